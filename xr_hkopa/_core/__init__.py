@@ -1,0 +1,1 @@
+"""The method on NumPy arrays. Nothing here knows of labels, chunks or stores."""

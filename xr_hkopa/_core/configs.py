@@ -1,0 +1,149 @@
+"""Configurations: which ones a shape allows, what they cost, and how awkward sizes are padded."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from .types import Array, Config, Shape
+
+#: A size is awkward when two successive divisors lie further apart than this ratio.
+AWKWARD_GAP = 3
+#: Short axes (colour bands, a few levels) are taken whole or not at all, so are never padded.
+SHORTEST_PADDED = 11
+
+
+@lru_cache(maxsize=256)
+def divisors(size: int) -> tuple[int, ...]:
+    low = [d for d in range(1, math.isqrt(size) + 1) if size % d == 0]
+    return tuple(sorted({*low, *(size // d for d in low)}))
+
+
+def tile_of(config: Config, shape: Shape) -> Shape:
+    return tuple(size // count for size, count in zip(shape, config, strict=True))
+
+
+def sides(config: Config, shape: Shape) -> tuple[int, int]:
+    """The sizes of ``a`` and ``b``, which are the rows and columns of the rearranged matrix."""
+    rows = math.prod(config)
+    return rows, math.prod(shape) // rows
+
+
+def is_nested(inner: Config, outer: Config) -> bool:
+    return all(big % small == 0 for small, big in zip(inner, outer, strict=True))
+
+
+def _widest_gap(size: int) -> float:
+    return max(high / low for low, high in itertools.pairwise(divisors(size)))
+
+
+def padded_shape(shape: Shape) -> Shape:
+    """Extend each awkward size to the next one that offers a tile at every doubling."""
+
+    def extend(size: int) -> int:
+        if size < SHORTEST_PADDED or _widest_gap(size) <= AWKWARD_GAP:
+            return size
+        return next(n for n in itertools.count(size + 1) if _widest_gap(n) <= 2)
+
+    return tuple(extend(size) for size in shape)
+
+
+def check_config(config: Any, shape: Shape, names: Sequence[object] | None = None) -> Config:
+    """Return ``config`` as a tuple of ints, or say why it cannot cut ``shape`` into tiles."""
+    try:
+        counts = tuple(operator.index(count) for count in config)
+    except TypeError:
+        raise TypeError(
+            f"a configuration is a tuple of {len(shape)} whole numbers, not {config!r}"
+        ) from None
+    if len(counts) != len(shape):
+        raise ValueError(
+            f"configuration {counts} has {len(counts)} sizes, "
+            f"but shape {shape} has {len(shape)} dimensions"
+        )
+    for axis, (count, size) in enumerate(zip(counts, shape, strict=True)):
+        if count < 1 or size % count:
+            where = repr(names[axis]) if names else f"axis {axis}"
+            *most, last = map(str, divisors(size))
+            choices = f"{', '.join(most)} or {last}" if most else last
+            raise ValueError(
+                f"configuration {counts} does not divide shape {shape}; "
+                f"for {where} choose {choices}, or let the search pad it"
+            )
+    return counts
+
+
+def _is_mirror(config: Config, shape: Shape) -> bool:
+    """Whether swapping ``a`` and ``b`` gives the same terms: (1, Q) is the SVD (P, 1) again."""
+    cuts = [(count, size) for count, size in zip(config, shape, strict=True) if size > 1]
+    return cuts[0][0] == 1 and all(count in (1, size) for count, size in cuts)
+
+
+class ConfigSet:
+    """The configurations open to a search of one shape, with their costs and neighbours."""
+
+    def __init__(self, shape: Shape, configs: Iterable[Config]) -> None:
+        self.shape = shape
+        self.configs = tuple(dict.fromkeys(configs))
+        self.index = {config: i for i, config in enumerate(self.configs)}
+        self.counts: Array = np.array(self.configs, dtype=np.int64).reshape(-1, len(shape))
+        self.rows: Array = self.counts.prod(axis=1)
+        self.columns: Array = math.prod(shape) // self.rows
+        self.params: Array = self.rows + self.columns
+        self.max_rank: Array = np.minimum(self.rows, self.columns)
+        self._neighbours: dict[int, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self.configs)
+
+    @cached_property
+    def _steps(self) -> list[dict[int, set[int]]]:
+        """For each axis and count, the counts next in size and those a prime factor away.
+
+        Smooth fields score alike at tiles of like size. Periodic structure, and whatever an
+        earlier term leaves behind, scores alike at tiles that nest.
+        """
+        steps = []
+        for axis in range(len(self.shape)):
+            counts = sorted({config[axis] for config in self.configs})
+            near = {c: set(counts[max(i - 1, 0) : i + 2]) for i, c in enumerate(counts)}
+            for low, high in itertools.combinations(counts, 2):
+                if high % low == 0 and len(divisors(high // low)) == 2:
+                    near[low].add(high)
+                    near[high].add(low)
+            steps.append(near)
+        return steps
+
+    def neighbours(self, i: int) -> Array:
+        """Configurations one step from number ``i``, or a step up one axis and down another."""
+        if i not in self._neighbours:
+            config = self.configs[i]
+            moves = [(axis, c) for axis, near in enumerate(self._steps) for c in near[config[axis]]]
+            changes = [dict([move]) for move in moves]
+            changes += [
+                {up: more, down: fewer}
+                for (up, more), (down, fewer) in itertools.permutations(moves, 2)
+                if up != down and more == 2 * config[up] and 2 * fewer == config[down]
+            ]
+            near = {tuple(c.get(axis, n) for axis, n in enumerate(config)) for c in changes}
+            found = sorted(self.index[other] for other in near - {config} if other in self.index)
+            self._neighbours[i] = np.array(found, dtype=np.int64)
+        return self._neighbours[i]
+
+
+@lru_cache(maxsize=16)
+def all_configs(shape: Shape, max_factor_size: int | None = None) -> ConfigSet:
+    """Every way to cut ``shape`` into two or more tiles of two or more cells."""
+    limit = max_factor_size or math.inf
+
+    def allowed(config: Config) -> bool:
+        sizes = sides(config, shape)
+        return min(sizes) > 1 and max(sizes) <= limit and not _is_mirror(config, shape)
+
+    return ConfigSet(shape, filter(allowed, itertools.product(*map(divisors, shape))))

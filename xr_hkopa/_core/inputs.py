@@ -1,0 +1,114 @@
+"""The border: whatever users pass becomes a float array with NaN in its missing cells."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .moments import Moments
+from .types import Array, Shape
+
+#: An extreme value this many times larger than any other is taken for a fill value.
+FILL_RATIO = 1e6
+#: Common fill values small enough to be data. They are reported when they lie this many times
+#: the range of the other values away from them.
+SMALL_FILLS = (-99999.0, -32768.0, -32767.0, -9999.0, -999.9, -999.0, 9999.0, 99999.0)
+SMALL_FILL_GAP = 5
+
+
+def float_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    """The type of a model of such data: float32 for float16 and float32, or else float64."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "c":
+        raise TypeError(f"cannot fit complex data ({dtype}); fit its two parts separately")
+    if dtype.kind not in "biuf":
+        kind = {"U": "text", "S": "text", "T": "text", "O": "object"}.get(dtype.kind, "such")
+        raise TypeError(f"cannot fit {kind} data (dtype {dtype}); give real numbers")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def check_shape(shape: Shape) -> None:
+    if not shape:
+        raise ValueError("cannot fit a scalar; give an array of one or more dimensions")
+    if 0 in shape:
+        raise ValueError(f"cannot fit an empty array (shape {shape})")
+    if not all(isinstance(size, int | np.integer) for size in shape):
+        raise ValueError("the array's chunk sizes are unknown; call compute_chunk_sizes() first")
+
+
+def as_float(array: ArrayLike) -> Array:
+    """Native floats with masked cells as NaN. The result may be the input, so do not write it."""
+    values = np.asanyarray(array)
+    dtype = float_dtype(values.dtype)
+    check_shape(values.shape)
+    if isinstance(values, np.ma.MaskedArray):
+        return np.asarray(values.astype(dtype).filled(np.nan))
+    return np.asarray(values, dtype)
+
+
+def check_weights_shape(weights: Any, shape: Shape) -> None:
+    if np.dtype(weights.dtype).kind not in "biuf":
+        raise TypeError(f"weights must be real numbers, not {weights.dtype}")
+    ends: Sequence[tuple[int, int]] = list(zip(weights.shape[::-1], shape[::-1], strict=False))
+    if weights.ndim > len(shape) or any(mine not in (1, size) for mine, size in ends):
+        raise ValueError(f"weights of shape {weights.shape} do not broadcast to shape {shape}")
+
+
+def check_weight_values(weights: Array) -> None:
+    if np.isinf(weights).any():
+        raise ValueError("weights must be finite, but they hold an infinity")
+    if (weights < 0).any():
+        # cos(90°) in float32 is -4e-8, which is nobody's mistake.
+        lowest = float(np.nanmin(weights))
+        if lowest < -1e-6 * float(np.nanmax(weights)):
+            raise ValueError(f"weights must not be negative, but the lowest is {lowest:g}")
+
+
+def as_weights(weights: ArrayLike, values: Array) -> Array:
+    """Checked weights in the shape of ``values``. They may be NaN only where the data is."""
+    array = np.asanyarray(weights)
+    check_weights_shape(array, values.shape)
+    array = as_float(np.atleast_1d(array))
+    check_weight_values(array)
+    if np.isnan(array).any() and (np.isnan(array) & ~np.isnan(values)).any():
+        raise ValueError("weights are NaN at observed cells; give those a weight, such as 0")
+    return np.broadcast_to(np.fmax(array, 0), values.shape)
+
+
+def suspect_fill_values(values: Array, moments: Moments) -> set[float]:
+    """Extreme values that look like markers of missing cells."""
+    found = set()
+    for extreme in {moments.low, moments.high} if moments.std else ():
+        familiar = any(abs(extreme - fill) < 1e-3 for fill in SMALL_FILLS)
+        if not familiar and abs(extreme) < FILL_RATIO:
+            continue
+        others = (values != extreme) & ~np.isnan(values)
+        low = float(values.min(where=others, initial=np.inf))
+        high = float(values.max(where=others, initial=-np.inf))
+        gap = min(abs(extreme - low), abs(extreme - high))
+        if low < high and (
+            abs(extreme) > FILL_RATIO * max(-low, high)
+            or (familiar and gap > SMALL_FILL_GAP * (high - low))
+        ):
+            found.add(extreme)
+    return found
+
+
+def warn_of_fill_values(found: set[float]) -> None:
+    for value in sorted(found):
+        warnings.warn(
+            f"the value {value:g} lies far from all others and looks like an undeclared fill "
+            "value; set it to NaN, or declare it as _FillValue, to leave those cells out",
+            stacklevel=4,
+        )
+
+
+def survey(values: Array, weights: Array | None = None) -> Moments:
+    """The moments of an array in memory, with a warning if it seems to hold a fill value."""
+    moments = Moments.of(values, weights)
+    warn_of_fill_values(suspect_fill_values(values, moments))
+    return moments

@@ -1,0 +1,77 @@
+"""Weighted sums of a field that add up across chunks and do not overflow."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .tiling import bands, whole
+from .types import Array
+
+#: Cells converted to float64 at a time.
+BAND_CELLS = 2**15
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the cells that count: those observed and of positive weight."""
+
+    count: int = 0
+    weight: float = 0.0
+    mean: float = 0.0
+    std: float = 0.0
+    low: float = math.inf
+    high: float = -math.inf
+
+    @classmethod
+    def of(cls, values: Array, weights: Array | None = None) -> Moments:
+        """NaN cells are left out, and an infinity is an error."""
+        total = cls()
+        for band in bands(whole(values.shape), BAND_CELLS) if values.size else ():
+            weight = None if weights is None else weights[band].ravel().astype(np.float64)
+            total += cls._of_band(values[band].ravel().astype(np.float64, copy=False), weight)
+        return total
+
+    @classmethod
+    def _of_band(cls, x: Array, weights: Array | None) -> Moments:
+        low, high = float(x.min()), float(x.max())
+        if not (math.isfinite(low) and math.isfinite(high)) and np.isinf(x).any():
+            raise ValueError("the data holds an infinity; replace it with NaN to leave it out")
+        if math.isnan(low) or weights is not None:
+            counted = ~np.isnan(x) if weights is None else ~np.isnan(x) & (weights > 0)
+            if not counted.any():
+                return cls()
+            x, weights = x[counted], None if weights is None else weights[counted]
+            low, high = float(x.min()), float(x.max())
+        weight = float(len(x) if weights is None else weights.sum())
+        if low == high:
+            return cls(len(x), weight, low, 0.0, low, high)
+        unit = max(-low, high)
+        x = x / unit
+        mean = float(x.sum() if weights is None else x @ weights) / weight
+        x -= mean
+        squares = float(x @ x if weights is None else (x * weights) @ x)
+        return cls(len(x), weight, mean * unit, math.sqrt(squares / weight) * unit, low, high)
+
+    def __add__(self, other: Moments) -> Moments:
+        if not (self.count and other.count):
+            return self if self.count else other
+        weight = self.weight + other.weight
+        mine, theirs, gap = self.weight / weight, other.weight / weight, other.mean - self.mean
+        std = math.hypot(
+            math.sqrt(mine) * self.std, math.sqrt(theirs) * other.std, math.sqrt(mine * theirs) * gap
+        )
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return Moments(self.count + other.count, weight, self.mean + theirs * gap, std, low, high)
+
+    @property
+    def rms(self) -> float:
+        return math.hypot(self.mean, self.std)
+
+    @property
+    def unit(self) -> float:
+        """A power of two near the largest magnitude. Dividing by it changes no digit."""
+        exponent = math.frexp(max(-self.low, self.high))[1] if self.count else 0
+        return math.ldexp(1.0, min(exponent, 1023))

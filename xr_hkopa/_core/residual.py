@@ -1,0 +1,223 @@
+"""What the algorithms ask of the data: the interface of a residual.
+
+There are two implementations, for an array in memory and for one in chunks. Missing cells,
+weights and padding are their business, so the loops that use them never mention any.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import als
+from .checkpoint import Journal
+from .configs import ConfigSet, sides, tile_of
+from .moments import Moments
+from .terms import Group, count_params, join
+from .types import Array, Config, Shape
+
+#: A weighted term is polished until a step gains less than this share of the steps before it.
+POLISH_TOL = 1e-4
+POLISH_STEPS = 12
+
+#: Called after each piece of work, with the number of terms and the relative error if known.
+Report = Callable[[int, float | None], None]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """How one run of the algorithms sees a slice."""
+
+    shape: Shape
+    configs: ConfigSet  # whose shape is the padded one
+    moments: Moments
+    offset: float
+    rounding: float  # an error this small, against the data's RMS, is none
+    exhaustive: bool  # score every configuration to rounding error, as the paper does
+    searched: bool  # or else the configurations are given, and worth an exact SVD
+    seed: int
+    journal: Journal
+    report: Report
+
+
+class Residual(ABC):
+    """The data, less the offset and the terms in ``groups``, in multiples of ``unit``.
+
+    Weights are scaled to a mean of one over the cells that count. Cells that do not count hold a
+    smooth guess while there are no terms, and zero from then on.
+    """
+
+    #: Whether ``tails`` gives every rank for the price of one.
+    has_whole_spectra = True
+
+    def __init__(self, setting: Setting, weighted: bool) -> None:
+        self.setting = setting
+        self.configs = setting.configs
+        self.shape = setting.configs.shape
+        self.weighted = weighted
+        self.groups: dict[Config, Group] = {}
+        moments = setting.moments
+        self.unit = moments.unit
+        self.count = moments.count
+        #: The sum of squares about the mean, and the one to be explained.
+        self.variation = self.count * (moments.std / self.unit) ** 2
+        self.total = self.variation + self.count * ((moments.mean - setting.offset) / self.unit) ** 2
+        self._rss: float | None = self.total
+        #: A sum of squares this small is the rounding error of the data.
+        self.exact_rss = self.count * (setting.rounding * moments.rms / self.unit) ** 2
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every cell counts the same, so that an SVD is the best fit."""
+        return not self.weighted and self.shape == self.setting.shape
+
+    @property
+    def is_exact(self) -> bool:
+        return self.rss <= self.exact_rss
+
+    @property
+    def can_score_all(self) -> bool:
+        """Whether scoring every configuration would be affordable, and would be news."""
+        return not self.setting.exhaustive
+
+    @property
+    def n_terms(self) -> int:
+        return sum(group.rank for group in self.groups.values())
+
+    @property
+    def n_params(self) -> int:
+        return count_params(self.groups.values()) + (self.setting.offset != 0)
+
+    @property
+    def rel_error(self) -> float:
+        return math.sqrt(self.rss / self.variation)
+
+    @property
+    def rss(self) -> float:
+        """The weighted sum of squares over the cells that count."""
+        if self._rss is None:
+            self._rss = self._measure()
+        return self._rss
+
+    def _report(self) -> None:
+        """Tell of progress, without reading the data just for that."""
+        self.setting.report(self.n_terms, None if self._rss is None else self.rel_error)
+
+    @abstractmethod
+    def _measure(self) -> float:
+        """The RSS, from the data."""
+
+    @abstractmethod
+    def estimate(self) -> Array:
+        """Rough scores for all of ``configs``, at next to no cost."""
+
+    @abstractmethod
+    def scores(self, chosen: Array, bars: Array, later: Array) -> Array:
+        """The share of ``rss`` that the best term explains, for the ``chosen`` of ``configs``.
+
+        A score that is sure to stay under its bar may be left unfinished. ``later`` lists, most
+        likely first, what may be asked for next.
+        """
+
+    @abstractmethod
+    def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
+        """For each configuration, the RSS left by 0, 1, 2... terms, up to its rank at least."""
+
+    @abstractmethod
+    def snapshot(self) -> Any:
+        """The state, for ``restore``."""
+
+    @abstractmethod
+    def restore(self, snapshot: Any) -> None:
+        """Go back to a snapshot, which is used up."""
+
+    @abstractmethod
+    def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
+        """The factors of the truncated SVD, under ``als.balance`` where there are weights."""
+
+    @abstractmethod
+    def _changed(self, change: Group, gain: float | None) -> None:
+        """``groups`` has just grown by ``change``, which lowers the RSS by ``gain`` if known."""
+
+    @abstractmethod
+    def _products(self, group: Group, stride: float) -> tuple[Array, Array]:
+        """``d = stride * R @ right`` and ``R.T @ (left + d)``, for the rearranged residual ``R``."""
+
+    @abstractmethod
+    def _normal_equations(self, config: Config, factor: Array, side: int) -> tuple[Array, Array]:
+        """The weighted Gram matrices and pulls on ``side`` (0 is left), given the other."""
+
+    def take(self, config: Config, rank: int = 1) -> Group:
+        """Find the leading terms of a configuration, and take them away."""
+        found = Group(config, tile_of(config, self.shape), *self._leading(config, rank))
+        old = self.groups.get(config)
+        before, kept = self.rss, old.rank if old else 0
+        self.groups[config] = join([old, found])[0] if old else found
+        self._changed(found, float(found.energies.sum()) if self.is_plain else None)
+        for _ in range(POLISH_STEPS if self.weighted else 0):
+            last = self.rss
+            self._refit_weighted(config, kept)
+            if last - self.rss <= POLISH_TOL * min(before - self.rss, 10 * self.rss):
+                break
+        self._report()
+        return self.groups[config][kept:]
+
+    def put_back(self, config: Config, count: int) -> None:
+        """Put back the last terms of a configuration."""
+        group = self.groups[config]
+        if count < group.rank:
+            self.groups[config] = group[: group.rank - count]
+        else:
+            del self.groups[config]
+        self._changed(group[group.rank - count :].scaled(-1), None)
+
+    def sort(self) -> None:
+        """Rewrite each group as an SVD, so that its weakest terms come last."""
+        groups = [group.canonical() for group in self.groups.values()]
+        self.groups = {group.config: group for group in groups if group.rank}
+
+    def refit(self, config: Config, stride: float = 1.0) -> None:
+        """Move the terms of a configuration, together, toward the best fit given all others.
+
+        Each factor goes ``stride`` times the way to its best. Below 2, the error cannot rise.
+        """
+        if self.weighted:
+            self._refit_weighted(config, 0, stride)
+        else:
+            group = _orthonormal_right(self.groups[config])
+            d_left, product = self._products(group, stride)
+            left = group.left + d_left
+            d_right = stride * als.right_correction(left, group.right, d_left, product)
+            self.groups[config] = group.with_factors(left, group.right + d_right)
+            change = group.with_factors(np.hstack([d_left, left]), np.hstack([group.right, d_right]))
+            gain = np.vdot(d_left, d_left) + np.vdot(left.T @ left, d_right.T @ d_right)
+            self._changed(change, float(gain) * (2 / stride - 1) if self.is_plain else None)
+        self._report()
+
+    def _refit_weighted(self, config: Config, first: int, stride: float = 1.0) -> None:
+        group = self.groups[config]
+        for run in als.batches(group.rank - first, max(sides(config, self.shape))):
+            terms = slice(first + run.start, first + run.stop)
+            for side in (0, 1):
+                factors = [group.left.copy(), group.right.copy()]
+                basis, triangle = np.linalg.qr(factors[1 - side][:, terms])
+                grams, pulls = self._normal_equations(config, basis, side)
+                step = stride * als.solve_rows(grams, pulls)
+                factors[side][:, terms] = factors[side][:, terms] @ triangle.T + step
+                factors[1 - side][:, terms] = basis
+                self.groups[config] = group = group.with_factors(*factors)
+                change = (basis, step) if side else (step, basis)
+                self._changed(group.with_factors(*change), None)
+
+
+def _orthonormal_right(group: Group) -> Group:
+    if group.rank == 1:
+        norm = math.sqrt(np.vdot(group.right, group.right)) or 1.0
+        return group.with_factors(group.left * norm, group.right / norm)
+    basis, triangle = np.linalg.qr(group.right)
+    return group.with_factors(group.left @ triangle.T, basis)

@@ -1,0 +1,82 @@
+"""Rough scores for every configuration at once, from a small sample of each rearranged matrix."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from . import kernels
+from .configs import ConfigSet
+from .types import Array
+
+#: All the samples together hold about this share of the cells, so cost about one exact score.
+SAMPLED_SHARE = 0.5
+#: Rows and columns of a sample. Below 32 it shows only terms that dwarf the rest.
+SIDE_RANGE = (32, 128)
+
+
+def _spread(counts: Array, side: int, rng: np.random.Generator) -> Array:
+    """``side`` points of each grid, one from each equal stretch: (grid, point, axis)."""
+    sizes = counts.prod(axis=1, keepdims=True)
+    taken = np.minimum(sizes, side)
+    position = np.minimum(np.arange(side), taken - 1) + rng.random((len(counts), side))
+    flat = np.minimum((position * sizes / taken).astype(np.int64), sizes - 1)
+    points = np.empty((*flat.shape, counts.shape[1]), np.int64)
+    for axis in reversed(range(counts.shape[1])):
+        flat, points[..., axis] = np.divmod(flat, counts[:, axis, None])
+    return points
+
+
+def _seen(signal: Array, rows: Array, columns: Array) -> Array:
+    """The share that one term of share ``signal``, under white noise, seems to explain."""
+    signal = np.maximum(signal, 1 / (1 + np.sqrt(rows * columns)))  # weaker ones are hidden
+    seen: Array = (signal + (1 - signal) / rows) * (signal + (1 - signal) / columns) / signal
+    return seen
+
+
+class Sampler:
+    """A fixed choice of tiles, and of cells within them, for each configuration."""
+
+    def __init__(self, configs: ConfigSet, seed: int) -> None:
+        self.configs = configs
+        cells = SAMPLED_SHARE * math.prod(configs.shape) / len(configs)
+        self.side = int(np.clip(8 * round(math.sqrt(cells) / 8), *SIDE_RANGE))
+        self._seed = seed
+        self.sizes = np.minimum(np.stack([configs.rows, configs.columns], axis=1), self.side)
+        #: The share that a sample shows by chance, beyond what the whole matrix would.
+        self.blur: Array = 1 / np.sqrt(self.sizes.prod(axis=1))
+
+    def points(self) -> tuple[Array, Array]:
+        """The corners of the sampled tiles, and the sampled cells within a tile."""
+        rng = np.random.default_rng(self._seed)
+        tiles = np.array(self.configs.shape) // self.configs.counts
+        corners = _spread(self.configs.counts, self.side, rng) * tiles[:, None]
+        return corners, _spread(tiles, self.side, rng)
+
+    @cached_property
+    def offsets(self) -> tuple[Array, Array]:
+        """The same as offsets into the flattened array."""
+        shape = self.configs.shape
+        strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+        corners, within = self.points()
+        return (corners @ strides).astype(np.uint64), (within @ strides).astype(np.uint64)
+
+    def estimate(self, flat: Array, weights: Array | None, rows: Array, columns: Array) -> Array:
+        """The share of the sum of squares that the best term of each configuration explains.
+
+        A small matrix flatters its leading term. The spiked covariance model says by how much,
+        so solve it for the term's own share, then apply it to the size of the whole matrix.
+        """
+        seen = kernels.sample_shares(flat, weights, rows, columns, self.sizes)
+        x, y = 1 / self.sizes[:, 0], 1 / self.sizes[:, 1]
+        a, b, c = (1 - x) * (1 - y), seen - x - y + 2 * x * y, x * y
+        signal = np.clip((b + np.sqrt(np.maximum(b * b - 4 * a * c, 0))) / (2 * a), 0, 1)
+        return np.minimum(_seen(signal, self.configs.rows, self.configs.columns), 1)
+
+
+@lru_cache(maxsize=4)
+def sampler_for(configs: ConfigSet, seed: int) -> Sampler:
+    """The slices of a stack share their sampler."""
+    return Sampler(configs, seed)

@@ -1,0 +1,167 @@
+"""Choosing the configuration of the next term without scoring them all.
+
+A sample of every configuration says where to look, and so do earlier scores. The most promising
+are scored in full. The search then climbs from the leaders to their neighbours, beside any
+others that could win, until its allowance for the step is spent.
+
+Scores here are in nats, ``-ln(1 - share)``, which is what a term takes off the log of the RSS.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .residual import Residual
+from .sampling import sampler_for
+from .types import Array, Config
+
+#: Shares closer to 1 than this differ by rounding alone, so the fewest parameters win.
+RESOLUTION = 1e-13
+#: Configurations scored first: by their samples, and by their earlier scores.
+BY_SAMPLE = 2
+BY_MEMORY = 3
+#: The search climbs from this many leaders, and scores so many before it takes stock again.
+LEADERS = 2
+ROUND = 4
+#: A typical step scores no more cells than this, and no larger share of the configurations, but
+#: always the least number of them.
+STEP_CELLS = 18_000_000
+STEP_SHARE = 0.15
+LEAST_SCORES = 11
+#: How far a sample, or an earlier gain, may understate what a term would gain.
+SAMPLE_SLACK = 1.5
+MEMORY_SLACK = 1.08
+#: An earlier share is not expected to grow by more than this factor as the RSS falls.
+MOST_GROWTH = 1.8
+#: A score is forgotten once its sample has grown by this factor: new structure has come to light.
+SURPRISE = 2.5
+#: The leader is expected to score no less than its forecast over this.
+DOUBT = 1.15
+
+
+class Objective(Protocol):
+    """How a term's score and its parameters trade off."""
+
+    def merit(self, nats: Array, params: Array) -> Array:
+        """Higher is better."""
+
+    def bar(self, merit: float, params: Array) -> Array:
+        """The shares that would match a merit."""
+
+
+def to_nats(shares: Array) -> Array:
+    nats: Array = -np.log(np.maximum(1 - shares, RESOLUTION))
+    return nats
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The drop in the information criterion, for each cell."""
+
+    cost: float  # the penalty, over the number of cells
+
+    def merit(self, nats: Array, params: Array) -> Array:
+        return nats - max(self.cost, 1e-14) * params  # so that even without a penalty, size breaks ties
+
+    def bar(self, merit: float, params: Array) -> Array:
+        bar: Array = -np.expm1(-np.maximum(merit + self.cost * params, 0))
+        return bar
+
+
+class Yield:
+    """The gain for each parameter."""
+
+    def merit(self, nats: Array, params: Array) -> Array:
+        merit: Array = -np.expm1(-nats) / params
+        return merit
+
+    def bar(self, merit: float, params: Array) -> Array:
+        return merit * params
+
+
+def _top(merits: Array, among: Array, count: int) -> Array:
+    """Those of the indices ``among`` with the highest merits, best first."""
+    return among[(-merits[among]).argsort(kind="stable")[:count]]
+
+
+class Search:
+    """The search over one residual, which remembers its scores from term to term."""
+
+    def __init__(self, residual: Residual, objective: Objective, effort: float = 1.0) -> None:
+        self._residual, self._objective = residual, objective
+        configs = self._configs = residual.configs
+        #: What a term of each configuration costs.
+        self.costs = configs.params
+        typical = min(STEP_CELLS / math.prod(configs.shape), STEP_SHARE * len(configs))
+        self._allowance = max(effort * typical, effort * LEAST_SCORES)
+        self._steps = 0
+        # Each one's last score, and its sample and the RSS at that time.
+        self._score, self._sample, self._rss = np.zeros((3, len(configs)))
+
+    def best(self, allowed: Array, thorough: bool = False) -> Config:
+        """The best of the allowed configurations. A thorough search scores every one."""
+        merits = np.full(len(self._configs), -np.inf)
+        if allowed.sum() == 1:
+            return self._configs.configs[int(allowed.argmax())]
+        if not self._residual.setting.exhaustive:
+            self._climb(allowed, merits)
+        if thorough or self._residual.setting.exhaustive:
+            rest = np.flatnonzero(allowed & (merits == -np.inf))
+            if len(rest):
+                self._rescore(rest, merits, rest[:0])
+        return self._configs.configs[int(merits.argmax())]
+
+    def _rescore(self, chosen: Array, merits: Array, later: Array) -> None:
+        costs, leader = self.costs[chosen], float(merits.max())
+        bars = self._objective.bar(leader, costs) if leader > -np.inf else np.zeros(len(chosen))
+        self._score[chosen] = nats = to_nats(self._residual.scores(chosen, bars, later))
+        self._rss[chosen] = self._residual.rss
+        merits[chosen] = self._objective.merit(nats, costs)
+
+    def _forecast(self, sample: Array) -> tuple[Array, Array, Array]:
+        """Which earlier scores still tell, and the likely and the highest score of each."""
+        blur = sampler_for(self._configs, self._residual.setting.seed).blur
+        known = (self._rss > 0) & (sample < SURPRISE * self._sample + blur)
+        # Later terms may have taken part of a gain, or have left it whole in a smaller RSS.
+        growth = np.minimum(self._rss / self._residual.rss, MOST_GROWTH)
+        whole = -np.log1p(-np.minimum(-np.expm1(-self._score) * growth, 0.9))
+        highest = MEMORY_SLACK * np.maximum(whole, self._score)
+        # A sample keeps its cells, so it keeps its bias and its change is news.
+        change = (sample + 1e-9) / (self._sample + 1e-9)
+        likely = np.minimum(self._score * np.sqrt(change * np.sqrt(growth)), highest)
+        return (
+            known,
+            np.where(known, likely, sample),
+            np.where(known, highest, SAMPLE_SLACK * sample + blur),
+        )
+
+    def _climb(self, allowed: Array, merits: Array) -> None:
+        merit, sample = self._objective.merit, to_nats(self._residual.estimate())
+        known, likely, highest = self._forecast(sample)
+        guess, hope = merit(likely, self.costs), np.where(allowed, merit(highest, self.costs), -np.inf)
+        later = _top(guess, np.flatnonzero(allowed), len(guess))
+        later = later[hope[later] >= merit(likely / DOUBT, self.costs)[later].max()]
+        chosen = np.append(later[known[later]][:BY_MEMORY], later[~known[later]][:BY_SAMPLE])
+        scored = chosen
+        self._steps += 1
+        allowance = round(self._allowance * (0.7 + 1.5 / (1 + self._steps)))  # early steps gain most
+        while len(chosen):
+            self._rescore(chosen, merits, later)
+            self._sample[chosen], hope[chosen] = sample[chosen], -np.inf
+            if len(scored) >= allowance:
+                break
+            open_ = hope > merits.max()
+            near = (self._configs.neighbours(i) for i in _top(merits, scored, LEADERS))
+            among = next((n[open_[n]] for n in near if open_[n].any()), scored[:0])
+            # Samples of real fields run high, all by much the same factor.
+            bias = self._score[scored].sum() / (sample[scored].sum() + 1e-9)
+            guess = merit(np.where(known, likely, bias * sample), self.costs)
+            chosen = _top(guess, among, ROUND // 2)
+            open_[chosen] = False
+            chosen = np.append(chosen, _top(guess, np.flatnonzero(open_), ROUND - len(chosen)))
+            chosen = chosen[: allowance - len(scored)]
+            scored = np.append(scored, chosen)

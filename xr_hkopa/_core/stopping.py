@@ -1,0 +1,44 @@
+"""The paper's rules for when the greedy search ends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .criterion import information, noise_threshold
+from .history import Step, StopReason
+from .options import Plan
+from .residual import Residual
+from .terms import Group
+
+
+def rejects(plan: Plan, residual: Residual, term: Group, before: float) -> StopReason | None:
+    """The rule, if any, under which the term just taken was one too many."""
+    rule, count, after = plan.options.rule, residual.count, residual.rss
+    gain = before - after  # the squared scale, as far as it falls on cells that count
+    noise = noise_threshold(after, count, term) ** 2
+    if rule == "noise" and gain <= noise:
+        return "noise"
+    if rule == "criterion":
+        with_term = information(after, 1.0, count, term.term_params, plan.options.penalty(count))
+        if with_term >= information(before, 1.0, count, 0, 0.0):
+            return "criterion"
+    # A stored cell of the data carries one variance. A parameter pays if it carries more.
+    if rule == "storage" and (gain - noise) / term.term_params <= residual.variation / count:
+        return "storage"
+    return None
+
+
+def is_done(plan: Plan, residual: Residual, history: Sequence[Step]) -> StopReason | None:
+    """The reason, if any, to look for no further term."""
+    options = plan.options
+    if options.n_terms is not None and len(history) >= options.n_terms:
+        return "n_terms"
+    if options.explained is not None and 1 - residual.rss / residual.total >= options.explained:
+        return "explained"
+    if residual.is_exact:
+        return "exact"
+    if callable(options.rule) and history and options.rule(tuple(history)):
+        return "callable"
+    if len(history) >= plan.max_terms:
+        return "max_terms"
+    return None

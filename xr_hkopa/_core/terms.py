@@ -1,0 +1,150 @@
+"""One term, and a group of terms that share a configuration."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .types import Array, Config, Shape
+
+#: A term this much weaker than the strongest beside it is rounding error.
+NEGLIGIBLE = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One Kronecker product, ``scale * np.kron(a, b)``.
+
+    Attributes
+    ----------
+    scale : float
+        The term's norm, which is positive.
+    a : numpy.ndarray
+        One weight for each tile, of unit norm.
+    b : numpy.ndarray
+        One tile, of unit norm. In a fitted model, its first entry of at least half the largest
+        magnitude is positive. That fixes the signs.
+    """
+
+    scale: float
+    a: Array
+    b: Array
+
+    def __post_init__(self) -> None:
+        for name in ("a", "b"):
+            factor = np.asarray(getattr(self, name)).view()
+            factor.flags.writeable = False
+            object.__setattr__(self, name, factor)
+        if self.a.ndim != self.b.ndim:
+            raise ValueError(
+                f"a has shape {self.a.shape} and b has shape {self.b.shape}; "
+                "they need the same number of dimensions"
+            )
+
+    @property
+    def config(self) -> Config:
+        """The configuration: the shape of ``a``."""
+        return self.a.shape
+
+    @property
+    def n_params(self) -> int:
+        """``a.size + b.size``."""
+        return self.a.size + self.b.size
+
+    def __repr__(self) -> str:
+        return f"Term(scale={self.scale:.6g}, config={self.config}, tile={self.b.shape})"
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Terms of one configuration, whose rearranged sum is ``left @ right.T``."""
+
+    config: Config
+    tile: Shape
+    left: Array  # (tiles, rank), carrying the scales
+    right: Array  # (cells of a tile, rank)
+
+    @property
+    def rank(self) -> int:
+        return int(self.left.shape[1])
+
+    @property
+    def term_params(self) -> int:
+        return len(self.left) + len(self.right)
+
+    @property
+    def energies(self) -> Array:
+        """The squared scale of each term."""
+        energies: Array = np.square(self.left).sum(axis=0) * np.square(self.right).sum(axis=0)
+        return energies
+
+    def with_factors(self, left: Array, right: Array) -> Group:
+        return Group(self.config, self.tile, left, right)
+
+    def __getitem__(self, terms: slice | Array) -> Group:
+        return self.with_factors(self.left[:, terms], self.right[:, terms])
+
+    def scaled(self, by: float) -> Group:
+        return replace(self, left=self.left * by)
+
+    def canonical(self) -> Group:
+        """The same sum as an SVD: orthogonal ``a``s, orthonormal ``b``s, strongest first."""
+        if self.rank == 1:
+            norm = float(np.linalg.norm(self.right))
+            group = self.with_factors(self.left * norm, self.right / (norm or 1.0))
+            return group if group.left.any() else group[:0]
+        basis, triangle = np.linalg.qr(self.right)
+        u, s, vt = np.linalg.svd(self.left @ triangle.T, full_matrices=False)
+        return self.with_factors(u * s, basis @ vt.T)[s > NEGLIGIBLE * s.max(initial=0)]
+
+    def terms(self, dtype: DTypeLike, unit: float = 1.0) -> list[Term]:
+        """Split into terms of unit factors and fixed signs, with their scales times ``unit``."""
+        terms = []
+        for a, b in zip(self.left.T, self.right.T, strict=True):
+            norm_a, norm_b = math.sqrt(a @ a), math.sqrt(b @ b)
+            if norm_a * norm_b > 0:
+                # Not the largest entry itself: in a symmetric tile, rounding would pick it.
+                size = np.abs(b)
+                sign = math.copysign(1.0, b[np.argmax(size >= size.max() / 2)])
+                terms.append(
+                    Term(
+                        norm_a * norm_b * unit,
+                        (a * (sign / norm_a)).astype(dtype).reshape(self.config),
+                        (b * (sign / norm_b)).astype(dtype).reshape(self.tile),
+                    )
+                )
+        return terms
+
+
+def join(groups: Iterable[Group]) -> list[Group]:
+    """Put groups of equal configuration together, in order of first appearance."""
+    alike: dict[tuple[Config, Shape], list[Group]] = {}
+    for group in groups:
+        alike.setdefault((group.config, group.tile), []).append(group)
+    return [
+        same[0].with_factors(np.hstack([g.left for g in same]), np.hstack([g.right for g in same]))
+        if len(same) > 1
+        else same[0]
+        for same in alike.values()
+    ]
+
+
+def group_terms(terms: Iterable[Term], unit: float = 1.0) -> list[Group]:
+    """Gather terms by configuration in float64, with their scales divided by ``unit``."""
+    return join(
+        Group(
+            term.config,
+            term.b.shape,
+            term.a.reshape(-1, 1).astype(np.float64) * (term.scale / unit),
+            term.b.reshape(-1, 1).astype(np.float64),
+        )
+        for term in terms
+    )
+
+
+def count_params(groups: Iterable[Group]) -> int:
+    return sum(group.rank * group.term_params for group in groups)

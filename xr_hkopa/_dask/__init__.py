@@ -1,0 +1,1 @@
+"""Running the core: slices in parallel, and one array in many chunks."""

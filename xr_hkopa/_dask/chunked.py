@@ -1,0 +1,228 @@
+"""The residual of an array in chunks. Reads are what costs, so each one serves many questions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core import als
+from .._core.configs import sides, tile_of
+from .._core.residual import Residual, Setting
+from .._core.terms import Group
+from .._core.types import Array, Config
+from .iteration import Iteration, Subspace, WeightedTerm
+from .reader import Reader
+from .requests import LEFT, RIGHT, NormalEquations, Product, Request, RoundTrip, View, add_sums, answer, assemble
+from .samples import Samples
+
+#: Numbers in the answers of one read. Several partial answers wait on a worker at a time.
+ANSWER_SIZE = 2**22
+#: Vectors beyond the rank asked for. They speed convergence, and start the terms that follow.
+OVERSAMPLING = 7
+#: Tolerance and most reads: for a score, for a spectrum and for terms that are kept.
+SCORING = (4e-3, 4)
+SURVEYING = (3e-3, 4)
+KEEPING = (4e-3, 5)
+EXHAUSTIVE = (1e-7, 40)
+#: A read also scores what may be asked for next: up to this many cells, or else this many configurations.
+AHEAD_CELLS = 2**28
+AHEAD_LEAST = 8
+#: A gain within this factor of what noise gives will not converge, and hardly matters.
+NOISE_FACTOR = 1.2
+#: The RSS is measured afresh once subtraction has cancelled all but this share of it.
+CANCELLATION = 1e-8
+
+
+class ChunkedResidual(Residual):
+    has_whole_spectra = False
+
+    def __init__(self, setting: Setting, reader: Reader, samples: Callable[[], Samples]) -> None:
+        weighted = reader.weights is not None or setting.moments.count < math.prod(setting.shape)
+        super().__init__(setting, weighted)
+        self._reader, self._samples = reader, samples
+        self._view = View(setting.shape, self.shape, setting.moments, setting.offset, weighted)
+        self._measured = self._energy = self.total
+        self._running: dict[Config, Iteration] = {}  # on the residual as it is now
+        self._warm: dict[Config, Array] = {}  # right vectors, from residuals before
+
+    @property
+    def can_score_all(self) -> bool:
+        return False
+
+    def _ask(self, requests: Sequence[Request]) -> list[list[Array]]:
+        """One read."""
+
+        def compute() -> list[Array]:
+            shared = (self._view, requests, *self.groups.values())
+            return assemble(self._reader.read(answer, add_sums, shared), requests)
+
+        question = [(type(r).__name__, r.config, r.outputs) for r in requests]
+        energy, *arrays = self.setting.journal.recall((self.shape, question), compute)
+        self._energy = float(energy)  # unlike the RSS, this includes mirrored cells
+        if self._rss is None and self.groups:
+            self._rss = self._measured = self._energy
+        self._report()
+        parts = iter(arrays)
+        return [[next(parts) for _ in request.outputs] for request in requests]
+
+    def _ask_all(self, requests: Sequence[Request]) -> list[list[Array]]:
+        answers: list[list[Array]] = []
+        while rest := requests[len(answers) :]:
+            answers += self._ask(rest[: _fitting(rest)])
+        return answers
+
+    def _measure(self) -> float:
+        if not self.groups:
+            return self.total
+        self._ask([])
+        return self._energy
+
+    def _is_aligned(self, config: Config) -> bool:
+        tile = tile_of(config, self.shape)
+        return all(e % side == 0 for edges, side in zip(self._reader.edges, tile, strict=True) for e in edges[:-1])
+
+    def _start(self, config: Config, width: int) -> Array:
+        size = sides(config, self.shape)[RIGHT]
+        start = np.random.default_rng([self.setting.seed, *config]).normal(size=(size, width))
+        start[:, 0] += 1  # fields have a mean
+        if (warm := self._warm.get(config)) is not None and (kept := min(warm.shape[1], width - 2)) > 0:
+            start[:, :kept] = warm[:, :kept]
+        return start
+
+    def _subspaces(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Subspace]:
+        scales = self._balance(configs) if self.weighted else [None] * len(configs)
+        made = []
+        for config, rank, scale in zip(configs, ranks, scales, strict=True):
+            short, long = sorted(sides(config, self.shape))
+            extra = min(rank + OVERSAMPLING - 1, max(ANSWER_SIZE // long, 2))
+            start = self._start(config, min(rank + extra, short))
+            tile, aligned = tile_of(config, self.shape), self._is_aligned(config)
+            made.append(Subspace(config, tile, rank, start, aligned, scale))
+        return made
+
+    def _balance(self, configs: Sequence[Config]) -> Sequence[tuple[Array, Array] | None]:
+        requests = [
+            NormalEquations(c, tile_of(c, self.shape), side, np.ones((sides(c, self.shape)[1 - side], 1)))
+            for c in configs
+            for side in (LEFT, RIGHT)
+        ]
+        sums = [grams[:, 0] for grams, _ in self._ask_all(requests)]
+        return [als.balance(*pair) for pair in zip(sums[::2], sums[1::2], strict=True)]
+
+    def _advance(self, needed: Sequence[Iteration], along: Sequence[Iteration] = ()) -> None:
+        """One step for each needed iteration, and for as many others as fit into the same read."""
+        every = [*needed, *along]
+        requests = [iteration.request() for iteration in every]
+        requests = requests[: max(_fitting(requests), len(needed))]
+        for iteration, reply in zip(every, self._ask_all(requests), strict=False):
+            iteration.absorb(reply)
+
+    def _is_noise(self, iteration: Iteration) -> bool:
+        edge = sum(map(math.sqrt, sides(iteration.config, self.shape))) ** 2 * self.rss / self.count
+        return iteration.reads >= 2 and iteration.gain < NOISE_FACTOR * edge * iteration.rank
+
+    def _is_open(self, iteration: Iteration, limits: tuple[float, int], bar: float = 0.0) -> bool:
+        exhaustive = self.setting.exhaustive
+        tol, reads = EXHAUSTIVE if exhaustive else limits
+        # Without a round trip, a score takes twice the reads to get as far.
+        if limits is not KEEPING and (self.weighted or not self._is_aligned(iteration.config)):
+            reads *= 2
+        return not (
+            iteration.reads >= reads
+            or iteration.is_settled(self._energy, tol, bar)
+            or (not exhaustive and limits is SCORING and self._is_noise(iteration))
+        )
+
+    def estimate(self) -> Array:
+        return self._samples().estimate(self._view, list(self.groups.values()))
+
+    def _scorer(self, config: Config) -> Iteration:
+        if config not in self._running:
+            if self.weighted:
+                tile = tile_of(config, self.shape)
+                self._running[config] = WeightedTerm(config, tile, self._start(config, 1))
+            else:
+                self._running[config] = self._subspaces([config], [1])[0]
+        return self._running[config]
+
+    def scores(self, chosen: Array, bars: Array, later: Array) -> Array:
+        configs = self.configs.configs
+        leader = max(self._running.values(), key=lambda it: it.gain * (it.reads > 1), default=None)
+        if leader is not None and self._is_noise(leader) and not self.setting.exhaustive:
+            # Nothing stood out in the first reads, and no others are spent on choosing among noise.
+            gains = [self._running[c].gain if (c := configs[i]) in self._running else 0.0 for i in chosen]
+            return np.array(gains) / self._energy
+        asked = [self._scorer(configs[i]) for i in chosen]
+        count = max(AHEAD_CELLS // math.prod(self.shape), AHEAD_LEAST) - len(asked)
+        ahead = [configs[i] for i in later[~np.isin(later, chosen)][: max(count, 0)]]
+        room = np.cumsum([(1 + OVERSAMPLING) * sum(sides(c, self.shape)) for c in ahead]) <= ANSWER_SIZE
+        while needed := [
+            it for it, bar in zip(asked, bars, strict=True) if self._is_open(it, SCORING, bar * self._energy)
+        ]:
+            along = (self._scorer(config) for config, fits in zip(ahead, room, strict=True) if fits)
+            self._advance(needed, [it for it in along if self._is_open(it, SCORING)])
+        return np.array([iteration.gain for iteration in asked]) / self._energy
+
+    def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
+        tails: list[Array] = []
+        # A batch at a time, so that only its vectors are in memory.
+        sizes = [(2 * r + OVERSAMPLING) * sum(sides(c, self.shape)) for c, r in zip(configs, ranks, strict=True)]
+        while (done := len(tails)) < len(configs):
+            count = max(int((np.cumsum(sizes[done:]) <= ANSWER_SIZE).sum()), 1)
+            batch = self._subspaces(configs[done : done + count], ranks[done : done + count])
+            totals = self._scaled_totals(batch) if self.weighted else None
+            while needed := [it for it in batch if self._is_open(it, SURVEYING)]:
+                self._advance(needed)
+            for it, total in zip(batch, totals or [self._energy] * count, strict=True):
+                tails.append(np.maximum(total - np.cumsum(np.append(0, it.energies)), 0))
+        return tails
+
+    def _scaled_totals(self, batch: Sequence[Subspace]) -> list[float]:
+        requests = [Product(s.config, s.tile, LEFT, s.scales[RIGHT][:, None] ** 2, squared=True) for s in batch]
+        answers = self._ask_all(requests)
+        return [float(s.scales[LEFT] ** 2 @ a[0][:, 0]) for s, a in zip(batch, answers, strict=True)]
+
+    def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
+        scored = self._running.get(config)
+        if isinstance(scored, Subspace) and rank == 1:
+            subspace, limits = scored, SCORING
+        else:
+            subspace, limits = self._subspaces([config], [rank])[0], KEEPING
+        while not subspace.has_factors or self._is_open(subspace, limits):
+            self._advance([subspace])
+        return subspace.factors()
+
+    def _changed(self, change: Group, gain: float | None) -> None:
+        known = None if gain is None or self._rss is None else self._rss - gain
+        self._rss = known if known is not None and known > CANCELLATION * self._measured else None
+        if warm := {c: it.bases[RIGHT] for c, it in self._running.items() if isinstance(it, Subspace) and it.reads}:
+            self._warm = warm
+        self._running = {}
+
+    def _products(self, group: Group, stride: float) -> tuple[Array, Array]:
+        config, tile = group.config, group.tile
+        if self._is_aligned(config):
+            [[d_left, product]] = self._ask([RoundTrip(config, tile, stride * group.right, group.left)])
+        else:
+            [[d_left]] = self._ask([Product(config, tile, LEFT, stride * group.right)])
+            [[product]] = self._ask([Product(config, tile, RIGHT, group.left + d_left)])
+        return d_left, product
+
+    def _normal_equations(self, config: Config, factor: Array, side: int) -> tuple[Array, Array]:
+        [[grams, pulls]] = self._ask([NormalEquations(config, tile_of(config, self.shape), side, factor)])
+        return grams, pulls
+
+    def snapshot(self) -> Any:
+        return dict(self.groups), self.rss
+
+    def restore(self, snapshot: Any) -> None:
+        self.groups, self._rss = snapshot
+        self._running = {}
+
+
+def _fitting(requests: Sequence[Request]) -> int:
+    """How many of the requests one read can answer."""
+    return max(int((np.cumsum([request.size for request in requests]) <= ANSWER_SIZE).sum()), 1)

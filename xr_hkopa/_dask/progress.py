@@ -1,0 +1,49 @@
+"""Progress for people who are watching, and silence for pipes and logs."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+from .._core.residual import Report
+
+#: With ``progress="auto"``, nothing shows until this many seconds have passed.
+PATIENCE = 2.0
+
+
+def _is_watched() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def progress_bar(progress: Literal["auto"] | bool, label: str, **style: Any) -> Iterator[Any]:
+    """A tqdm bar, or None where nobody would see it."""
+    if not progress or not _is_watched():
+        yield None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+
+    delay = PATIENCE if progress == "auto" else 0
+    with tqdm(desc=label, delay=delay, leave=progress is True, miniters=0, **style) as bar:
+        yield bar
+
+
+@contextmanager
+def fit_progress(progress: Literal["auto"] | bool, label: str = "fit") -> Iterator[Report]:
+    with progress_bar(progress, label, bar_format="{desc} [{elapsed}] step {n}{postfix}") as bar:
+        error = ""
+
+        def report(n_terms: int, rel_error: float | None) -> None:
+            nonlocal error
+            if bar is not None:
+                error = error if rel_error is None else f", rel_error {rel_error:.4g}"
+                bar.set_postfix_str(f"{n_terms} terms{error}", refresh=False)
+                bar.update()
+
+        yield report

@@ -1,0 +1,179 @@
+"""What one read can compute of a rearranged residual, as sums over the chunks.
+
+A chunk falls into pieces that are each a block of the rearranged matrix, so nothing is shuffled.
+The residual is never stored: the terms are subtracted from each chunk as it is read.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .._core import als
+from .._core.dense import working_copy
+from .._core.expand import expand_box
+from .._core.moments import Moments
+from .._core.terms import Group
+from .._core.tiling import Piece, clear_padding, extent, pieces, rearrange
+from .._core.types import Array, Box, Config, Shape
+
+LEFT, RIGHT = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Request(ABC):
+    """Arrays with one row for each row (``LEFT``) or each column (``RIGHT``) of the matrix."""
+
+    config: Config
+    tile: Shape
+
+    @property
+    @abstractmethod
+    def outputs(self) -> list[tuple[int, int]]:
+        """The side and the width of each array of the answer."""
+
+    @abstractmethod
+    def apply(self, block: Array, weights: Array | None, piece: Piece) -> list[Array]:
+        """What one block of the matrix adds to each array."""
+
+    def grid(self, side: int) -> Shape:
+        return (self.config, self.tile)[side]
+
+    def part(self, factor: Array, side: int, piece: Piece) -> Array:
+        box = (piece.a, piece.b)[side]
+        rows: Array = factor.reshape(*self.grid(side), -1)[box].reshape(-1, factor.shape[1])
+        return rows
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(self.grid(side)) * width for side, width in self.outputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Request):
+    """``R @ factor`` on the left, or ``R.T @ factor`` on the right; of ``R`` squared if asked."""
+
+    side: int
+    factor: Array
+    squared: bool = False
+
+    @property
+    def outputs(self) -> list[tuple[int, int]]:
+        return [(self.side, self.factor.shape[1])]
+
+    def apply(self, block: Array, weights: Array | None, piece: Piece) -> list[Array]:
+        block = np.square(block) if self.squared else block
+        return [(block.T if self.side else block) @ self.part(self.factor, 1 - self.side, piece)]
+
+
+@dataclass(frozen=True, eq=False)
+class RoundTrip(Request):
+    """``d = R @ right`` and ``R.T @ (left + d)`` together. Chunks must hold whole tiles."""
+
+    right: Array
+    left: Array | None = None
+
+    @property
+    def outputs(self) -> list[tuple[int, int]]:
+        return [(LEFT, self.right.shape[1]), (RIGHT, self.right.shape[1])]
+
+    def apply(self, block: Array, weights: Array | None, piece: Piece) -> list[Array]:
+        d = block @ self.right
+        back = d if self.left is None else d + self.part(self.left, LEFT, piece)
+        return [d, (back.T @ block).T]
+
+
+@dataclass(frozen=True, eq=False)
+class Gram(Request):
+    """``R.T @ R``, exact in one read. Chunks must hold whole tiles."""
+
+    @property
+    def outputs(self) -> list[tuple[int, int]]:
+        return [(RIGHT, math.prod(self.tile))]
+
+    def apply(self, block: Array, weights: Array | None, piece: Piece) -> list[Array]:
+        return [block.T @ block]
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations(Request):
+    """The weighted Gram matrices and pulls on one side, given the factor of the other."""
+
+    side: int
+    factor: Array
+
+    @property
+    def outputs(self) -> list[tuple[int, int]]:
+        rank = self.factor.shape[1]
+        return [(self.side, rank * (rank + 1) // 2), (self.side, rank)]
+
+    def apply(self, block: Array, weights: Array | None, piece: Piece) -> list[Array]:
+        assert weights is not None
+        if self.side:
+            block, weights = block.T, weights.T
+        factor = self.part(self.factor, 1 - self.side, piece)
+        return [als.row_grams(weights, factor), (block * weights) @ factor]
+
+
+@dataclass(frozen=True)
+class View:
+    """What a worker needs, beside the terms, to turn a chunk of data into residual."""
+
+    shape: Shape
+    padded: Shape
+    moments: Moments
+    offset: float
+    weighted: bool
+
+
+#: Keyed by request, output, and the start and stop along each axis. Request -1 is the sum of squares.
+Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
+
+
+def answer(
+    values: Array, weights: Array | None, box: Box, view: View, requests: Sequence[Request], *groups: Group
+) -> Sums:
+    """What one chunk adds to the answers."""
+    box = tuple(
+        slice(side.start, padded if side.stop == size else side.stop)
+        for side, size, padded in zip(box, view.shape, view.padded, strict=True)
+    )
+    values = values.astype(np.float64, copy=False)
+    data, weight = working_copy(values, weights, view.moments, view.offset, extent(box), view.weighted)
+    if groups:
+        data -= expand_box(groups, box)
+        clear_padding(data, values.shape)
+        if weight is not None:
+            data *= weight > 0
+    del values
+    sums: Sums = {(-1, 0, ()): np.array(np.vdot(data, data if weight is None else data * weight))}
+    for number, request in enumerate(requests):
+        for piece in pieces(box, request.tile):
+            config = extent(piece.a)
+            block, block_weights = rearrange(data[piece.cells], config), None
+            if weight is not None and isinstance(request, NormalEquations):
+                block_weights = rearrange(weight[piece.cells], config)
+            for k, part in enumerate(request.apply(block, block_weights, piece)):
+                where = (piece.a, piece.b)[request.outputs[k][0]]
+                key = (number, k, tuple((side.start, side.stop) for side in where))
+                sums[key] = sums[key] + part if key in sums else part
+    return sums
+
+
+def add_sums(first: Sums, second: Sums) -> Sums:
+    return first | {key: first[key] + part if key in first else part for key, part in second.items()}
+
+
+def assemble(sums: Sums, requests: Sequence[Request]) -> list[Array]:
+    """The sum of squares, and then the arrays of each request in turn."""
+    arrays = [[np.zeros((*r.grid(side), width)) for side, width in r.outputs] for r in requests]
+    for (number, k, where), part in sums.items():
+        if number >= 0:
+            target = arrays[number][k][tuple(slice(*ends) for ends in where)]
+            target += part.reshape(target.shape)
+    return [sums[-1, 0, ()], *(a.reshape(-1, a.shape[-1]) for group in arrays for a in group)]
