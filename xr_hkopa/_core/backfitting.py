@@ -18,7 +18,7 @@ from .types import Config
 #: The default ``tol`` and ``max_sweeps``. With known configurations the factors are the point, so
 #: they are converged. After a search, the first few sweeps bring nearly all of the gain.
 KNOWN = (1e-6, 100)
-SEARCHED = (1e-4, 10)
+SEARCHED = (1e-3, 10)
 SIZED = (1e-4, 20)
 #: Terms of different configurations creep along a shallow valley together. Overshooting each step
 #: by this factor gets there in about half the sweeps, and still never raises the error.
@@ -36,23 +36,28 @@ def is_optimal(residual: Residual) -> bool:
 
 
 def backfit(residual: Residual, tol: float, max_sweeps: int, fast: bool = False, to_beat: float = math.inf) -> tuple[list[float], bool]:
-    """The relative error after each sweep, and whether the last gained less than ``tol``.
+    """The relative error after each sweep, and whether another would gain less than ``tol``.
 
     The paper orthogonalizes after each sweep. That changes neither the sum nor where the sweeps
     end, so it is done once, when the model is built. Sweeps that slow down too much to get
     the RSS under ``to_beat`` are given up.
     """
     errors: list[float] = []
-    converged = False
+    converged, gain = False, 0.0
     while not converged and len(errors) < max_sweeps:
         before = residual.rss
-        # The first sweep is plain, since terms that hardly interact need no other.
-        stride = OVERSHOOT if fast and errors else 1.0
-        for config in list(residual.groups):
-            residual.refit(config, stride)
+        if fast:
+            for config in list(residual.groups):
+                # The first sweep is plain, since terms that hardly interact need no other.
+                residual.refit(config, OVERSHOOT if errors else 1.0)
+        else:
+            residual.sweep()
         errors.append(residual.rel_error)
-        converged = before - residual.rss <= tol * before or residual.is_exact
-        if len(errors) > 3 and residual.rss - (before - residual.rss) * (max_sweeps - len(errors)) > to_beat:
+        last, gain = gain, before - residual.rss
+        # While gains shrink, the next is known well enough not to spend a sweep on seeing it.
+        ahead = gain * min(gain / last, 1) if last > 0 else gain
+        converged = ahead <= tol * residual.rss or residual.is_exact
+        if len(errors) > 3 and residual.rss - gain * (max_sweeps - len(errors)) > to_beat:
             break
     return errors, converged
 

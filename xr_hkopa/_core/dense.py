@@ -11,7 +11,7 @@ import numpy as np
 from . import als, kernels
 from .gaps import smooth_fill
 from .moments import Moments
-from .residual import Residual, Setting
+from .residual import Bars, Residual, Setting
 from .sampling import sampler_for
 from .svd import TallMatrix, row_runs
 from .terms import Group
@@ -21,7 +21,7 @@ from .types import Array, Config, Shape
 #: Once a term explains this share, float32 sums can no longer tell what it leaves.
 FLOAT32_SHARE = 0.995
 #: Lanczos steps and tolerance: to rank configurations, and to polish the winner.
-SCORING = (12, 2e-3)
+SCORING = (14, 7e-4)
 POLISHING = (30, 1e-6)
 
 
@@ -53,7 +53,7 @@ class DenseResidual(Residual):
         self._sizes = np.array(self.shape)
         self._buffer = np.empty(self._flat.size * (1 + self.weighted), values.dtype)
         self._energy = self._measure()  # unlike the RSS, this includes mirrored cells
-        self._precise = True
+        self._precise, self._scored = True, False
         self._tails: dict[Config, Array] = {}
 
     def _measure(self) -> float:
@@ -85,15 +85,20 @@ class DenseResidual(Residual):
         self._precise = tiny or bool(shares.max() > FLOAT32_SHARE)
         return shares
 
-    def scores(self, chosen: Array, bars: Array, later: Array) -> Array:
+    def scores(self, chosen: Array, bars: Bars, later: Array) -> Array:
+        leading_off, self._scored = not self._scored, True
+
         def compute() -> list[Array]:
             if self.setting.exhaustive and not self.weighted:
                 left = [self._spectrum(self.configs.configs[i], 1)[1] for i in chosen]
                 return [1 - np.array(left) / self._energy]
             steps, tol = POLISHING if self.setting.exhaustive else SCORING
             energy, counts = self._energy, self.configs.counts[chosen]
-            problem = (self._flat, self._weights, self._sizes, counts, bars * energy, energy)
-            shares = kernels.scores(*problem, steps, tol, *self._scratch()) / energy
+            shares = np.zeros(len(chosen))
+            # The first is likely to lead, and so to spare the others most of their steps.
+            for part in (slice(1), slice(1, None)) if leading_off else (slice(None),):
+                problem = (self._flat, self._weights, self._sizes, counts[part], bars(shares)[part] * energy)
+                shares[part] = kernels.scores(*problem, energy, steps, tol, *self._scratch()) / energy
             if shares.max() > FLOAT32_SHARE and not self._precise:
                 self._precise = True
                 return compute()
@@ -157,6 +162,7 @@ class DenseResidual(Residual):
         if self._weights is not None:
             self._flat *= self._weights > 0
         self._rss = self._energy = self._measure()
+        self._scored = False
         self._tails = {}
 
     def _products(self, group: Group, stride: float) -> tuple[Array, Array]:

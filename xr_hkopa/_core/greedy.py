@@ -14,6 +14,10 @@ from .terms import Group
 from .types import Array
 
 
+#: A term with less than this share of the gain before it may be the mere echo of that one.
+ECHO = 0.05
+
+
 def greedy(residual: Residual, plan: Plan) -> Outcome:
     options = plan.options
     penalty = options.penalty(residual.count)
@@ -21,7 +25,7 @@ def greedy(residual: Residual, plan: Plan) -> Outcome:
     history: list[Step] = []
     found: list[Group] = []
     sweeps: list[float] = []
-    thorough = False
+    thorough, refined, gain = False, True, 0.0
     reason: StopReason | None
     while not (reason := is_done(plan, residual, history)):
         allowed = _affordable(residual, plan, len(history))
@@ -36,15 +40,29 @@ def greedy(residual: Residual, plan: Plan) -> Outcome:
             if thorough or not residual.can_score_all:
                 break
             thorough = True  # a faint term can hide from the fast search, so look once more
-            continue
-        thorough = False
-        found.append(term)
-        if options.refine == "each":
-            sweeps = refine(residual, options)
-        history += record(residual, term, before, penalty)
-    if options.refine == "end":
+        elif not refined and _is_echo(residual, plan, before, gain):
+            residual.put_back(config, 1)
+            sweeps, refined = refine(residual, options), True
+        else:
+            found.append(term)
+            thorough, refined, gain = False, options.refine == "each", before - residual.rss
+            if refined:
+                sweeps = refine(residual, options)
+            history += record(residual, term, before, penalty)
+    if options.refine and not refined:
         sweeps = refine(residual, options)
     return Outcome(reason, history, sweeps, None if options.refine else found)
+
+
+def _is_echo(residual: Residual, plan: Plan, before: float, last_gain: float) -> bool:
+    """Whether the term just taken may only mend the errors of earlier ones.
+
+    Each term is fitted with the later ones still in the data, and they disturb it. After the last
+    strong term, a stopping rule would take that disturbance for structure. Backfitting removes it.
+    """
+    if not plan.options.refine or not isinstance(plan.options.rule, str) or residual.n_terms < 3:
+        return False
+    return last_gain > before and before - residual.rss < ECHO * last_gain
 
 
 def _affordable(residual: Residual, plan: Plan, taken: int) -> Array:

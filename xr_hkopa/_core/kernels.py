@@ -230,13 +230,14 @@ def lanczos(matrix: Array, basis: Array, steps: int, total: float, bar: float, t
     With more rows than ``steps``, its last row receives the right singular vector.
     """
     alpha, beta = np.zeros(steps + 1), np.zeros(steps + 1)
-    ring, value, k = len(basis), 0.0, 0
+    ring, value, rise, k = len(basis), 0.0, 0.0, 0
     _first_guess(matrix, basis[0])
     for k in range(steps):
         v, z = basis[k % ring], basis[(k + 1) % ring]
         alpha[k] = _gram_times(matrix, v, z) / max(dot(v, v), 1e-300)
         previous, value = value, _top_eigenvalue(alpha, beta, k, value)
-        if k and _is_settled(value, value - previous, total, bar, tol):
+        rise = value - previous
+        if k and _is_settled(value, rise, total, bar, tol):
             break
         before = basis[max(k - 1, 0) % ring]
         a, b = v.dtype.type(alpha[k]), v.dtype.type(beta[k])
@@ -259,7 +260,8 @@ def lanczos(matrix: Array, basis: Array, steps: int, total: float, bar: float, t
             for j in range(len(out)):
                 out[j] += weights[i] * basis[i, j]
         _normalise(out)
-    return value
+    # The search remembers a score, so for an unfinished one give what it is expected to reach.
+    return value + rise if value + OPTIMISM * rise < bar else value
 
 
 @kernel

@@ -27,6 +27,8 @@ POLISH_STEPS = 12
 
 #: Called after each piece of work, with the number of terms and the relative error if known.
 Report = Callable[[int, float | None], None]
+#: The shares that it takes to lead, given the shares that are known to be reached.
+Bars = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -117,11 +119,11 @@ class Residual(ABC):
         """Rough scores for all of ``configs``, at next to no cost."""
 
     @abstractmethod
-    def scores(self, chosen: Array, bars: Array, later: Array) -> Array:
+    def scores(self, chosen: Array, bars: Bars, later: Array) -> Array:
         """The share of ``rss`` that the best term explains, for the ``chosen`` of ``configs``.
 
-        A score that is sure to stay under its bar may be left unfinished. ``later`` lists, most
-        likely first, what may be asked for next.
+        A score that is sure to stay under its bar may be left unfinished. ``later`` lists what may
+        be asked for next. In both, the most promising come first.
         """
 
     @abstractmethod
@@ -181,6 +183,11 @@ class Residual(ABC):
         groups = [group.canonical() for group in self.groups.values()]
         self.groups = {group.config: group for group in groups if group.rank}
 
+    def sweep(self) -> None:
+        """Refit every configuration once."""
+        for config in list(self.groups):
+            self.refit(config)
+
     def refit(self, config: Config, stride: float = 1.0) -> None:
         """Move the terms of a configuration, together, toward the best fit given all others.
 
@@ -189,7 +196,7 @@ class Residual(ABC):
         if self.weighted:
             self._refit_weighted(config, 0, stride)
         else:
-            group = _orthonormal_right(self.groups[config])
+            group = self.groups[config].orthonormal()
             d_left, product = self._products(group, stride)
             left = group.left + d_left
             d_right = stride * als.right_correction(left, group.right, d_left, product)
@@ -213,11 +220,3 @@ class Residual(ABC):
                 self.groups[config] = group = group.with_factors(*factors)
                 change = (basis, step) if side else (step, basis)
                 self._changed(group.with_factors(*change), None)
-
-
-def _orthonormal_right(group: Group) -> Group:
-    if group.rank == 1:
-        norm = math.sqrt(np.vdot(group.right, group.right)) or 1.0
-        return group.with_factors(group.left * norm, group.right / norm)
-    basis, triangle = np.linalg.qr(group.right)
-    return group.with_factors(group.left @ triangle.T, basis)

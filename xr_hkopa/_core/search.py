@@ -117,7 +117,11 @@ class Search:
 
     def _rescore(self, chosen: Array, merits: Array, later: Array) -> None:
         costs, leader = self.costs[chosen], float(merits.max())
-        bars = self._objective.bar(leader, costs) if leader > -np.inf else np.zeros(len(chosen))
+
+        def bars(reached: Array) -> Array:
+            best = self._objective.merit(to_nats(reached), costs).max()
+            return self._objective.bar(max(leader, best), costs)
+
         self._score[chosen] = nats = to_nats(self._residual.scores(chosen, bars, later))
         self._rss[chosen] = self._residual.rss
         merits[chosen] = self._objective.merit(nats, costs)
@@ -145,8 +149,8 @@ class Search:
         guess, hope = merit(likely, self.costs), np.where(allowed, merit(highest, self.costs), -np.inf)
         later = _top(guess, np.flatnonzero(allowed), len(guess))
         later = later[hope[later] >= merit(likely / DOUBT, self.costs)[later].max()]
-        chosen = np.append(later[known[later]][:BY_MEMORY], later[~known[later]][:BY_SAMPLE])
-        scored = chosen
+        seeds = np.append(later[known[later]][:BY_MEMORY], later[~known[later]][:BY_SAMPLE])
+        scored = chosen = _top(guess, seeds, len(seeds))
         self._steps += 1
         allowance = round(self._allowance * (0.7 + 1.5 / (1 + self._steps)))  # early steps gain most
         while len(chosen):

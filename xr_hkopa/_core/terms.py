@@ -91,15 +91,21 @@ class Group:
     def scaled(self, by: float) -> Group:
         return replace(self, left=self.left * by)
 
+    def orthonormal(self) -> Group:
+        """The same sum with orthonormal ``b``s."""
+        if self.rank == 1:
+            norm = math.sqrt(np.vdot(self.right, self.right))
+            return self.with_factors(self.left * norm, self.right / (norm or 1.0))
+        basis, triangle = np.linalg.qr(self.right)
+        return self.with_factors(self.left @ triangle.T, basis)
+
     def canonical(self) -> Group:
         """The same sum as an SVD: orthogonal ``a``s, orthonormal ``b``s, strongest first."""
-        if self.rank == 1:
-            norm = float(np.linalg.norm(self.right))
-            group = self.with_factors(self.left * norm, self.right / (norm or 1.0))
+        group = self.orthonormal()
+        if group.rank <= 1:
             return group if group.left.any() else group[:0]
-        basis, triangle = np.linalg.qr(self.right)
-        u, s, vt = np.linalg.svd(self.left @ triangle.T, full_matrices=False)
-        return self.with_factors(u * s, basis @ vt.T)[s > NEGLIGIBLE * s.max(initial=0)]
+        u, s, vt = np.linalg.svd(group.left, full_matrices=False)
+        return self.with_factors(u * s, group.right @ vt.T)[s > NEGLIGIBLE * s.max(initial=0)]
 
     def terms(self, dtype: DTypeLike, unit: float = 1.0) -> list[Term]:
         """Split into terms of unit factors and fixed signs, with their scales times ``unit``."""

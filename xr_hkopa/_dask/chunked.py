@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._core import als
 from .._core.configs import sides, tile_of
-from .._core.residual import Residual, Setting
+from .._core.residual import Bars, Residual, Setting
 from .._core.terms import Group
 from .._core.types import Array, Config
 from .iteration import Iteration, Subspace, WeightedTerm
 from .reader import Reader
-from .requests import LEFT, RIGHT, NormalEquations, Product, Request, RoundTrip, View, add_sums, answer, assemble
+from .requests import LEFT, RIGHT, NormalEquations, Product, Request, RoundTrip, Sums, View, add_sums, answer, assemble, refit_lefts
 from .samples import Samples
 
 #: Numbers in the answers of one read. Several partial answers wait on a worker at a time.
@@ -23,15 +24,15 @@ ANSWER_SIZE = 2**22
 #: Vectors beyond the rank asked for. They speed convergence, and start the terms that follow.
 OVERSAMPLING = 7
 #: Tolerance and most reads: for a score, for a spectrum and for terms that are kept.
-SCORING = (4e-3, 4)
+SCORING = (2e-3, 5)
 SURVEYING = (3e-3, 4)
-KEEPING = (4e-3, 5)
+KEEPING = (2e-3, 5)
 EXHAUSTIVE = (1e-7, 40)
 #: A read also scores what may be asked for next: up to this many cells, or else this many configurations.
 AHEAD_CELLS = 2**28
 AHEAD_LEAST = 8
 #: A gain within this factor of what noise gives will not converge, and hardly matters.
-NOISE_FACTOR = 1.2
+NOISE_FACTOR = 1.5
 #: The RSS is measured afresh once subtraction has cancelled all but this share of it.
 CANCELLATION = 1e-8
 
@@ -44,6 +45,7 @@ class ChunkedResidual(Residual):
         super().__init__(setting, weighted)
         self._reader, self._samples = reader, samples
         self._view = View(setting.shape, self.shape, setting.moments, setting.offset, weighted)
+        self._only_noise = False
         self._measured = self._energy = self.total
         self._running: dict[Config, Iteration] = {}  # on the residual as it is now
         self._warm: dict[Config, Array] = {}  # right vectors, from residuals before
@@ -52,12 +54,12 @@ class ChunkedResidual(Residual):
     def can_score_all(self) -> bool:
         return False
 
-    def _ask(self, requests: Sequence[Request]) -> list[list[Array]]:
+    def _ask(self, requests: Sequence[Request], task: Callable[..., Sums] = answer) -> list[list[Array]]:
         """One read."""
 
         def compute() -> list[Array]:
             shared = (self._view, requests, *self.groups.values())
-            return assemble(self._reader.read(answer, add_sums, shared), requests)
+            return assemble(self._reader.read(task, add_sums, shared), requests)
 
         question = [(type(r).__name__, r.config, r.outputs) for r in requests]
         energy, *arrays = self.setting.journal.recall((self.shape, question), compute)
@@ -71,7 +73,7 @@ class ChunkedResidual(Residual):
     def _ask_all(self, requests: Sequence[Request]) -> list[list[Array]]:
         answers: list[list[Array]] = []
         while rest := requests[len(answers) :]:
-            answers += self._ask(rest[: _fitting(rest)])
+            answers += self._ask(rest[: _fitting([request.size for request in rest])])
         return answers
 
     def _measure(self) -> float:
@@ -116,13 +118,16 @@ class ChunkedResidual(Residual):
         """One step for each needed iteration, and for as many others as fit into the same read."""
         every = [*needed, *along]
         requests = [iteration.request() for iteration in every]
-        requests = requests[: max(_fitting(requests), len(needed))]
+        requests = requests[: max(_fitting([r.size for r in requests]), len(needed))]
         for iteration, reply in zip(every, self._ask_all(requests), strict=False):
             iteration.absorb(reply)
 
+    def _noise_gain(self, config: Config) -> float:
+        return sum(map(math.sqrt, sides(config, self.shape))) ** 2 * self._energy / self.count
+
     def _is_noise(self, iteration: Iteration) -> bool:
-        edge = sum(map(math.sqrt, sides(iteration.config, self.shape))) ** 2 * self.rss / self.count
-        return iteration.reads >= 2 and iteration.gain < NOISE_FACTOR * edge * iteration.rank
+        noise = NOISE_FACTOR * self._noise_gain(iteration.config)
+        return iteration.half_steps >= (2 if self._only_noise else 4 + 8 * self.weighted) and iteration.gain < noise
 
     def _is_open(self, iteration: Iteration, limits: tuple[float, int], bar: float = 0.0) -> bool:
         exhaustive = self.setting.exhaustive
@@ -148,30 +153,39 @@ class ChunkedResidual(Residual):
                 self._running[config] = self._subspaces([config], [1])[0]
         return self._running[config]
 
-    def scores(self, chosen: Array, bars: Array, later: Array) -> Array:
+    def _cheap_guess(self, config: Config) -> float:
+        if config in self._running:
+            return self._running[config].gain
+        return self._noise_gain(config) / 2 if self._is_aligned(config) else 0.0
+
+    def scores(self, chosen: Array, bars: Bars, later: Array) -> Array:
         configs = self.configs.configs
-        leader = max(self._running.values(), key=lambda it: it.gain * (it.reads > 1), default=None)
-        if leader is not None and self._is_noise(leader) and not self.setting.exhaustive:
-            # Nothing stood out in the first reads, and no others are spent on choosing among noise.
-            gains = [self._running[c].gain if (c := configs[i]) in self._running else 0.0 for i in chosen]
+        if self._only_noise and not self.setting.exhaustive:
+            # Nothing has stood out, and no more reads are spent on choosing among noise.
+            gains = [self._cheap_guess(configs[i]) for i in chosen]
             return np.array(gains) / self._energy
         asked = [self._scorer(configs[i]) for i in chosen]
         count = max(AHEAD_CELLS // math.prod(self.shape), AHEAD_LEAST) - len(asked)
         ahead = [configs[i] for i in later[~np.isin(later, chosen)][: max(count, 0)]]
-        room = np.cumsum([(1 + OVERSAMPLING) * sum(sides(c, self.shape)) for c in ahead]) <= ANSWER_SIZE
-        while needed := [
-            it for it, bar in zip(asked, bars, strict=True) if self._is_open(it, SCORING, bar * self._energy)
-        ]:
-            along = (self._scorer(config) for config, fits in zip(ahead, room, strict=True) if fits)
+        del ahead[_fitting([(1 + OVERSAMPLING) * sum(sides(c, self.shape)) for c in ahead]) :]
+        while True:
+            shares = np.array([iteration.gain for iteration in asked]) / self._energy
+            to_beat = bars(shares) * self._energy
+            if not (needed := [it for it, bar in zip(asked, to_beat, strict=True) if self._is_open(it, SCORING, bar)]):
+                break
+            along = map(self._scorer, ahead)
             self._advance(needed, [it for it in along if self._is_open(it, SCORING)])
-        return np.array([iteration.gain for iteration in asked]) / self._energy
+        self._only_noise = all(it.gain < NOISE_FACTOR * self._noise_gain(it.config) for it in self._running.values())
+        # The search remembers these, so give what an unfinished one is expected to reach.
+        expected = np.array([it.gain + it.shortfall(self._energy) for it in asked])
+        return np.where(expected < to_beat, expected / self._energy, shares)
 
     def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
         tails: list[Array] = []
         # A batch at a time, so that only its vectors are in memory.
         sizes = [(2 * r + OVERSAMPLING) * sum(sides(c, self.shape)) for c, r in zip(configs, ranks, strict=True)]
         while (done := len(tails)) < len(configs):
-            count = max(int((np.cumsum(sizes[done:]) <= ANSWER_SIZE).sum()), 1)
+            count = _fitting(sizes[done:])
             batch = self._subspaces(configs[done : done + count], ranks[done : done + count])
             totals = self._scaled_totals(batch) if self.weighted else None
             while needed := [it for it in batch if self._is_open(it, SURVEYING)]:
@@ -190,17 +204,49 @@ class ChunkedResidual(Residual):
         if isinstance(scored, Subspace) and rank == 1:
             subspace, limits = scored, SCORING
         else:
-            subspace, limits = self._subspaces([config], [rank])[0], KEEPING
+            subspace = self._subspaces([config], [rank])[0]
+            limits = SCORING if rank == 1 and self.setting.searched else KEEPING
         while not subspace.has_factors or self._is_open(subspace, limits):
             self._advance([subspace])
         return subspace.factors()
 
     def _changed(self, change: Group, gain: float | None) -> None:
+        self._only_noise &= gain is not None and gain < NOISE_FACTOR * self._noise_gain(change.config) * change.rank
         known = None if gain is None or self._rss is None else self._rss - gain
         self._rss = known if known is not None and known > CANCELLATION * self._measured else None
-        if warm := {c: it.bases[RIGHT] for c, it in self._running.items() if isinstance(it, Subspace) and it.reads}:
-            self._warm = warm
+        fresh = {c: it.bases[RIGHT] for c, it in self._running.items() if isinstance(it, Subspace) and it.reads}
+        warm = [*fresh.items(), *(item for item in self._warm.items() if item[0] not in fresh)]
+        self._warm = dict(warm[: _fitting([vectors.size for _, vectors in warm])])
         self._running = {}
+
+    def sweep(self) -> None:
+        """In one read where it can be: every left factor, and then every right one."""
+        groups = [group.orthonormal() for c, group in self.groups.items() if self._is_aligned(c)]
+        requests = [RoundTrip(g.config, g.tile, g.right, g.left) for g in groups]
+        if self.weighted or len(groups) < 2 or _fitting([r.size for r in requests]) < len(groups):
+            return super().sweep()
+        answers = self._ask(requests, refit_lefts)
+        self._rss = self._measured = self._energy
+        changes: list[Group] = []
+        for group, (d_left, product) in zip(groups, answers, strict=True):
+            left = group.left + d_left
+            if changes:
+                product = product + self._effect(changes, Product(group.config, group.tile, RIGHT, left))
+            d_right = als.right_correction(left, group.right, np.zeros_like(left), product)
+            self.groups[group.config] = group.with_factors(left, group.right + d_right)
+            changes.append(group.with_factors(left, d_right))
+            self._changed(changes[-1], float(np.vdot(product, d_right)) if self.is_plain else None)
+        for config in [config for config in self.groups if not self._is_aligned(config)]:
+            self.refit(config)
+
+    def _effect(self, changes: Sequence[Group], request: Product) -> Array:
+        """What subtracting some terms does to a product. It is linear, so it takes no data."""
+
+        def compute() -> list[Array]:
+            shared = (replace(self._view, offset=0.0), [request], *changes)
+            return assemble(self._reader.blank.read(answer, add_sums, shared), [request])
+
+        return self.setting.journal.recall(("effect", request.config), compute)[1]
 
     def _products(self, group: Group, stride: float) -> tuple[Array, Array]:
         config, tile = group.config, group.tile
@@ -223,6 +269,6 @@ class ChunkedResidual(Residual):
         self._running = {}
 
 
-def _fitting(requests: Sequence[Request]) -> int:
-    """How many of the requests one read can answer."""
-    return max(int((np.cumsum([request.size for request in requests]) <= ANSWER_SIZE).sum()), 1)
+def _fitting(sizes: Sequence[int]) -> int:
+    """How many of these, and at least one, stay within ``ANSWER_SIZE``."""
+    return max(int((np.cumsum(sizes) <= ANSWER_SIZE).sum()), 1)

@@ -15,8 +15,10 @@ import numpy as np
 from .._core.types import Array, Config, Shape
 from .requests import LEFT, RIGHT, Gram, NormalEquations, Product, Request, RoundTrip
 
-#: An unfinished gain may still rise by this many times its last rise.
-OPTIMISM = 3.0
+#: Bounds on the ratio of one rise in the gain to the one before.
+FASTEST, SLOWEST = 0.1, 0.7
+#: A gain may rise by this many times what is expected.
+LUCK = 1.8
 #: The exact Gram matrix is the cheaper start for tiles of up to this many times the width.
 GRAM_WIDTHS = 8
 #: The way back of a round trip divides by singular values, so it needs them above this share.
@@ -28,9 +30,10 @@ class Iteration(ABC):
 
     def __init__(self, config: Config, tile: Shape, rank: int) -> None:
         self.config, self.tile, self.rank = config, tile, rank
-        self.reads = 0
-        #: What each component takes off the sum of squares, and how much their sum last rose.
+        self.reads = self.half_steps = 0
+        #: What each component takes off the sum of squares, and how much their sum should yet rise.
         self.energies, self.rise = np.zeros(rank), math.inf
+        self._last_rise = 0.0
 
     @property
     def gain(self) -> float:
@@ -38,12 +41,22 @@ class Iteration(ABC):
 
     def _update(self, energies: Array) -> None:
         before, self.energies = self.gain, energies
-        self.rise = self.gain - before
+        self.half_steps += 1
+        rise = max(self.gain - before, 0.0)
+        # The rises form a geometric series, whose ratio creeps up after the first few.
+        ratio = min(2 * rise / self._last_rise, SLOWEST) if self._last_rise else SLOWEST
+        self._last_rise = rise
+        if self.half_steps > 1:  # one product with random vectors says little
+            self.rise = rise * max(ratio / (1 - ratio), FASTEST)
+
+    def shortfall(self, total: float) -> float:
+        """How far the gain is expected to rise yet."""
+        return self.rise
 
     def is_settled(self, total: float, tol: float, bar: float = 0.0) -> bool:
         """Whether the gain has converged, in itself and in what it leaves, or cannot reach ``bar``."""
         room = tol * min(self.gain, abs(total - self.gain)) + 1e-14 * total
-        return self.reads > 0 and (self.rise <= room or self.gain + OPTIMISM * self.rise < bar)
+        return self.reads > 0 and (self.rise <= room or self.gain + LUCK * self.shortfall(total) < bar)
 
     @abstractmethod
     def request(self) -> Request: ...
@@ -69,6 +82,13 @@ class Subspace(Iteration):
     @property
     def has_factors(self) -> bool:
         return len(self.bases[LEFT]) > 0
+
+    def shortfall(self, total: float) -> float:
+        if self.half_steps != 2:
+            return self.rise
+        # From k random vectors, a round trip finds g = s * k s / (k s + total) of a gain s.
+        gain, k = self.gain, self.bases[RIGHT].shape[1]
+        return min(math.sqrt(gain**2 / 4 + gain * total / k) - gain / 2, self.rise)
 
     def factors(self) -> tuple[Array, Array]:
         left, right = (b[:, : self.rank] / s[:, None] for b, s in zip(self.bases, self.scales, strict=True))
@@ -121,5 +141,5 @@ class WeightedTerm(Iteration):
         self.reads += 1
         self._update(np.array([np.vdot(factor, pulls)]))
         # From one random vector, the first few gains say little.
-        self.rise = math.inf if self.reads < 4 else self.rise * OPTIMISM
+        self.rise = math.inf if self.reads < 4 else self.rise
         self._next, self._factor = 1 - self._next, factor / (np.linalg.norm(factor) or 1.0)

@@ -11,7 +11,7 @@ import sys
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import dask
@@ -29,6 +29,8 @@ Result = TypeVar("Result")
 #: Dask itself recomputes what a dead worker held, except what was sent to it. A read that lost
 #: its factors that way is started again, up to this many times.
 RETRIES = 3
+#: Padding mirrors the last chunk, so one thinner than this joins its neighbour.
+LEAST_EDGE = 32
 
 
 class _Parcel:
@@ -57,9 +59,16 @@ def active_client() -> Any:
     return owner if hasattr(owner, "scatter") else None
 
 
+def _usable(chunks: Sequence[int]) -> tuple[int, ...]:
+    sizes = [size for size in chunks if size]
+    if len(sizes) > 1 and sizes[-1] < min(LEAST_EDGE, sizes[-2] // 2):
+        sizes[-2:] = [sum(sizes[-2:])]
+    return tuple(sizes)
+
+
 class Reader:
     def __init__(self, values: da.Array, weights: da.Array | None) -> None:
-        keep = [tuple(size for size in axis if size) for axis in values.chunks]
+        keep = [_usable(axis) for axis in values.chunks]
         (self.values,) = dask.optimize(values.rechunk(tuple(keep)))  # once, for all the reads
         self.weights = None
         if weights is not None:
@@ -69,6 +78,11 @@ class Reader:
             (self.weights,) = dask.optimize(weights.rechunk(chunks))
         self.edges = [[0, *itertools.accumulate(axis)] for axis in keep]
         self._sent: dict[int, tuple[Any, Any]] = {}  # by id: the value, kept alive, and its future
+
+    @cached_property
+    def blank(self) -> Reader:
+        """A reader of zeros in the same chunks."""
+        return Reader(da.zeros(self.values.shape, chunks=self.values.chunks), None)
 
     def read(
         self,

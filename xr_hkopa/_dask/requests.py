@@ -19,7 +19,7 @@ from .._core.dense import working_copy
 from .._core.expand import expand_box
 from .._core.moments import Moments
 from .._core.terms import Group
-from .._core.tiling import Piece, clear_padding, extent, pieces, rearrange
+from .._core.tiling import Piece, clear_padding, extent, pieces, rearrange, unrearrange
 from .._core.types import Array, Box, Config, Shape
 
 LEFT, RIGHT = 0, 1
@@ -84,8 +84,10 @@ class RoundTrip(Request):
 
     def apply(self, block: Array, weights: Array | None, piece: Piece) -> list[Array]:
         d = block @ self.right
-        back = d if self.left is None else d + self.part(self.left, LEFT, piece)
-        return [d, (back.T @ block).T]
+        return [d, (self.moved(d, piece).T @ block).T]
+
+    def moved(self, d: Array, piece: Piece) -> Array:
+        return d if self.left is None else d + self.part(self.left, LEFT, piece)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,34 +137,71 @@ class View:
 Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
 
 
+class _Chunk:
+    """The residual within one chunk, which at the far edges takes in the padding."""
+
+    def __init__(self, values: Array, weights: Array | None, box: Box, view: View, groups: Sequence[Group]) -> None:
+        self.box = tuple(
+            slice(side.start, padded if side.stop == size else side.stop)
+            for side, size, padded in zip(box, view.shape, view.padded, strict=True)
+        )
+        self._shape = values.shape
+        self.data, self.weights = working_copy(
+            values.astype(np.float64, copy=False), weights, view.moments, view.offset, extent(self.box), view.weighted
+        )
+        if groups:
+            self.subtract(expand_box(groups, self.box))
+
+    def subtract(self, cells: Array) -> None:
+        self.data -= cells
+        clear_padding(self.data, self._shape)
+        if self.weights is not None:
+            self.data *= self.weights > 0
+
+    def sum_of_squares(self) -> Sums:
+        weighted = self.data if self.weights is None else self.data * self.weights
+        return {(-1, 0, ()): np.array(np.vdot(self.data, weighted))}
+
+
+def _key(number: int, output: int, where: Box) -> tuple[int, int, tuple[tuple[int, int], ...]]:
+    return number, output, tuple((side.start, side.stop) for side in where)
+
+
 def answer(
     values: Array, weights: Array | None, box: Box, view: View, requests: Sequence[Request], *groups: Group
 ) -> Sums:
     """What one chunk adds to the answers."""
-    box = tuple(
-        slice(side.start, padded if side.stop == size else side.stop)
-        for side, size, padded in zip(box, view.shape, view.padded, strict=True)
-    )
-    values = values.astype(np.float64, copy=False)
-    data, weight = working_copy(values, weights, view.moments, view.offset, extent(box), view.weighted)
-    if groups:
-        data -= expand_box(groups, box)
-        clear_padding(data, values.shape)
-        if weight is not None:
-            data *= weight > 0
-    del values
-    sums: Sums = {(-1, 0, ()): np.array(np.vdot(data, data if weight is None else data * weight))}
+    chunk = _Chunk(values, weights, box, view, groups)
+    sums = chunk.sum_of_squares()
     for number, request in enumerate(requests):
-        for piece in pieces(box, request.tile):
+        for piece in pieces(chunk.box, request.tile):
             config = extent(piece.a)
-            block, block_weights = rearrange(data[piece.cells], config), None
-            if weight is not None and isinstance(request, NormalEquations):
-                block_weights = rearrange(weight[piece.cells], config)
+            block, block_weights = rearrange(chunk.data[piece.cells], config), None
+            if chunk.weights is not None and isinstance(request, NormalEquations):
+                block_weights = rearrange(chunk.weights[piece.cells], config)
             for k, part in enumerate(request.apply(block, block_weights, piece)):
-                where = (piece.a, piece.b)[request.outputs[k][0]]
-                key = (number, k, tuple((side.start, side.stop) for side in where))
+                key = _key(number, k, (piece.a, piece.b)[request.outputs[k][0]])
                 sums[key] = sums[key] + part if key in sums else part
     return sums
+
+
+def refit_lefts(
+    values: Array, weights: Array | None, box: Box, view: View, requests: Sequence[RoundTrip], *groups: Group
+) -> Sums:
+    """Like ``answer``, but each ``d`` is subtracted before the next, and all before the ways back.
+
+    A row of a left factor belongs to one tile, so a chunk of whole tiles can refit it alone.
+    """
+    chunk, sums, lefts = _Chunk(values, weights, box, view, groups), {}, []
+    for number, request in enumerate(requests):
+        [piece] = pieces(chunk.box, request.tile)
+        config = extent(piece.a)
+        sums[_key(number, 0, piece.a)] = d = rearrange(chunk.data, config) @ request.right
+        chunk.subtract(unrearrange(d @ request.right.T, config, chunk.data.shape))
+        lefts.append((piece, request.moved(d, piece)))
+    for number, (piece, left) in enumerate(lefts):
+        sums[_key(number, 1, piece.b)] = (left.T @ rearrange(chunk.data, extent(piece.a))).T
+    return sums | chunk.sum_of_squares()
 
 
 def add_sums(first: Sums, second: Sums) -> Sums:
