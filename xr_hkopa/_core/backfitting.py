@@ -35,7 +35,9 @@ def is_optimal(residual: Residual) -> bool:
     return residual.is_exact or (len(residual.groups) <= 1 and residual.is_plain)
 
 
-def backfit(residual: Residual, tol: float, max_sweeps: int, fast: bool = False, to_beat: float = math.inf) -> tuple[list[float], bool]:
+def backfit(
+    residual: Residual, tol: float, max_sweeps: int, fast: bool = False, to_beat: float = math.inf
+) -> tuple[list[float], bool]:
     """The relative error after each sweep, and whether another would gain less than ``tol``.
 
     The paper orthogonalizes after each sweep. That changes neither the sum nor where the sweeps
@@ -78,7 +80,9 @@ def fit_known(residual: Residual, plan: Plan) -> Outcome:
     return _restart(residual, ranks, plan.options, _from_zero(residual, ranks, plan.options))
 
 
-def _from_zero(residual: Residual, ranks: Sequence[tuple[Config, int]], options: Options) -> Outcome:
+def _from_zero(
+    residual: Residual, ranks: Sequence[tuple[Config, int]], options: Options
+) -> Outcome:
     history: list[Step] = []
     for config, rank in ranks:  # the first sweep
         if not residual.is_exact:

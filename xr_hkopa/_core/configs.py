@@ -120,6 +120,23 @@ class ConfigSet:
             steps.append(near)
         return steps
 
+    def spread(self, usable: Array, side: int) -> list[int]:
+        """One of the ``usable`` for each way of taking every axis whole, in part or not at all.
+
+        Each such pattern has a peak of its own. Its member here has even tiles of about ``side``
+        cells. The SVD and the EOFs are the only members of theirs.
+        """
+        counts, short = self.counts[usable], self.max_rank[usable]
+        tiles = np.log(np.array(self.shape) / counts)
+        part = (tiles > 0) & (counts > 1)
+        patterns = ((tiles > 0).astype(int) + part) @ 3 ** np.arange(len(self.shape))
+        mean = (tiles * part).sum(axis=1, keepdims=True) / np.maximum(part.sum(axis=1), 1)[:, None]
+        unevenness = (np.square(tiles - mean) * part).sum(axis=1)
+        target = math.log(min(side, short.max()))
+        distance = np.square(tiles.sum(axis=1) - target) / 2 + np.square(np.log(short) - target)
+        order = np.argsort(distance + unevenness, kind="stable")
+        return [int(i) for i in usable[order[np.unique(patterns[order], return_index=True)[1]]]]
+
     def neighbours(self, i: int) -> Array:
         """Configurations one step from number ``i``, or a step up one axis and down another."""
         if i not in self._neighbours:

@@ -26,7 +26,12 @@ POLISHING = (30, 1e-6)
 
 
 def working_copy(
-    values: Array, weights: Array | None, moments: Moments, offset: float, shape: Shape, weighted: bool
+    values: Array,
+    weights: Array | None,
+    moments: Moments,
+    offset: float,
+    shape: Shape,
+    weighted: bool,
 ) -> tuple[Array, Array | None]:
     """Data as a residual holds it at the start, and its weights, both padded to ``shape``."""
     exponent = 1 - math.frexp(moments.unit)[1]
@@ -47,7 +52,9 @@ def working_copy(
 class DenseResidual(Residual):
     def __init__(self, setting: Setting, values: Array, weights: Array | None) -> None:
         super().__init__(setting, weights is not None or setting.moments.count < values.size)
-        self._data, weight = working_copy(values, weights, setting.moments, setting.offset, self.shape, self.weighted)
+        self._data, weight = working_copy(
+            values, weights, setting.moments, setting.offset, self.shape, self.weighted
+        )
         self._flat = self._data.reshape(-1)
         self._weights = None if weight is None else weight.reshape(-1)
         self._sizes = np.array(self.shape)
@@ -97,8 +104,16 @@ class DenseResidual(Residual):
             shares = np.zeros(len(chosen))
             # The first is likely to lead, and so to spare the others most of their steps.
             for part in (slice(1), slice(1, None)) if leading_off else (slice(None),):
-                problem = (self._flat, self._weights, self._sizes, counts[part], bars(shares)[part] * energy)
-                shares[part] = kernels.scores(*problem, energy, steps, tol, *self._scratch()) / energy
+                problem = (
+                    self._flat,
+                    self._weights,
+                    self._sizes,
+                    counts[part],
+                    bars(shares)[part] * energy,
+                )
+                shares[part] = (
+                    kernels.scores(*problem, energy, steps, tol, *self._scratch()) / energy
+                )
             if shares.max() > FLOAT32_SHARE and not self._precise:
                 self._precise = True
                 return compute()

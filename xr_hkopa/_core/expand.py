@@ -57,7 +57,9 @@ def _retile(group: Group, like: Group) -> Group:
         shape = [1] * (factor.ndim + 2)
         shape[axis + (not outer)] = shape[-1] = ratio
         grown = np.expand_dims(factor, (axis + (not outer), -1)) * np.eye(ratio).reshape(shape)
-        return grown.reshape(*factor.shape[:axis], -1, *factor.shape[axis + 1 : -1], grown.shape[-2] * ratio)
+        return grown.reshape(
+            *factor.shape[:axis], -1, *factor.shape[axis + 1 : -1], grown.shape[-2] * ratio
+        )
 
     left, right = group.left.reshape(*group.config, -1), group.right.reshape(*group.tile, -1)
     for axis, (old, new) in enumerate(zip(group.tile, like.tile, strict=True)):
@@ -104,7 +106,10 @@ def expand_box(
         if not groups:
             total[...] = 0
         for i, group in enumerate(groups):
-            left, right = group.left.reshape(*group.config, -1), group.right.reshape(*group.tile, -1)
+            left, right = (
+                group.left.reshape(*group.config, -1),
+                group.right.reshape(*group.tile, -1),
+            )
             for piece in pieces(band, group.tile):
                 part = _product(
                     left[piece.a].astype(work_dtype, copy=False),

@@ -102,7 +102,9 @@ def fit_source(source: Source, plan: Plan, report: Report = lambda *_: None) -> 
     return _check_target(model, plan)
 
 
-def _tighten(grid: ConfigSet, plan: Plan, residual_of: Callable[[ConfigSet], Residual]) -> ConfigSet:
+def _tighten(
+    grid: ConfigSet, plan: Plan, residual_of: Callable[[ConfigSet], Residual]
+) -> ConfigSet:
     residual = residual_of(grid)
     shape = best_padding(residual, Goal.of(plan, residual), residual_of)
     tight = all_configs(shape, plan.options.max_factor_size)

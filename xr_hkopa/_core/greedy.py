@@ -13,7 +13,6 @@ from .stopping import is_done, rejects
 from .terms import Group
 from .types import Array
 
-
 #: A term with less than this share of the gain before it may be the mere echo of that one.
 ECHO = 0.05
 

@@ -181,7 +181,9 @@ def _pass(matrix: Array, v: Array, z: Array, by_sign: bool) -> float:
         d3 = d3 if i + 3 <= last else real(0)
         for j in range(len(z)):
             z[j] += d0 * r0[j] + d1 * r1[j] + d2 * r2[j] + d3 * r3[j]
-        total += np.float64(d0) ** 2 + np.float64(d1) ** 2 + np.float64(d2) ** 2 + np.float64(d3) ** 2
+        total += (
+            np.float64(d0) ** 2 + np.float64(d1) ** 2 + np.float64(d2) ** 2 + np.float64(d3) ** 2
+        )
     return total
 
 
@@ -254,7 +256,10 @@ def lanczos(matrix: Array, basis: Array, steps: int, total: float, bar: float, t
         for i in range(k, -1, -1):
             weights[i] = weight
             if i:
-                weight, later = ((value - alpha[i]) * weight - beta[i + 1] * later) / beta[i], weight
+                weight, later = (
+                    ((value - alpha[i]) * weight - beta[i + 1] * later) / beta[i],
+                    weight,
+                )
         _normalise(weights)
         for i in range(k + 1):
             for j in range(len(out)):

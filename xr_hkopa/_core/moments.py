@@ -61,7 +61,9 @@ class Moments:
         weight = self.weight + other.weight
         mine, theirs, gap = self.weight / weight, other.weight / weight, other.mean - self.mean
         std = math.hypot(
-            math.sqrt(mine) * self.std, math.sqrt(theirs) * other.std, math.sqrt(mine * theirs) * gap
+            math.sqrt(mine) * self.std,
+            math.sqrt(theirs) * other.std,
+            math.sqrt(mine * theirs) * gap,
         )
         low, high = min(self.low, other.low), max(self.high, other.high)
         return Moments(self.count + other.count, weight, self.mean + theirs * gap, std, low, high)

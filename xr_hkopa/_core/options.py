@@ -237,7 +237,9 @@ def _max_params(options: Options, shape: Shape, grids: Sequence[ConfigSet]) -> f
     least = min(_least_params(options, grid) for grid in grids)
     size, most = math.prod(shape), options.max_params or math.inf
     if most < least:
-        raise ValueError(f"max_params={most} is too small for this fit, which needs at least {least}")
+        raise ValueError(
+            f"max_params={most} is too small for this fit, which needs at least {least}"
+        )
     if options.budget is None:
         return most
     # The nudge keeps 0.29 of 100 at 29.

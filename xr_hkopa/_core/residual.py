@@ -68,7 +68,9 @@ class Residual(ABC):
         self.count = moments.count
         #: The sum of squares about the mean, and the one to be explained.
         self.variation = self.count * (moments.std / self.unit) ** 2
-        self.total = self.variation + self.count * ((moments.mean - setting.offset) / self.unit) ** 2
+        self.total = (
+            self.variation + self.count * ((moments.mean - setting.offset) / self.unit) ** 2
+        )
         self._rss: float | None = self.total
         #: A sum of squares this small is the rounding error of the data.
         self.exact_rss = self.count * (setting.rounding * moments.rms / self.unit) ** 2
@@ -201,7 +203,9 @@ class Residual(ABC):
             left = group.left + d_left
             d_right = stride * als.right_correction(left, group.right, d_left, product)
             self.groups[config] = group.with_factors(left, group.right + d_right)
-            change = group.with_factors(np.hstack([d_left, left]), np.hstack([group.right, d_right]))
+            change = group.with_factors(
+                np.hstack([d_left, left]), np.hstack([group.right, d_right])
+            )
             gain = np.vdot(d_left, d_left) + np.vdot(left.T @ left, d_right.T @ d_right)
             self._changed(change, float(gain) * (2 / stride - 1) if self.is_plain else None)
         self._report()

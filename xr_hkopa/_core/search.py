@@ -65,7 +65,9 @@ class Criterion:
     cost: float  # the penalty, over the number of cells
 
     def merit(self, nats: Array, params: Array) -> Array:
-        return nats - max(self.cost, 1e-14) * params  # so that even without a penalty, size breaks ties
+        return (
+            nats - max(self.cost, 1e-14) * params
+        )  # so that even without a penalty, size breaks ties
 
     def bar(self, merit: float, params: Array) -> Array:
         bar: Array = -np.expm1(-np.maximum(merit + self.cost * params, 0))
@@ -146,13 +148,18 @@ class Search:
     def _climb(self, allowed: Array, merits: Array) -> None:
         merit, sample = self._objective.merit, to_nats(self._residual.estimate())
         known, likely, highest = self._forecast(sample)
-        guess, hope = merit(likely, self.costs), np.where(allowed, merit(highest, self.costs), -np.inf)
+        guess, hope = (
+            merit(likely, self.costs),
+            np.where(allowed, merit(highest, self.costs), -np.inf),
+        )
         later = _top(guess, np.flatnonzero(allowed), len(guess))
         later = later[hope[later] >= merit(likely / DOUBT, self.costs)[later].max()]
         seeds = np.append(later[known[later]][:BY_MEMORY], later[~known[later]][:BY_SAMPLE])
         scored = chosen = _top(guess, seeds, len(seeds))
         self._steps += 1
-        allowance = round(self._allowance * (0.7 + 1.5 / (1 + self._steps)))  # early steps gain most
+        allowance = round(
+            self._allowance * (0.7 + 1.5 / (1 + self._steps))
+        )  # early steps gain most
         while len(chosen):
             self._rescore(chosen, merits, later)
             self._sample[chosen], hope[chosen] = sample[chosen], -np.inf

@@ -67,7 +67,9 @@ class Survey:
             self.ratings.update(zip(new, self.rate(self._residual, new), strict=True))
             leaders = sorted((rating.promise, config) for config, rating in self.ratings.items())
             missed, value = leaders[0][0]
-            close = [c for promise, c in leaders[:LEADERS] if promise <= (missed, value * (1 + CLOSE))]
+            close = [
+                c for promise, c in leaders[:LEADERS] if promise <= (missed, value * (1 + CLOSE))
+            ]
             near = (configs.neighbours(configs.index[config]) for config in [*close, self.best])
             chosen = {int(i) for indices in near for i in indices if usable[i]}
 
@@ -77,25 +79,15 @@ class Survey:
         work = (short * math.prod(configs.shape) / 2 + 4 * short**3).sum()
         if self._residual.setting.exhaustive or work < SMALL_WORK:
             return set(usable.tolist())
-        # A tile may take an axis whole, in part or not at all, and each such pattern has a peak of
-        # its own. The SVD and the EOFs are patterns with one member, so they are always rated.
-        counts = configs.counts[usable]
-        tiles = np.log(np.array(configs.shape) / counts)
-        part = (tiles > 0) & (counts > 1)
-        patterns = ((tiles > 0).astype(int) + part) @ 3 ** np.arange(len(configs.shape))
-        mean = (tiles * part).sum(axis=1, keepdims=True) / np.maximum(part.sum(axis=1), 1)[:, None]
-        unevenness = (np.square(tiles - mean) * part).sum(axis=1)
-        target = math.log(min(START_SIDE, short.max()))
-        distance = np.square(tiles.sum(axis=1) - target) / 2 + np.square(np.log(short) - target)
-        order = np.argsort(distance + unevenness, kind="stable")
-        starts = order[np.unique(patterns[order], return_index=True)[1]].tolist()
         # Planted structure has no slopes to climb, but shows in the samples.
         sample = to_nats(self._residual.estimate()[usable])
-        starts += [np.argmax(Yield().merit(sample, configs.params[usable]))]
-        return set(usable[starts].tolist())
+        planted = usable[np.argmax(Yield().merit(sample, configs.params[usable]))]
+        return {*configs.spread(usable, START_SIDE), int(planted)}
 
 
-def best_padding(residual: Residual, goal: Goal, residual_of: Callable[[ConfigSet], Residual]) -> Shape:
+def best_padding(
+    residual: Residual, goal: Goal, residual_of: Callable[[ConfigSet], Residual]
+) -> Shape:
     """The padded shape that suits the best tile, with no more cells added than that tile needs.
 
     On a smooth field, a few percent of parameters lost to padding cost several times that in error.
@@ -128,7 +120,9 @@ def best_padding(residual: Residual, goal: Goal, residual_of: Callable[[ConfigSe
                 promises[tile] = survey.rate(residual_of(one), list(one.configs))[0].promise
             tried.add(tile)
         leaders = sorted(promises, key=promises.__getitem__)[:LEADERS]
-        tiles = [tile for leader in leaders for tile in moves(leader) if len(tried) < PADDING_TRIALS]
+        tiles = [
+            tile for leader in leaders for tile in moves(leader) if len(tried) < PADDING_TRIALS
+        ]
     # The shape as it is gets a fit of its own.
     padded = [tile for tile in promises if cover(tile) != shape]
     return cover(min(padded, key=promises.__getitem__)) if padded else residual.shape

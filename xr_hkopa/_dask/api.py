@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
-from typing import Any, Literal, overload
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -184,3 +184,77 @@ def unrearrange(matrix: ArrayLike, config: Sequence[int], shape: Sequence[int]) 
 def _own(result: Any, source: Any) -> Any:
     """Never a view, or whether writing to it changed the input would depend on the configuration."""
     return result.copy() if np.may_share_memory(result, source) else result
+
+
+def fill(
+    array: ArrayLike,
+    *,
+    time_axis: int | Literal["auto"] | None = "auto",
+    everywhere: bool = False,
+    return_error: bool = False,
+    out_of_core: Literal["auto"] | bool = "auto",
+    seed: int = 0,
+) -> Any:
+    """Replace missing cells, and leave observed ones bit for bit.
+
+    Some observed cells are hidden, in patches shaped like the real gaps, to choose the size of the
+    model. The gaps are then filled from all observed cells.
+
+    Parameters
+    ----------
+    array : array_like or dask.array.Array
+        NaN and masked cells are missing. A Dask array gives a lazy result.
+    time_axis : int or None, default "auto"
+        The axis along which the same places recur. "auto" is the first of three or more.
+    everywhere : bool, default False
+        Also fill cells that are never observed along the time axis, such as land.
+    return_error : bool, default False
+        Also return the RMSE on the hidden cells, which is NaN if there was nothing to fill.
+    out_of_core : {"auto", True, False}, default "auto"
+        For Dask data: work in overlapping regions, as "auto" does above 128 MiB.
+    seed : int, default 0
+        Chooses the hidden cells.
+
+    Examples
+    --------
+    >>> table = np.outer(np.arange(1.0, 13), np.arange(1.0, 13))
+    >>> table[5, 6] = np.nan
+    >>> round(fill(table)[5, 6])
+    42
+    """
+    from .restoring import Filler, restore
+
+    values = _real(array)
+    if time_axis == "auto":
+        time_axis = 0 if values.ndim > 2 else None
+    elif time_axis is not None:
+        time_axis = np.lib.array_utils.normalize_axis_index(time_axis, values.ndim, "time_axis")
+    filled, error = restore(values, values.ndim, Filler(time_axis, everywhere, seed), out_of_core)
+    return (filled, error if _is_dask(error) else float(error)) if return_error else filled
+
+
+def denoise(
+    array: ArrayLike, *, sigma: float | None = None, out_of_core: Literal["auto"] | bool = "auto"
+) -> Any:
+    """Remove white noise, by shrinking the terms of several tile sizes on shifted grids.
+
+    Parameters
+    ----------
+    array : array_like or dask.array.Array
+        Missing cells stay missing. A Dask array gives a lazy result.
+    sigma : float, optional
+        The standard deviation of the noise, in the data's units. By default it is estimated.
+    out_of_core : {"auto", True, False}, default "auto"
+        For Dask data: work in overlapping regions, as "auto" does above 128 MiB.
+
+    Examples
+    --------
+    >>> clean = np.outer(np.sin(np.arange(96) / 9), np.cos(np.arange(96) / 7))
+    >>> noisy = clean + np.random.default_rng(0).normal(scale=0.3, size=clean.shape)
+    >>> bool(np.std(denoise(noisy) - clean) < 0.06)
+    True
+    """
+    from .restoring import Denoiser, restore
+
+    values = _real(array)
+    return restore(values, values.ndim, Denoiser(sigma), out_of_core)[0]

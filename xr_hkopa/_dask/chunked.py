@@ -16,7 +16,20 @@ from .._core.terms import Group
 from .._core.types import Array, Config
 from .iteration import Iteration, Subspace, WeightedTerm
 from .reader import Reader
-from .requests import LEFT, RIGHT, NormalEquations, Product, Request, RoundTrip, Sums, View, add_sums, answer, assemble, refit_lefts
+from .requests import (
+    LEFT,
+    RIGHT,
+    NormalEquations,
+    Product,
+    Request,
+    RoundTrip,
+    Sums,
+    View,
+    add_sums,
+    answer,
+    assemble,
+    refit_lefts,
+)
 from .samples import Samples
 
 #: Numbers in the answers of one read. Several partial answers wait on a worker at a time.
@@ -54,7 +67,9 @@ class ChunkedResidual(Residual):
     def can_score_all(self) -> bool:
         return False
 
-    def _ask(self, requests: Sequence[Request], task: Callable[..., Sums] = answer) -> list[list[Array]]:
+    def _ask(
+        self, requests: Sequence[Request], task: Callable[..., Sums] = answer
+    ) -> list[list[Array]]:
         """One read."""
 
         def compute() -> list[Array]:
@@ -84,13 +99,19 @@ class ChunkedResidual(Residual):
 
     def _is_aligned(self, config: Config) -> bool:
         tile = tile_of(config, self.shape)
-        return all(e % side == 0 for edges, side in zip(self._reader.edges, tile, strict=True) for e in edges[:-1])
+        return all(
+            e % side == 0
+            for edges, side in zip(self._reader.edges, tile, strict=True)
+            for e in edges[:-1]
+        )
 
     def _start(self, config: Config, width: int) -> Array:
         size = sides(config, self.shape)[RIGHT]
         start = np.random.default_rng([self.setting.seed, *config]).normal(size=(size, width))
         start[:, 0] += 1  # fields have a mean
-        if (warm := self._warm.get(config)) is not None and (kept := min(warm.shape[1], width - 2)) > 0:
+        if (warm := self._warm.get(config)) is not None and (
+            kept := min(warm.shape[1], width - 2)
+        ) > 0:
             start[:, :kept] = warm[:, :kept]
         return start
 
@@ -107,7 +128,9 @@ class ChunkedResidual(Residual):
 
     def _balance(self, configs: Sequence[Config]) -> Sequence[tuple[Array, Array] | None]:
         requests = [
-            NormalEquations(c, tile_of(c, self.shape), side, np.ones((sides(c, self.shape)[1 - side], 1)))
+            NormalEquations(
+                c, tile_of(c, self.shape), side, np.ones((sides(c, self.shape)[1 - side], 1))
+            )
             for c in configs
             for side in (LEFT, RIGHT)
         ]
@@ -127,7 +150,10 @@ class ChunkedResidual(Residual):
 
     def _is_noise(self, iteration: Iteration) -> bool:
         noise = NOISE_FACTOR * self._noise_gain(iteration.config)
-        return iteration.half_steps >= (2 if self._only_noise else 4 + 8 * self.weighted) and iteration.gain < noise
+        return (
+            iteration.half_steps >= (2 if self._only_noise else 4 + 8 * self.weighted)
+            and iteration.gain < noise
+        )
 
     def _is_open(self, iteration: Iteration, limits: tuple[float, int], bar: float = 0.0) -> bool:
         exhaustive = self.setting.exhaustive
@@ -171,11 +197,19 @@ class ChunkedResidual(Residual):
         while True:
             shares = np.array([iteration.gain for iteration in asked]) / self._energy
             to_beat = bars(shares) * self._energy
-            if not (needed := [it for it, bar in zip(asked, to_beat, strict=True) if self._is_open(it, SCORING, bar)]):
+            if not (
+                needed := [
+                    it
+                    for it, bar in zip(asked, to_beat, strict=True)
+                    if self._is_open(it, SCORING, bar)
+                ]
+            ):
                 break
             along = map(self._scorer, ahead)
             self._advance(needed, [it for it in along if self._is_open(it, SCORING)])
-        self._only_noise = all(it.gain < NOISE_FACTOR * self._noise_gain(it.config) for it in self._running.values())
+        self._only_noise = all(
+            it.gain < NOISE_FACTOR * self._noise_gain(it.config) for it in self._running.values()
+        )
         # The search remembers these, so give what an unfinished one is expected to reach.
         expected = np.array([it.gain + it.shortfall(self._energy) for it in asked])
         return np.where(expected < to_beat, expected / self._energy, shares)
@@ -183,7 +217,10 @@ class ChunkedResidual(Residual):
     def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
         tails: list[Array] = []
         # A batch at a time, so that only its vectors are in memory.
-        sizes = [(2 * r + OVERSAMPLING) * sum(sides(c, self.shape)) for c, r in zip(configs, ranks, strict=True)]
+        sizes = [
+            (2 * r + OVERSAMPLING) * sum(sides(c, self.shape))
+            for c, r in zip(configs, ranks, strict=True)
+        ]
         while (done := len(tails)) < len(configs):
             count = _fitting(sizes[done:])
             batch = self._subspaces(configs[done : done + count], ranks[done : done + count])
@@ -195,9 +232,14 @@ class ChunkedResidual(Residual):
         return tails
 
     def _scaled_totals(self, batch: Sequence[Subspace]) -> list[float]:
-        requests = [Product(s.config, s.tile, LEFT, s.scales[RIGHT][:, None] ** 2, squared=True) for s in batch]
+        requests = [
+            Product(s.config, s.tile, LEFT, s.scales[RIGHT][:, None] ** 2, squared=True)
+            for s in batch
+        ]
         answers = self._ask_all(requests)
-        return [float(s.scales[LEFT] ** 2 @ a[0][:, 0]) for s, a in zip(batch, answers, strict=True)]
+        return [
+            float(s.scales[LEFT] ** 2 @ a[0][:, 0]) for s, a in zip(batch, answers, strict=True)
+        ]
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
         scored = self._running.get(config)
@@ -211,10 +253,16 @@ class ChunkedResidual(Residual):
         return subspace.factors()
 
     def _changed(self, change: Group, gain: float | None) -> None:
-        self._only_noise &= gain is not None and gain < NOISE_FACTOR * self._noise_gain(change.config) * change.rank
+        self._only_noise &= (
+            gain is not None and gain < NOISE_FACTOR * self._noise_gain(change.config) * change.rank
+        )
         known = None if gain is None or self._rss is None else self._rss - gain
         self._rss = known if known is not None and known > CANCELLATION * self._measured else None
-        fresh = {c: it.bases[RIGHT] for c, it in self._running.items() if isinstance(it, Subspace) and it.reads}
+        fresh = {
+            c: it.bases[RIGHT]
+            for c, it in self._running.items()
+            if isinstance(it, Subspace) and it.reads
+        }
         warm = [*fresh.items(), *(item for item in self._warm.items() if item[0] not in fresh)]
         self._warm = dict(warm[: _fitting([vectors.size for _, vectors in warm])])
         self._running = {}
@@ -231,7 +279,9 @@ class ChunkedResidual(Residual):
         for group, (d_left, product) in zip(groups, answers, strict=True):
             left = group.left + d_left
             if changes:
-                product = product + self._effect(changes, Product(group.config, group.tile, RIGHT, left))
+                product = product + self._effect(
+                    changes, Product(group.config, group.tile, RIGHT, left)
+                )
             d_right = als.right_correction(left, group.right, np.zeros_like(left), product)
             self.groups[group.config] = group.with_factors(left, group.right + d_right)
             changes.append(group.with_factors(left, d_right))
@@ -251,14 +301,18 @@ class ChunkedResidual(Residual):
     def _products(self, group: Group, stride: float) -> tuple[Array, Array]:
         config, tile = group.config, group.tile
         if self._is_aligned(config):
-            [[d_left, product]] = self._ask([RoundTrip(config, tile, stride * group.right, group.left)])
+            [[d_left, product]] = self._ask(
+                [RoundTrip(config, tile, stride * group.right, group.left)]
+            )
         else:
             [[d_left]] = self._ask([Product(config, tile, LEFT, stride * group.right)])
             [[product]] = self._ask([Product(config, tile, RIGHT, group.left + d_left)])
         return d_left, product
 
     def _normal_equations(self, config: Config, factor: Array, side: int) -> tuple[Array, Array]:
-        [[grams, pulls]] = self._ask([NormalEquations(config, tile_of(config, self.shape), side, factor)])
+        [[grams, pulls]] = self._ask(
+            [NormalEquations(config, tile_of(config, self.shape), side, factor)]
+        )
         return grams, pulls
 
     def snapshot(self) -> Any:

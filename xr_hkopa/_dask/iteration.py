@@ -56,7 +56,9 @@ class Iteration(ABC):
     def is_settled(self, total: float, tol: float, bar: float = 0.0) -> bool:
         """Whether the gain has converged, in itself and in what it leaves, or cannot reach ``bar``."""
         room = tol * min(self.gain, abs(total - self.gain)) + 1e-14 * total
-        return self.reads > 0 and (self.rise <= room or self.gain + LUCK * self.shortfall(total) < bar)
+        return self.reads > 0 and (
+            self.rise <= room or self.gain + LUCK * self.shortfall(total) < bar
+        )
 
     @abstractmethod
     def request(self) -> Request: ...
@@ -69,7 +71,13 @@ class Subspace(Iteration):
     """Of the matrix with its rows and columns multiplied by ``scales``."""
 
     def __init__(
-        self, config: Config, tile: Shape, rank: int, start: Array, aligned: bool, scales: tuple[Array, Array] | None = None
+        self,
+        config: Config,
+        tile: Shape,
+        rank: int,
+        start: Array,
+        aligned: bool,
+        scales: tuple[Array, Array] | None = None,
     ) -> None:
         super().__init__(config, tile, rank)
         self.scales = scales or (np.ones(1), np.ones(1))
@@ -91,7 +99,9 @@ class Subspace(Iteration):
         return min(math.sqrt(gain**2 / 4 + gain * total / k) - gain / 2, self.rise)
 
     def factors(self) -> tuple[Array, Array]:
-        left, right = (b[:, : self.rank] / s[:, None] for b, s in zip(self.bases, self.scales, strict=True))
+        left, right = (
+            b[:, : self.rank] / s[:, None] for b, s in zip(self.bases, self.scales, strict=True)
+        )
         return left * np.sqrt(self.energies[: self.rank]), right
 
     def request(self) -> Request:
@@ -100,7 +110,9 @@ class Subspace(Iteration):
         if self._aligned and self._next == LEFT:
             return RoundTrip(self.config, self.tile, self.bases[RIGHT])
         other = 1 - self._next
-        return Product(self.config, self.tile, self._next, self.bases[other] * self.scales[other][:, None])
+        return Product(
+            self.config, self.tile, self._next, self.bases[other] * self.scales[other][:, None]
+        )
 
     def absorb(self, answer: list[Array]) -> None:
         self.reads += 1

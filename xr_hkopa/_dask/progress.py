@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
@@ -47,3 +47,33 @@ def fit_progress(progress: Literal["auto"] | bool, label: str = "fit") -> Iterat
                 bar.update()
 
         yield report
+
+
+def compute_watched(
+    collections: Sequence[Any], progress: Literal["auto"] | bool, label: str
+) -> Any:
+    """``dask.compute``, with a bar that counts its tasks on threads or on a cluster."""
+    import dask
+    from dask.callbacks import Callback
+
+    from .reader import active_client
+
+    with progress_bar(progress, label, unit="task") as bar:
+        if bar is None:
+            return dask.compute(*collections)
+        if active_client() is None:
+
+            def begin(_: Any, state: dict[str, Any]) -> None:
+                bar.total = sum(len(state[stage]) for stage in ("ready", "waiting", "running"))
+
+            with Callback(start_state=begin, posttask=lambda *_: bar.update()):
+                return dask.compute(*collections)
+        from distributed import as_completed, futures_of
+
+        running = dask.persist(*collections)
+        bar.total = len(futures := futures_of(running))
+        for future in as_completed(futures):
+            if future.status == "error":
+                future.result()
+            bar.update()
+        return dask.compute(*running)

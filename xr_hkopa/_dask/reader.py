@@ -41,7 +41,11 @@ class _Parcel:
 
 
 def _run(
-    function: Callable[..., Result], box: Box, values: Array, weights: Array | None, *parcels: _Parcel
+    function: Callable[..., Result],
+    box: Box,
+    values: Array,
+    weights: Array | None,
+    *parcels: _Parcel,
 ) -> Result:
     values = as_float(values)
     weights = None if weights is None else as_weights(weights, values)
@@ -128,9 +132,17 @@ class Reader:
                 within = (min(i, n - 1) for i, n in zip(index, self.weights.numblocks, strict=True))
                 weights = (self.weights.name, *within)
             level.append((name, *index))
-            tasks[level[-1]] = (partial(_run, function, box), (self.values.name, *index), weights, *parcels)
+            tasks[level[-1]] = (
+                partial(_run, function, box),
+                (self.values.name, *index),
+                weights,
+                *parcels,
+            )
         while len(level) > 1:
-            pairs, level = list(zip(level[::2], level[1::2], strict=False)), level[len(level) // 2 * 2 :]
+            pairs, level = (
+                list(zip(level[::2], level[1::2], strict=False)),
+                level[len(level) // 2 * 2 :],
+            )
             keys = [(f"hkopa-merge-{name[-32:]}", len(tasks) + i) for i in range(len(pairs))]
             tasks.update({key: (merge, *pair) for key, pair in zip(keys, pairs, strict=True)})
             level = keys + level
@@ -142,4 +154,6 @@ class Reader:
 def _is_lost_worker(error: BaseException) -> bool:
     from distributed.comm import CommClosedError
 
-    return isinstance(error, CancelledError | CommClosedError | TimeoutError) or "connect" in str(error)
+    return isinstance(error, CancelledError | CommClosedError | TimeoutError) or "connect" in str(
+        error
+    )

@@ -47,7 +47,9 @@ class _Blocks:
 
     def __iter__(self) -> Iterator[tuple[Shape, Shape, Config, Shape]]:
         """Each chunk's index in the array and in the matrix, its configuration and its shape."""
-        for (i, rows), (j, columns) in itertools.product(*map(enumerate, (self._rows, self._columns))):
+        for (i, rows), (j, columns) in itertools.product(
+            *map(enumerate, (self._rows, self._columns))
+        ):
             corner = self._corner(rows, columns)
             index = tuple(axis[start] for axis, start in zip(self._position, corner, strict=True))
             shape = tuple(chunks[k] for chunks, k in zip(self.array_chunks, index, strict=True))

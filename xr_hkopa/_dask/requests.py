@@ -140,14 +140,21 @@ Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
 class _Chunk:
     """The residual within one chunk, which at the far edges takes in the padding."""
 
-    def __init__(self, values: Array, weights: Array | None, box: Box, view: View, groups: Sequence[Group]) -> None:
+    def __init__(
+        self, values: Array, weights: Array | None, box: Box, view: View, groups: Sequence[Group]
+    ) -> None:
         self.box = tuple(
             slice(side.start, padded if side.stop == size else side.stop)
             for side, size, padded in zip(box, view.shape, view.padded, strict=True)
         )
         self._shape = values.shape
         self.data, self.weights = working_copy(
-            values.astype(np.float64, copy=False), weights, view.moments, view.offset, extent(self.box), view.weighted
+            values.astype(np.float64, copy=False),
+            weights,
+            view.moments,
+            view.offset,
+            extent(self.box),
+            view.weighted,
         )
         if groups:
             self.subtract(expand_box(groups, self.box))
@@ -168,7 +175,12 @@ def _key(number: int, output: int, where: Box) -> tuple[int, int, tuple[tuple[in
 
 
 def answer(
-    values: Array, weights: Array | None, box: Box, view: View, requests: Sequence[Request], *groups: Group
+    values: Array,
+    weights: Array | None,
+    box: Box,
+    view: View,
+    requests: Sequence[Request],
+    *groups: Group,
 ) -> Sums:
     """What one chunk adds to the answers."""
     chunk = _Chunk(values, weights, box, view, groups)
@@ -186,7 +198,12 @@ def answer(
 
 
 def refit_lefts(
-    values: Array, weights: Array | None, box: Box, view: View, requests: Sequence[RoundTrip], *groups: Group
+    values: Array,
+    weights: Array | None,
+    box: Box,
+    view: View,
+    requests: Sequence[RoundTrip],
+    *groups: Group,
 ) -> Sums:
     """Like ``answer``, but each ``d`` is subtracted before the next, and all before the ways back.
 
@@ -205,7 +222,9 @@ def refit_lefts(
 
 
 def add_sums(first: Sums, second: Sums) -> Sums:
-    return first | {key: first[key] + part if key in first else part for key, part in second.items()}
+    return first | {
+        key: first[key] + part if key in first else part for key, part in second.items()
+    }
 
 
 def assemble(sums: Sums, requests: Sequence[Request]) -> list[Array]:

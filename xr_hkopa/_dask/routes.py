@@ -41,18 +41,26 @@ def in_chunks(array: Any, ndim: int, out_of_core: Literal["auto"] | bool) -> boo
     return size > gather_limit() and math.prod(array.numblocks[-ndim:]) > 1
 
 
-def plan_for(options: Options, shape: Shape, chunked: bool, names: Sequence[object] | None = None) -> Plan:
+def plan_for(
+    options: Options, shape: Shape, chunked: bool, names: Sequence[object] | None = None
+) -> Plan:
     if chunked and options.max_factor_size is None:
         # However large the array, the most even splits stay open.
-        options = replace(options, max_factor_size=max(FACTOR_SIZE, 4 * math.isqrt(math.prod(shape))))
+        options = replace(
+            options, max_factor_size=max(FACTOR_SIZE, 4 * math.isqrt(math.prod(shape)))
+        )
     return make_plan(options, shape, names)
 
 
-def fit_slice(array: Any, weights: Any, plan: Plan, chunked: bool, label: str = "fit") -> KroneckerSum:
+def fit_slice(
+    array: Any, weights: Any, plan: Plan, chunked: bool, label: str = "fit"
+) -> KroneckerSum:
     """Fit one slice now, with progress."""
     with fit_progress(plan.options.progress, label) as report:
         if not chunked:
-            return fit_source(ArraySource(*dask.compute(array, weights, traverse=False)), plan, report)
+            return fit_source(
+                ArraySource(*dask.compute(array, weights, traverse=False)), plan, report
+            )
         report(0, None)
         if weights is not None and not isinstance(weights, da.Array):
             weights = da.from_array(np.asanyarray(weights), name=False)

@@ -21,7 +21,9 @@ def _reflect(index: Array, size: int) -> Array:
     return np.where(index < size, index, 2 * size - 1 - index)
 
 
-def pick(values: Array, weights: Array | None, box: Box, shape: Shape, points: tuple[Array, Array]) -> Picked:
+def pick(
+    values: Array, weights: Array | None, box: Box, shape: Shape, points: tuple[Array, Array]
+) -> Picked:
     """The sampled cells of one chunk. ``points`` are those of ``Sampler.points``."""
     corners, within = points  # (configuration, point, axis)
     side = corners.shape[1]
@@ -33,7 +35,9 @@ def pick(values: Array, weights: Array | None, box: Box, shape: Shape, points: t
         _reflect(corners[configs, rows, axis, None] + within[configs, :, axis], size) - start[axis]
         for axis, size in enumerate(shape)
     ]
-    inside = np.logical_and.reduce([(c >= 0) & (c < n) for c, n in zip(cells, values.shape, strict=True)])
+    inside = np.logical_and.reduce(
+        [(c >= 0) & (c < n) for c, n in zip(cells, values.shape, strict=True)]
+    )
     positions = ((configs * side + rows)[:, None] * side + np.arange(side))[inside]
     index = tuple(c[inside] for c in cells)
     return positions.astype(np.int32), values[index], None if weights is None else weights[index]
@@ -57,12 +61,16 @@ class Samples:
         weights = np.empty_like(residual) if view.weighted else None
         for c, (corners, within) in enumerate(zip(*self._sampler.points(), strict=True)):
             points = np.moveaxis(corners[:, None] + within, -1, 0)
-            real = np.logical_and.reduce([index < n for index, n in zip(points, view.shape, strict=True)])
+            real = np.logical_and.reduce(
+                [index < n for index, n in zip(points, view.shape, strict=True)]
+            )
             cells = (self._values[c].astype(np.float64) - view.offset) / unit
             if groups:
                 cells = (cells - expand_points(groups, list(points))) * real
             if weights is not None:
-                weights[c] = real * ~np.isnan(cells) * (1 if self._weights is None else self._weights[c])
+                weights[c] = (
+                    real * ~np.isnan(cells) * (1 if self._weights is None else self._weights[c])
+                )
             residual[c] = np.nan_to_num(cells)
         rows = np.arange(0, residual.size, side, dtype=np.uint64).reshape(-1, side)
         columns = np.tile(np.arange(side, dtype=np.uint64), (len(rows), 1))

@@ -48,7 +48,13 @@ class _Survey:
 
 
 def _survey(
-    values: Array, weights: Array | None, box: Box, points: list[tuple[Array, Array]], *, shape: Shape, hashed: bool
+    values: Array,
+    weights: Array | None,
+    box: Box,
+    points: list[tuple[Array, Array]],
+    *,
+    shape: Shape,
+    hashed: bool,
 ) -> _Survey:
     moments = Moments.of(values, weights)
     return _Survey(

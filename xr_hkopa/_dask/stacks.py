@@ -20,7 +20,9 @@ def task_chunks(shape: Shape, chunks: Shape, slice_cells: int) -> Shape:
 
     Regular, because Zarr stores no others.
     """
-    slices = max(min(TASK_CELLS // slice_cells, math.prod(shape) // (TASKS_PER_CORE * CPU_COUNT)), 1)
+    slices = max(
+        min(TASK_CELLS // slice_cells, math.prod(shape) // (TASKS_PER_CORE * CPU_COUNT)), 1
+    )
     block = list(shrink_to(chunks, slices))
     for axis in reversed(range(len(shape))):
         block[axis] = min(block[axis] * (slices // math.prod(block)), shape[axis])

@@ -1,0 +1,1 @@
+"""Archives: quantised models of blocks of an array, and their layout in Zarr."""

@@ -1,0 +1,125 @@
+"""Filling and denoising a Dask array lazily: slice by slice, or in overlapping regions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+
+from .._core.denoise import denoise
+from .._core.fill import fill
+from .._core.inputs import as_float, float_dtype
+from .._core.options import check_choice, check_positive, check_whole
+from .._core.tiling import shrink_to
+from .._core.types import Array
+from .routes import in_chunks
+from .stacks import task_chunks
+from .threads import one_blas_thread
+
+#: Cells of a region, and the cells around it that it also sees: the widest tile in use.
+REGION_CELLS = 2**21
+HALO = 24
+
+#: Takes a slice, and gives it back restored, with an error or NaN.
+Restorer = Callable[[Array], tuple[Array, float]]
+
+
+@dataclass(frozen=True)
+class Filler:
+    time_axis: int | None
+    everywhere: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        check_choice("everywhere", self.everywhere, False, True)
+        check_whole("seed", self.seed, least=0)
+
+    def __call__(self, values: Array) -> tuple[Array, float]:
+        return fill(values, self.time_axis, self.everywhere, self.seed)
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    sigma: float | None
+
+    def __post_init__(self) -> None:
+        if self.sigma is not None:
+            check_positive("sigma", self.sigma, or_zero=True)
+
+    def __call__(self, values: Array) -> tuple[Array, float]:
+        return denoise(values, self.sigma), math.nan
+
+
+def _each_slice(block: Array, restorer: Restorer, ndim: int) -> tuple[Array, Array]:
+    values = as_float(block)
+    out, errors = np.empty(values.shape, values.dtype), np.empty(values.shape[:-ndim])
+    for index in np.ndindex(errors.shape):
+        out[index], errors[index] = restorer(values[index])
+    return out, errors
+
+
+def _task(block: Array, restorer: Restorer, ndim: int) -> tuple[Array, Array]:
+    with one_blas_thread():
+        return _each_slice(block, restorer, ndim)
+
+
+def _errors(pair: tuple[Array, Array], ndim: int) -> Array:
+    return pair[1].reshape(pair[1].shape + (1,) * ndim)
+
+
+def _pooled(errors: Array, ndim: int) -> Array:
+    """The RMS over each slice's regions, of those that have an error."""
+    axes = tuple(range(-ndim, 0))
+    counts = (~np.isnan(errors)).sum(axes)
+    return np.asarray(np.sqrt(np.nansum(errors**2, axes) / np.where(counts, counts, np.nan)))
+
+
+def restore(
+    array: Any, ndim: int, restorer: Restorer, out_of_core: Literal["auto"] | bool
+) -> tuple[Any, Any]:
+    """Restore each slice over the last ``ndim`` axes. Returns the array and each slice's error."""
+    check_choice("out_of_core", out_of_core, "auto", True, False)
+    if not isinstance(array, da.Array):
+        return _each_slice(array, restorer, ndim)
+    loop, region = array.shape[:-ndim], array.shape[-ndim:]
+    if in_chunks(array, ndim, out_of_core):
+        region = shrink_to(region, REGION_CELLS)
+    source = array.rechunk(task_chunks(loop, array.chunksize[:-ndim], math.prod(region)) + region)
+    depth = {axis: HALO * (axis >= len(loop) and n > 1) for axis, n in enumerate(source.numblocks)}
+    split = any(depth.values())
+    never_seen = None
+    if (
+        split
+        and isinstance(restorer, Filler)
+        and restorer.time_axis is not None
+        and not restorer.everywhere
+    ):
+        # A region sees only part of the time axis, so it cannot tell land from a long gap.
+        never_seen = da.isnan(da.ma.filled(source.astype(float), np.nan)).all(
+            len(loop) + restorer.time_axis, keepdims=True
+        )
+        restorer = Filler(restorer.time_axis, True, restorer.seed)
+    if split:
+        source = da.overlap.overlap(source, depth, "none")
+    meta = np.empty((0,) * array.ndim, float_dtype(array.dtype))
+    pairs = source.map_blocks(
+        partial(_task, restorer=restorer, ndim=ndim), meta=meta, token="hkopa-restore"
+    )
+    out = pairs.map_blocks(_values, meta=meta)
+    chunks = source.chunks[:-ndim] + tuple((1,) * n for n in source.numblocks[-ndim:])
+    errors = pairs.map_blocks(_errors, ndim, chunks=chunks, meta=meta.astype(float))
+    errors = errors.map_blocks(_pooled, ndim, drop_axis=range(len(loop), array.ndim), dtype=float)
+    if split:
+        out = da.overlap.trim_internal(out, depth, "none")
+    if never_seen is not None:
+        out = da.where(never_seen, meta.dtype.type(np.nan), out)
+    return out, errors
+
+
+def _values(pair: tuple[Array, Array]) -> Array:
+    return pair[0]

@@ -1,0 +1,1 @@
+"""The accessors, the layout of a stored model, and the backend for archives."""

@@ -1,0 +1,83 @@
+"""Checking new data against an archive, before anything is written."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.core.utils import dict_equiv
+
+#: Attributes that say what the stored numbers mean.
+MEANING = ("units", "calendar", "scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+def conform(new: xr.Dataset, old: xr.Dataset, dim: str) -> xr.Dataset:
+    """The variables of ``new`` that lie along ``dim``, in the order of dimensions and the types of ``old``."""
+    for holder, dataset in (("archive", old), ("new data", new)):
+        if dim not in dataset.dims:
+            raise ValueError(f"append_dim={dim!r} is not a dimension of the {holder}")
+    if extra := [name for name in new.variables if name not in old.variables]:
+        raise ValueError(f"cannot append: the archive has no variable {extra[0]!r}")
+    if lacking := [n for n, v in old.variables.items() if dim in v.dims and n not in new.variables]:
+        raise ValueError(f"cannot append: the new data lacks {lacking[0]!r}")
+    for name, size in new.sizes.items():
+        if name != dim and old.sizes.get(name) != size:
+            raise ValueError(
+                f"cannot append a different grid: {name!r} has size {size}, but {old.sizes.get(name)} in the archive"
+            )
+    if unlabelled := [d for d in new.dims if d in old.coords and d not in new.coords]:
+        raise ValueError(
+            f"cannot append: the new data lacks the coordinate {unlabelled[0]!r} of the grid"
+        )
+    grown = {}
+    for name, variable in new.variables.items():
+        variable = _like(str(name), variable.to_base_variable(), old.variables[name], dim)
+        if dim in variable.dims:
+            grown[name] = variable
+        elif not variable.equals(old.variables[name]):
+            raise ValueError(f"cannot append a different grid: {name!r} differs from the archive's")
+    if dim in grown:
+        labels = pd.Index(np.concatenate([old[dim].values, grown[dim].values]))
+        if (again := labels.duplicated()[old.sizes[dim] :]).any():
+            raise ValueError(
+                f"cannot append: {dim} {grown[dim].values[again][0]} would be repeated"
+            )
+    return xr.Dataset(grown).set_coords([name for name in grown if name in old.coords])
+
+
+def _like(name: str, new: xr.Variable, old: xr.Variable, dim: str) -> xr.Variable:
+    if set(new.dims) != set(old.dims):
+        raise ValueError(
+            f"cannot append: {name!r} has dimensions {new.dims}, but {old.dims} in the archive"
+        )
+    for key in MEANING:
+        if key == "units" and key not in new.attrs:
+            continue  # arithmetic drops attributes, and says nothing against these
+        if not dict_equiv({key: new.attrs.get(key)}, {key: old.attrs.get(key)}):
+            raise ValueError(f"cannot append: the {key} of {name!r} differs from the archive's")
+    new = new.transpose(*old.dims)
+    if dim not in new.dims or new.dtype == old.dtype:
+        if (
+            new.dtype.kind == "O"
+            and new.size
+            and old.size
+            and type(_first(new)) is not type(_first(old))
+        ):
+            raise ValueError(f"cannot append: {name!r} is on another calendar than the archive's")
+        return new
+    if new.dtype.kind == old.dtype.kind and new.dtype.kind == "U":
+        return new.astype(np.result_type(new.dtype, old.dtype))
+    times = new.dtype.kind == old.dtype.kind and new.dtype.kind in "mM"
+    if (
+        new.astype(old.dtype).equals(new)
+        if times
+        else old.dtype.kind != "O" and np.can_cast(new.dtype, old.dtype)
+    ):
+        return new.astype(old.dtype)
+    raise ValueError(
+        f"cannot append: {name!r} has dtype {new.dtype}, but {old.dtype} in the archive"
+    )
+
+
+def _first(variable: xr.Variable) -> object:
+    return variable[(0,) * variable.ndim].values.item()

@@ -1,0 +1,61 @@
+"""Attributes as JSON that keeps their NumPy types, which Zarr's own JSON would lose."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+#: The encoding that still holds for other values in another store.
+LASTING_ENCODING = ("units", "calendar", "bounds", "grid_mapping", "cell_measures")
+
+
+def to_json(value: Any) -> Any:
+    """Strings, whole numbers, finite floats and lists stand as they are. Objects are tagged."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufmMU":
+        cells = value.astype(np.int64) if value.dtype.kind in "mM" else value
+        tag = "array" if isinstance(value, np.ndarray) else "scalar"
+        return {tag: to_json(cells.tolist()), "dtype": value.dtype.str}
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, Mapping):
+        return {"dict": [[to_json(key), to_json(item)] for key, item in value.items()]}
+    if isinstance(value, list | tuple | np.ndarray):
+        items = [to_json(item) for item in value]
+        return {"tuple": items} if isinstance(value, tuple) else items
+    warnings.warn(f"an attribute of type {type(value).__name__} is stored as text", stacklevel=2)
+    return str(value)
+
+
+def from_json(value: Any) -> Any:
+    match value:
+        case list():
+            return [from_json(item) for item in value]
+        case {"array": cells, "dtype": dtype}:
+            return np.array(from_json(cells), dtype)
+        case {"scalar": cell, "dtype": dtype}:
+            return np.array(from_json(cell), dtype)[()]
+        case {"float": text}:
+            return float(text)
+        case {"bytes": text}:
+            return bytes.fromhex(text)
+        case {"tuple": items}:
+            return tuple(from_json(items))
+        case {"dict": pairs}:
+            return dict(from_json(pairs))
+    return value
+
+
+def lasting_encoding(encoding: Mapping[Any, Any]) -> dict[str, Any]:
+    """Without chunks, codecs and packing, which belong to the store that the data came from."""
+    kept = {name: encoding[name] for name in LASTING_ENCODING if name in encoding}
+    if "units" in kept and "dtype" in encoding:  # times need both to be written faithfully
+        kept["dtype"] = np.dtype(encoding["dtype"]).name
+    return kept
