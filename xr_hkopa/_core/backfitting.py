@@ -48,12 +48,8 @@ def backfit(
     converged, gain = False, 0.0
     while not converged and len(errors) < max_sweeps:
         before = residual.rss
-        if fast:
-            for config in list(residual.groups):
-                # The first sweep is plain, since terms that hardly interact need no other.
-                residual.refit(config, OVERSHOOT if errors else 1.0)
-        else:
-            residual.sweep()
+        # The first sweep is plain, since terms that hardly interact need no other.
+        residual.sweep(OVERSHOOT if fast and errors else 1.0, in_order=fast)
         errors.append(residual.rel_error)
         last, gain = gain, before - residual.rss
         # While gains shrink, the next is known well enough not to spend a sweep on seeing it.

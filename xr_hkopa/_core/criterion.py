@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from .history import Step
 from .residual import Residual
 from .terms import Group
@@ -32,11 +30,11 @@ def noise_threshold(rss: float, count: int, group: Group) -> float:
 
 def record(residual: Residual, group: Group, before: float, penalty: float) -> Iterator[Step]:
     """One record for each term of a group that has just lowered the RSS from ``before``."""
-    energies, unit, count = group.energies, residual.unit, residual.count
-    later = np.append(np.cumsum(energies[:0:-1])[::-1], 0.0) / max(energies.sum(), 1e-300)
+    energies, unit, count = group.energies.tolist(), residual.unit, residual.count
+    total, all_params = max(sum(energies), 1e-300), residual.n_params
     for k, energy in enumerate(energies):
-        rss = residual.rss + float(later[k]) * (before - residual.rss)
-        n_params = residual.n_params - (group.rank - 1 - k) * group.term_params
+        rss = residual.rss + sum(energies[k + 1 :]) / total * (before - residual.rss)
+        n_params = all_params - (group.rank - 1 - k) * group.term_params
         yield Step(
             config=group.config,
             scale=math.sqrt(energy) * unit,

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from . import als, kernels
+from .configs import sides
 from .gaps import smooth_fill
 from .moments import Moments
 from .residual import Bars, Residual, Setting
 from .sampling import sampler_for
+from .search import SMALL
 from .svd import TallMatrix, row_runs
 from .terms import Group
-from .tiling import clear_padding, mirror_to, zeros_to
+from .tiling import clear_padding, mirror_to, whole, zeros_to
+from .turns import out_of_turn
 from .types import Array, Config, Shape
 
 #: Once a term explains this share, float32 sums can no longer tell what it leaves.
@@ -85,6 +90,10 @@ class DenseResidual(Residual):
             return self._buffer, np.empty(0, np.float64)
         return self._buffer.view(np.float32), np.empty(0, np.float32)
 
+    def _recall(self, question: object, compute: Callable[[], list[Array]]) -> list[Array]:
+        with out_of_turn():
+            return self.setting.journal.recall(question, compute)
+
     def estimate(self) -> Array:
         sampler = sampler_for(self.configs, self.setting.seed)
         shares = sampler.estimate(self._flat, self._weights, *sampler.offsets)
@@ -93,33 +102,38 @@ class DenseResidual(Residual):
         return shares
 
     def scores(self, chosen: Array, bars: Bars, later: Array) -> Array:
-        leading_off, self._scored = not self._scored, True
+        shares = np.zeros(len(chosen))
+        # The first is likely to lead, and so to spare the others most of their steps.
+        alone = not self._scored and self._flat.size > SMALL
+        for part in (slice(1), slice(1, None)) if alone else (slice(None),):
+            shares[part] = self._scores(chosen[part], bars(shares)[part])
+        self._scored = True
+        if shares.max() > FLOAT32_SHARE and not self._precise:
+            self._precise = True
+            return self.scores(chosen, bars, later)
+        return shares
+
+    def _scores(self, chosen: Array, bars: Array) -> Array:
+        energy, exhaustive = self._energy, self.setting.exhaustive
+        problem = (
+            self._flat,
+            self._weights,
+            self._sizes,
+            self.configs.counts[chosen],
+            bars * energy,
+            energy,
+        )
+        settings = (*(POLISHING if exhaustive else SCORING), *self._scratch())
 
         def compute() -> list[Array]:
-            if self.setting.exhaustive and not self.weighted:
-                left = [self._spectrum(self.configs.configs[i], 1)[1] for i in chosen]
-                return [1 - np.array(left) / self._energy]
-            steps, tol = POLISHING if self.setting.exhaustive else SCORING
-            energy, counts = self._energy, self.configs.counts[chosen]
-            shares = np.zeros(len(chosen))
-            # The first is likely to lead, and so to spare the others most of their steps.
-            for part in (slice(1), slice(1, None)) if leading_off else (slice(None),):
-                problem = (
-                    self._flat,
-                    self._weights,
-                    self._sizes,
-                    counts[part],
-                    bars(shares)[part] * energy,
-                )
-                shares[part] = (
-                    kernels.scores(*problem, energy, steps, tol, *self._scratch()) / energy
-                )
-            if shares.max() > FLOAT32_SHARE and not self._precise:
-                self._precise = True
-                return compute()
-            return [shares]
+            if exhaustive and not self.weighted:
+                return [
+                    energy
+                    - np.array([self._spectrum(self.configs.configs[i], 1)[1] for i in chosen])
+                ]
+            return [kernels.scores(*problem, *settings)]
 
-        return self.setting.journal.recall(("scores", chosen.tolist()), compute)[0]
+        return self._recall(("scores", chosen.tolist()), compute)[0] / energy
 
     def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
         def compute() -> list[Array]:
@@ -129,7 +143,7 @@ class DenseResidual(Residual):
                     self._report()
             return [self._tails[config] for config in configs]
 
-        return self.setting.journal.recall(("tails", list(configs)), compute)
+        return self._recall(("tails", list(configs)), compute)
 
     def _tall(self, config: Config) -> TallMatrix:
         rows, columns = self._offsets(config)
@@ -145,21 +159,21 @@ class DenseResidual(Residual):
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
         def compute() -> list[Array]:
-            rows, columns = self._offsets(config)
-            narrow = min(len(rows), len(columns)) < kernels.SHORT_ROW
+            narrow = min(sides(config, self.shape)) < kernels.SHORT_ROW
             exact = self.setting.exhaustive or not self.setting.searched
             if exact or self.weighted or rank > 1 or narrow:
                 return list(self._tall(config).leading(rank))
-            buffer, like = self._scratch()
-            matrix = kernels.gather(self._flat, rows, columns, buffer)
-            steps, tol = POLISHING
-            basis = np.empty((steps + 2, len(columns)), like.dtype)
-            kernels.lanczos(matrix, basis, steps, self._energy, 0.0, tol)
-            right = basis[-1].astype(np.float64)
-            right /= math.sqrt(right @ right)
-            return [kernels.times(matrix, right)[:, None], right[:, None]]
+            left, right = kernels.leading(
+                self._flat,
+                self._sizes,
+                np.array(config),
+                self._energy,
+                *POLISHING,
+                *self._scratch(),
+            )
+            return [left[:, None], right[:, None]]
 
-        left, right = self.setting.journal.recall(("leading", config, rank), compute)
+        left, right = self._recall(("leading", config, rank), compute)
         return left, right
 
     def _changed(self, change: Group, gain: float | None) -> None:
@@ -171,19 +185,59 @@ class DenseResidual(Residual):
             kernels.subtract_terms(self._flat, rows, columns, left.T.copy(), right.T.copy())
         else:
             # In float64, so that the rounding is that of the result and not of the terms.
-            for run in row_runs(len(rows), len(columns)):
-                kernels.scatter_subtract(self._flat, rows[run], columns, left[run] @ right.T)
+            with out_of_turn():
+                for run in row_runs(len(rows), len(columns)):
+                    kernels.scatter(self._flat, rows[run], columns, left[run] @ right.T, True)
         clear_padding(self._data, self.setting.shape)
         if self._weights is not None:
             self._flat *= self._weights > 0
-        self._rss = self._energy = self._measure()
-        self._scored = False
-        self._tails = {}
+        self._now_at(self._measure())
+
+    def _now_at(self, rss: float) -> None:
+        self._rss = self._energy = rss
+        self._scored, self._tails = False, {}
+
+    def sweep(self, stride: float = 1.0, in_order: bool = False) -> None:
+        def is_small(group: Group) -> bool:
+            return group.rank <= kernels.FEW_TERMS and not self.weighted
+
+        for small, run in itertools.groupby(list(self.groups.values()), is_small):
+            if small:
+                self._refit_small(list(run), stride)
+            else:
+                for group in run:
+                    self.refit(group.config, stride)
+
+    def _refit_small(self, groups: list[Group], stride: float) -> None:
+        """From NumPy, refitting a few terms takes longer in calls than in arithmetic."""
+        factors = np.concatenate(
+            [f.T.ravel() for group in groups for f in (group.left, group.right)]
+        )
+        configs, ranks = np.array([g.config for g in groups]), np.array([g.rank for g in groups])
+        array = (self._flat, self._sizes, self._padding)
+        with out_of_turn():
+            rss = kernels.sweep(*array, configs, ranks, factors, stride, self._buffer)
+        at = 0
+        for group in groups:
+            middle, end = at + group.left.size, at + group.rank * group.term_params
+            left, right = (
+                f.reshape(group.rank, -1).T for f in (factors[at:middle], factors[middle:end])
+            )
+            self.groups[group.config], at = group.with_factors(left, right), end
+        self._now_at(rss)
+        self._report()
+
+    @cached_property
+    def _padding(self) -> Array:
+        outside = np.ones(self.shape, bool)
+        outside[whole(self.setting.shape)] = False
+        return np.flatnonzero(outside)
 
     def _products(self, group: Group, stride: float) -> tuple[Array, Array]:
-        matrix = self._rearranged(group.config)
-        d_left = stride * (matrix @ group.right.astype(matrix.dtype)).astype(np.float64)
-        product = (group.left + d_left).astype(matrix.dtype).T @ matrix
+        with out_of_turn():
+            matrix = self._rearranged(group.config)
+            d_left = stride * (matrix @ group.right.astype(matrix.dtype)).astype(np.float64)
+            product = (group.left + d_left).astype(matrix.dtype).T @ matrix
         return d_left, product.T.astype(np.float64)
 
     def _normal_equations(self, config: Config, factor: Array, side: int) -> tuple[Array, Array]:
@@ -192,7 +246,8 @@ class DenseResidual(Residual):
         if side:
             matrix, weights = matrix.T, weights.T
         factor = factor.astype(matrix.dtype)
-        return als.row_grams(weights, factor), matrix @ factor
+        with out_of_turn():
+            return als.row_grams(weights, factor), matrix @ factor
 
     def snapshot(self) -> Any:
         return dict(self.groups), self._flat.copy(), self._rss, self._energy

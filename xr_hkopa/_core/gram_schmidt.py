@@ -13,6 +13,7 @@ from .configs import is_nested, tile_of
 from .model import KroneckerSum
 from .terms import Group, Term, group_terms
 from .tiling import rearrange
+from .turns import out_of_turn
 from .types import Array
 
 #: What is left of a factor after projection, below which it lay wholly in the others' span.
@@ -23,22 +24,27 @@ def gram_schmidt(groups: Iterable[Group]) -> list[Group]:
     from .kernels import project_out
 
     done: list[Group] = []
+    changed: set[int] = set()
     for group in sorted(groups, key=lambda group: group.config):
         group = group.canonical()
         nested = [k for k, earlier in enumerate(done) if is_nested(earlier.config, group.config)]
         if nested and group.rank:
             # Least squares: a_j ~ sum over k of kron(a_k, c_k). What is left is the new a_j.
             design = _Design([done[k] for k in nested], group)
-            left, c = project_out(design.values, design.columns, np.array(group.left.T, order="C"))
+            with out_of_turn():
+                left, c = project_out(
+                    design.values, design.columns, np.array(group.left.T, order="C")
+                )
             # The earlier terms take over what a_j gave up: b_k += kron(c_k, b_j).
             for k, c_k in zip(nested, design.split(c), strict=True):
                 done[k] = _absorb(done[k], c_k, group)
             kept = np.square(left).sum(axis=1) > ABSORBED**2 * group.energies
-            group = group.with_factors(left.T, group.right)[kept]
+            group = group.with_factors(left.T, group.right)[kept].canonical()
+            changed.update(nested)
         if group.rank:
-            done.append(group.canonical())
+            done.append(group)
     # Equal configurations need orthogonal a's and orthogonal b's, which takes an SVD.
-    return [group.canonical() for group in done]
+    return [group.canonical() if k in changed else group for k, group in enumerate(done)]
 
 
 class _Design:

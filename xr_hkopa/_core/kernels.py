@@ -18,7 +18,7 @@ from .types import Array
 SHORT_ROW = 32
 #: An unfinished score may still rise by this many times its last rise.
 OPTIMISM = 4.0
-#: Up to this many terms, a plain loop subtracts them sooner than BLAS does.
+#: Up to this many terms, plain loops are quicker than BLAS.
 FEW_TERMS = 4
 #: Cells of float64 that stay in the first-level cache.
 BLOCK_CELLS = 2048
@@ -91,18 +91,20 @@ def gather(flat: Array, rows: Array, columns: Array, buffer: Array) -> Array:
 
 
 @kernel
-def scatter_subtract(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
+def scatter(flat: Array, rows: Array, columns: Array, matrix: Array, subtract: bool) -> None:
+    """The reverse of ``gather``: overwrite the cells with a matrix, or subtract it from them."""
     run = _run_length(columns)
     for i in range(len(rows)):
         target, source = flat[rows[i] :], matrix[i]
         if run < 2 * LANES:
             for j in range(len(columns)):
-                target[columns[j]] -= source[j]
+                target[columns[j]] = target[columns[j]] - source[j] if subtract else source[j]
         else:
             for j in range(0, len(columns), run):
                 here, there = np.uint64(j), columns[j]  # unsigned, so never checked for wrapping
                 for k in range(np.uint64(run)):
-                    target[there + k] -= source[here + k]
+                    value = source[here + k]
+                    target[there + k] = target[there + k] - value if subtract else value
 
 
 @kernel
@@ -115,10 +117,8 @@ def subtract_terms(flat: Array, rows: Array, columns: Array, left: Array, right:
             row = block[i - start]
             row[:] = 0
             for k in range(len(left)):
-                a, b = left[k, i], right[k]
-                for j in range(len(row)):
-                    row[j] += a * b[j]
-        scatter_subtract(flat, rows[start : start + step], columns, block)
+                _add_multiple(row, left[k, i], right[k])
+        scatter(flat, rows[start : start + step], columns, block, np.bool_(True))
 
 
 @kernel
@@ -128,14 +128,6 @@ def dot(x: Array, y: Array) -> float:
     for j in range(len(x)):
         total += np.float64(x[j]) * np.float64(y[j])
     return total
-
-
-@kernel
-def times(matrix: Array, v: Array) -> Array:
-    out = np.empty(len(matrix))
-    for i in range(len(matrix)):
-        out[i] = dot(matrix[i], v)
-    return out
 
 
 @kernel
@@ -262,8 +254,7 @@ def lanczos(matrix: Array, basis: Array, steps: int, total: float, bar: float, t
                 )
         _normalise(weights)
         for i in range(k + 1):
-            for j in range(len(out)):
-                out[j] += weights[i] * basis[i, j]
+            _add_multiple(out, out.dtype.type(weights[i]), basis[i])
         _normalise(out)
     # The search remembers a score, so for an unfinished one give what it is expected to reach.
     return value + rise if value + OPTIMISM * rise < bar else value
@@ -332,6 +323,29 @@ def scores(
 
 
 @kernel
+def leading(
+    flat: Array,
+    shape: Array,
+    config: Array,
+    total: float,
+    steps: int,
+    tol: float,
+    buffer: Array,
+    like: Array,
+) -> tuple[Array, Array]:
+    """The best term. Its left factor is the float64 projection onto its right one."""
+    rows, columns = offsets(shape, config)
+    matrix = gather(flat, rows, columns, buffer)
+    basis = np.empty((steps + 2, len(columns)), like.dtype)
+    lanczos(matrix, basis, steps, total, 0.0, tol)
+    left, right = np.empty(len(rows)), basis[-1].astype(np.float64)
+    _normalise(right)
+    for i in range(len(rows)):
+        left[i] = dot(matrix[i], right)
+    return left, right
+
+
+@kernel
 def sample_shares(
     flat: Array, weights: Array | None, rows: Array, columns: Array, sizes: Array
 ) -> Array:
@@ -356,6 +370,81 @@ def sample_shares(
             gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0)
         out[c] = gain / total if total > 0 else 0.0
     return out
+
+
+@kernel
+def _orthonormalise(fixed: Array, free: Array) -> None:
+    """Make the rows of ``fixed`` orthonormal, and keep ``free.T @ fixed`` as it is."""
+    for k in range(len(fixed)):
+        for earlier in range(2 * k):  # twice over, for terms of very different scales
+            overlap = dot(fixed[k], fixed[earlier % k])
+            _add_multiple(fixed[k], -overlap, fixed[earlier % k])
+            _add_multiple(free[earlier % k], overlap, free[k])
+        norm = _normalise(fixed[k])
+        for j in range(free.shape[1]):
+            free[k, j] *= norm
+
+
+@kernel
+def _add_multiple(target: Array, factor: float, source: Array) -> None:
+    for j in range(len(target)):
+        target[j] += factor * source[j]
+
+
+@kernel
+def _step(matrix: Array, left: Array, right: Array, stride: float) -> None:
+    """Correct each row of ``left`` and then of ``right``, and take that out of the residual."""
+    real = matrix.dtype.type
+    _orthonormalise(right, left)
+    for k in range(len(left)):
+        b = right[k].astype(matrix.dtype)
+        for i in range(len(matrix)):
+            row, step = matrix[i], real(0)
+            for j in range(len(b)):
+                step += row[j] * b[j]
+            step = real(stride * step)
+            left[k, i] += step
+            _add_multiple(row, -step, b)
+    _orthonormalise(left, right)
+    for k in range(len(left)):
+        steps = np.zeros(matrix.shape[1], matrix.dtype)
+        for i in range(len(matrix)):
+            _add_multiple(steps, real(stride * left[k, i]), matrix[i])
+        for i in range(len(matrix)):
+            _add_multiple(matrix[i], real(-left[k, i]), steps)
+        _add_multiple(right[k], 1.0, steps)
+    _orthonormalise(right, left)
+
+
+@kernel
+def sweep(
+    flat: Array,
+    shape: Array,
+    padding: Array,
+    configs: Array,
+    ranks: Array,
+    factors: Array,
+    stride: float,
+    buffer: Array,
+) -> float:
+    """``Residual.refit`` for one small group after another. Returns the sum of squares.
+
+    ``factors`` holds each group's left and right factor, transposed, end to end.
+    """
+    at = 0
+    for g in range(len(configs)):
+        rows, columns = offsets(shape, configs[g])
+        middle, end = at + ranks[g] * len(rows), at + ranks[g] * (len(rows) + len(columns))
+        left = factors[at:middle].reshape(ranks[g], len(rows))
+        right, at = factors[middle:end].reshape(ranks[g], len(columns)), end
+        if len(columns) < min(SHORT_ROW // 2, len(rows)):
+            rows, columns, left, right = columns, rows, right, left
+        matrix = gather(flat, rows, columns, buffer)
+        _step(matrix, left, right, stride)
+        scatter(flat, rows, columns, matrix, np.bool_(False))
+        for cell in padding:
+            flat[cell] = 0
+    return dot(flat, flat)
 
 
 @kernel
@@ -386,8 +475,6 @@ def project_out(values: Array, columns: Array, targets: Array) -> tuple[Array, A
                 for i in range(len(residual)):
                     image[i] += values[k, i] * direction[columns[k, i]]
             step, last = dot(slope, direction) / dot(image, image), size
-            for j in range(unknowns):
-                solution[t, j] += step * direction[j]
-            for i in range(len(residual)):
-                residual[i] -= step * image[i]
+            _add_multiple(solution[t], step, direction)
+            _add_multiple(residual, -step, image)
     return targets, solution

@@ -19,6 +19,7 @@ from .checkpoint import Journal
 from .configs import ConfigSet, sides, tile_of
 from .moments import Moments
 from .terms import Group, count_params, join
+from .turns import out_of_turn
 from .types import Array, Config, Shape
 
 #: A weighted term is polished until a step gains less than this share of the steps before it.
@@ -185,10 +186,10 @@ class Residual(ABC):
         groups = [group.canonical() for group in self.groups.values()]
         self.groups = {group.config: group for group in groups if group.rank}
 
-    def sweep(self) -> None:
-        """Refit every configuration once."""
+    def sweep(self, stride: float = 1.0, in_order: bool = False) -> None:
+        """Refit every configuration once: one after another, or in whatever order is cheapest."""
         for config in list(self.groups):
-            self.refit(config)
+            self.refit(config, stride)
 
     def refit(self, config: Config, stride: float = 1.0) -> None:
         """Move the terms of a configuration, together, toward the best fit given all others.
@@ -218,7 +219,8 @@ class Residual(ABC):
                 factors = [group.left.copy(), group.right.copy()]
                 basis, triangle = np.linalg.qr(factors[1 - side][:, terms])
                 grams, pulls = self._normal_equations(config, basis, side)
-                step = stride * als.solve_rows(grams, pulls)
+                with out_of_turn():
+                    step = stride * als.solve_rows(grams, pulls)
                 factors[side][:, terms] = factors[side][:, terms] @ triangle.T + step
                 factors[1 - side][:, terms] = basis
                 self.groups[config] = group = group.with_factors(*factors)

@@ -9,6 +9,8 @@ import numpy as np
 
 from . import kernels
 from .configs import ConfigSet
+from .jit import kernel
+from .turns import out_of_turn
 from .types import Array
 
 #: All the samples together hold about this share of the cells, so cost about one exact score.
@@ -29,11 +31,22 @@ def _spread(counts: Array, side: int, rng: np.random.Generator) -> Array:
     return points
 
 
-def _seen(signal: Array, rows: Array, columns: Array) -> Array:
-    """The share that one term of share ``signal``, under white noise, seems to explain."""
-    signal = np.maximum(signal, 1 / (1 + np.sqrt(rows * columns)))  # weaker ones are hidden
-    seen: Array = (signal + (1 - signal) / rows) * (signal + (1 - signal) / columns) / signal
-    return seen
+@kernel
+def _debias(seen: Array, sizes: Array, rows: Array, columns: Array) -> Array:
+    """From the share that a term explains of a sample, the share it explains of the whole.
+
+    A small matrix flatters its leading term. Under white noise, a term of share ``s`` seems to
+    explain ``(s + (1 - s) / m) * (s + (1 - s) / n) / s`` of an m by n matrix. So solve that for
+    ``s`` at the size of the sample, and apply it at the size of the whole.
+    """
+    shares = np.empty(len(seen))
+    for i in range(len(seen)):
+        x, y, m, n = 1 / sizes[i, 0], 1 / sizes[i, 1], rows[i], columns[i]
+        a, b = (1 - x) * (1 - y), seen[i] - x - y + 2 * x * y
+        s = (b + math.sqrt(max(b * b - 4 * a * x * y, 0.0))) / (2 * a)
+        s = min(max(s, 1 / (1 + math.sqrt(m * n))), 1.0)  # weaker terms are hidden by the noise
+        shares[i] = min((s + (1 - s) / m) * (s + (1 - s) / n) / s, 1.0)
+    return shares
 
 
 class Sampler:
@@ -64,16 +77,10 @@ class Sampler:
         return (corners @ strides).astype(np.uint64), (within @ strides).astype(np.uint64)
 
     def estimate(self, flat: Array, weights: Array | None, rows: Array, columns: Array) -> Array:
-        """The share of the sum of squares that the best term of each configuration explains.
-
-        A small matrix flatters its leading term. The spiked covariance model says by how much,
-        so solve it for the term's own share, then apply it to the size of the whole matrix.
-        """
-        seen = kernels.sample_shares(flat, weights, rows, columns, self.sizes)
-        x, y = 1 / self.sizes[:, 0], 1 / self.sizes[:, 1]
-        a, b, c = (1 - x) * (1 - y), seen - x - y + 2 * x * y, x * y
-        signal = np.clip((b + np.sqrt(np.maximum(b * b - 4 * a * c, 0))) / (2 * a), 0, 1)
-        return np.minimum(_seen(signal, self.configs.rows, self.configs.columns), 1)
+        """The share of the sum of squares that the best term of each configuration explains."""
+        with out_of_turn():
+            seen = kernels.sample_shares(flat, weights, rows, columns, self.sizes)
+            return _debias(seen, self.sizes, self.configs.rows, self.configs.columns)
 
 
 @lru_cache(maxsize=4)

@@ -15,6 +15,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .jit import kernel
 from .residual import Residual
 from .sampling import sampler_for
 from .types import Array, Config
@@ -27,6 +28,10 @@ BY_MEMORY = 3
 #: The search climbs from this many leaders, and scores so many before it takes stock again.
 LEADERS = 2
 ROUND = 4
+#: An array of up to this many cells is scored so quickly that taking stock would cost more. Its
+#: rounds are large enough to take nearly every configuration that could win at once.
+SMALL = 100_000
+SMALL_ROUND = 48
 #: A typical step scores no more cells than this, and no larger share of the configurations, but
 #: always the least number of them.
 STEP_CELLS = 18_000_000
@@ -90,6 +95,25 @@ def _top(merits: Array, among: Array, count: int) -> Array:
     return among[(-merits[among]).argsort(kind="stable")[:count]]
 
 
+@kernel
+def _forecast(memory: Array, sample: Array, blur: Array, rss: float) -> tuple[Array, Array, Array]:
+    """Whose earlier score still tells, and the likely and the highest score of each."""
+    known, likely, highest = np.zeros(len(sample), np.bool_), sample.copy(), sample.copy()
+    for i, (old_score, old_sample, old_rss) in enumerate(zip(memory[0], memory[1], memory[2])):  # noqa: B905
+        known[i] = old_rss > 0 and sample[i] < SURPRISE * old_sample + blur[i]
+        if not known[i]:
+            highest[i] = SAMPLE_SLACK * sample[i] + blur[i]
+            continue
+        # Later terms may have taken part of a gain, or have left it whole in a smaller RSS.
+        growth = min(old_rss / rss, MOST_GROWTH)
+        whole = -math.log1p(-min(-math.expm1(-old_score) * growth, 0.9))
+        highest[i] = MEMORY_SLACK * max(whole, old_score)
+        # A sample keeps its cells, so it keeps its bias and its change is news.
+        change = (sample[i] + 1e-9) / (old_sample + 1e-9)
+        likely[i] = min(old_score * math.sqrt(change * math.sqrt(growth)), highest[i])
+    return known, likely, highest
+
+
 class Search:
     """The search over one residual, which remembers its scores from term to term."""
 
@@ -98,16 +122,19 @@ class Search:
         configs = self._configs = residual.configs
         #: What a term of each configuration costs.
         self.costs = configs.params
-        typical = min(STEP_CELLS / math.prod(configs.shape), STEP_SHARE * len(configs))
-        self._allowance = max(effort * typical, effort * LEAST_SCORES)
+        cells = math.prod(configs.shape)
+        self._round = round(effort * SMALL_ROUND) if cells <= SMALL else ROUND
+        typical = min(STEP_CELLS / cells, STEP_SHARE * len(configs))
+        self._allowance = max(effort * max(typical, LEAST_SCORES), self._round)
         self._steps = 0
         # Each one's last score, and its sample and the RSS at that time.
-        self._score, self._sample, self._rss = np.zeros((3, len(configs)))
+        self._memory = np.zeros((3, len(configs)))
+        self._score, self._sample, self._rss = self._memory
 
     def best(self, allowed: Array, thorough: bool = False) -> Config:
         """The best of the allowed configurations. A thorough search scores every one."""
         merits = np.full(len(self._configs), -np.inf)
-        if allowed.sum() == 1:
+        if np.count_nonzero(allowed) == 1:
             return self._configs.configs[int(allowed.argmax())]
         if not self._residual.setting.exhaustive:
             self._climb(allowed, merits)
@@ -128,51 +155,35 @@ class Search:
         self._rss[chosen] = self._residual.rss
         merits[chosen] = self._objective.merit(nats, costs)
 
-    def _forecast(self, sample: Array) -> tuple[Array, Array, Array]:
-        """Which earlier scores still tell, and the likely and the highest score of each."""
-        blur = sampler_for(self._configs, self._residual.setting.seed).blur
-        known = (self._rss > 0) & (sample < SURPRISE * self._sample + blur)
-        # Later terms may have taken part of a gain, or have left it whole in a smaller RSS.
-        growth = np.minimum(self._rss / self._residual.rss, MOST_GROWTH)
-        whole = -np.log1p(-np.minimum(-np.expm1(-self._score) * growth, 0.9))
-        highest = MEMORY_SLACK * np.maximum(whole, self._score)
-        # A sample keeps its cells, so it keeps its bias and its change is news.
-        change = (sample + 1e-9) / (self._sample + 1e-9)
-        likely = np.minimum(self._score * np.sqrt(change * np.sqrt(growth)), highest)
-        return (
-            known,
-            np.where(known, likely, sample),
-            np.where(known, highest, SAMPLE_SLACK * sample + blur),
-        )
-
     def _climb(self, allowed: Array, merits: Array) -> None:
-        merit, sample = self._objective.merit, to_nats(self._residual.estimate())
-        known, likely, highest = self._forecast(sample)
-        guess, hope = (
-            merit(likely, self.costs),
-            np.where(allowed, merit(highest, self.costs), -np.inf),
+        residual, merit, costs = self._residual, self._objective.merit, self.costs
+        sample = to_nats(residual.estimate())
+        blur = sampler_for(self._configs, residual.setting.seed).blur
+        known, likely, highest = _forecast(self._memory, sample, blur, residual.rss)
+        guess, hope = merit(likely, costs), merit(highest, costs)
+        hope[~allowed] = -np.inf
+        later = _top(guess, allowed.nonzero()[0], len(guess))
+        later = later[hope[later] >= merit(likely[later[:1]] / DOUBT, costs[later[:1]])]
+        # The first round takes some on trust in their samples, and more on their earlier scores.
+        place = np.where(
+            known[later], known[later].cumsum() / BY_MEMORY, (~known[later]).cumsum() / BY_SAMPLE
         )
-        later = _top(guess, np.flatnonzero(allowed), len(guess))
-        later = later[hope[later] >= merit(likely / DOUBT, self.costs)[later].max()]
-        seeds = np.append(later[known[later]][:BY_MEMORY], later[~known[later]][:BY_SAMPLE])
-        scored = chosen = _top(guess, seeds, len(seeds))
+        scored = chosen = later[place <= self._round / ROUND]
+        # Early steps gain most, so they may search most.
         self._steps += 1
-        allowance = round(
-            self._allowance * (0.7 + 1.5 / (1 + self._steps))
-        )  # early steps gain most
+        allowance = round(self._allowance * (0.7 + 1.5 / (1 + self._steps)))
         while len(chosen):
             self._rescore(chosen, merits, later)
             self._sample[chosen], hope[chosen] = sample[chosen], -np.inf
-            if len(scored) >= allowance:
+            if len(scored) >= allowance or not (open_ := hope > merits.max()).any():
                 break
-            open_ = hope > merits.max()
             near = (self._configs.neighbours(i) for i in _top(merits, scored, LEADERS))
             among = next((n[open_[n]] for n in near if open_[n].any()), scored[:0])
             # Samples of real fields run high, all by much the same factor.
             bias = self._score[scored].sum() / (sample[scored].sum() + 1e-9)
-            guess = merit(np.where(known, likely, bias * sample), self.costs)
-            chosen = _top(guess, among, ROUND // 2)
-            open_[chosen] = False
-            chosen = np.append(chosen, _top(guess, np.flatnonzero(open_), ROUND - len(chosen)))
-            chosen = chosen[: allowance - len(scored)]
-            scored = np.append(scored, chosen)
+            guess = merit(np.where(known, likely, bias * sample), costs)
+            nearby = _top(guess, among, self._round // 2)
+            open_[nearby] = False
+            others = _top(guess, open_.nonzero()[0], self._round - len(nearby))
+            chosen = np.concatenate([nearby, others])[: allowance - len(scored)]
+            scored = np.concatenate([scored, chosen])

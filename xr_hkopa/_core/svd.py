@@ -15,13 +15,15 @@ from .types import Array
 GRAM_RESOLUTION = 1e-11
 #: Cells of a rearranged matrix held in float64 at a time.
 BLOCK_CELLS = 2**15
+#: NumPy copies the Gram matrix, and SciPy holds the GIL. Above this side, the memory matters more.
+IN_PLACE_SIDE = 384
 #: From this short side on, a few vectors come sooner from ARPACK than from a Gram matrix.
 ITERATIVE_SIDE = 1500
 ITERATIVE_RANK = 12
 
 
 def row_runs(rows: int, columns: int) -> Iterator[slice]:
-    step = max(BLOCK_CELLS // columns, min(columns // 4, 256), 1)
+    step = max(BLOCK_CELLS // columns, min(columns // 2, 256), 1)
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
@@ -51,12 +53,29 @@ class TallMatrix:
         return map(self._block, row_runs(len(self._long), len(self._short)))
 
     def _gram(self) -> Array:
-        """Its upper triangle, in Fortran order."""
+        """Its upper triangle at least, in Fortran order."""
         gram = np.zeros((len(self._short),) * 2, order="F")
         for block in self._blocks():
-            operand, trans = (block.T, 0) if self._order == 1 else (block, 1)
-            scipy.linalg.blas.dsyrk(1.0, operand, 1.0, gram, trans=trans, overwrite_c=True)
+            if len(gram) <= IN_PLACE_SIDE:
+                gram += (block.T @ block).T
+            else:
+                operand, trans = (block.T, 0) if self._order == 1 else (block, 1)
+                scipy.linalg.blas.dsyrk(1.0, operand, 1.0, gram, trans=trans, overwrite_c=True)
         return gram
+
+    def _eigen(self, rank: int) -> tuple[Array, Array]:
+        """Eigenvalues of the Gram matrix, rising: all of them, or the last ``rank`` with vectors."""
+        gram, size = self._gram(), len(self._short)
+        if size <= IN_PLACE_SIDE:
+            values, vectors = np.linalg.eigh(gram) if rank else (np.linalg.eigvalsh(gram), gram)
+            return values[-rank:], vectors[:, -rank:]
+        in_place = {"lower": False, "overwrite_a": True, "check_finite": False}
+        if not rank:
+            return scipy.linalg.eigvalsh(gram, driver="ev", **in_place), gram
+        values, vectors = scipy.linalg.eigh(
+            gram, subset_by_index=(size - rank, size - 1), **in_place
+        )
+        return values, vectors
 
     def _triangle(self) -> Array:
         """The R of its QR decomposition, which has the same singular values."""
@@ -67,9 +86,7 @@ class TallMatrix:
 
     def energies(self, rank: int) -> Array:
         """All squared singular values, accurate in what the first ``rank`` leave."""
-        values: Array = scipy.linalg.eigvalsh(
-            self._gram(), lower=False, driver="ev", overwrite_a=True, check_finite=False
-        )[::-1]
+        values = self._eigen(0)[0][::-1]
         if rank < len(values) and values[rank:].sum() < GRAM_RESOLUTION * values[0]:
             values = np.linalg.svd(self._triangle(), compute_uv=False) ** 2
         return np.maximum(values, 0)
@@ -84,13 +101,7 @@ class TallMatrix:
             start = np.random.default_rng(0).normal(size=size)
             values, vectors = scipy.sparse.linalg.eigsh(operator, rank, v0=start, tol=1e-10)
         else:
-            values, vectors = scipy.linalg.eigh(
-                self._gram(),
-                lower=False,
-                subset_by_index=(size - rank, size - 1),
-                overwrite_a=True,
-                check_finite=False,
-            )
+            values, vectors = self._eigen(rank)
         # LAPACK can come back short of vectors when eigenvalues are equal.
         if len(values) < rank or values.min() < GRAM_RESOLUTION * values.max():
             vectors = np.linalg.svd(self._triangle())[2][:rank].T

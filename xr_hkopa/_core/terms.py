@@ -79,7 +79,9 @@ class Group:
     @property
     def energies(self) -> Array:
         """The squared scale of each term."""
-        energies: Array = np.square(self.left).sum(axis=0) * np.square(self.right).sum(axis=0)
+        energies: Array = np.vecdot(self.left.T, self.left.T) * np.vecdot(
+            self.right.T, self.right.T
+        )
         return energies
 
     def with_factors(self, left: Array, right: Array) -> Group:

@@ -267,12 +267,18 @@ class ChunkedResidual(Residual):
         self._warm = dict(warm[: _fitting([vectors.size for _, vectors in warm])])
         self._running = {}
 
-    def sweep(self) -> None:
+    def sweep(self, stride: float = 1.0, in_order: bool = False) -> None:
         """In one read where it can be: every left factor, and then every right one."""
         groups = [group.orthonormal() for c, group in self.groups.items() if self._is_aligned(c)]
         requests = [RoundTrip(g.config, g.tile, g.right, g.left) for g in groups]
-        if self.weighted or len(groups) < 2 or _fitting([r.size for r in requests]) < len(groups):
-            return super().sweep()
+        if (
+            in_order
+            or stride != 1
+            or self.weighted
+            or len(groups) < 2
+            or _fitting([r.size for r in requests]) < len(groups)
+        ):
+            return super().sweep(stride, in_order)
         answers = self._ask(requests, refit_lefts)
         self._rss = self._measured = self._energy
         changes: list[Group] = []

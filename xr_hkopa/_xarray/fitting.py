@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Hashable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from .._core.fitting import ArraySource, fit_source
 from .._core.inputs import as_float, float_dtype
 from .._core.model import KroneckerSum
 from .._core.options import Options, Plan, make_plan
+from .._core.turns import in_turn
 from .._core.types import Array, Shape
 from .._dask.progress import progress_bar
 from .._dask.routes import fit_slice, in_chunks, plan_for
@@ -31,6 +33,8 @@ from .variables import Dims, aligned_weights, portable_coords, resolve_dims, sli
 
 #: Numbers in a chunk of the factors of a slice that was fitted in chunks.
 FACTOR_CHUNK = 2**22
+#: Up to this many cells, a fit makes so many short calls that threads do better to take turns.
+SMALL_SLICE = 2**19
 
 
 def fit_array(
@@ -187,7 +191,7 @@ def _fit_block(
     plan = make_plan(options, values.shape[-ndim:])
     capacity, loop = capacity_for(plan), values.shape[:-ndim]
     arrays = blank(loop, capacity, ndim, float_dtype(values.dtype))
-    with one_blas_thread():
+    with one_blas_thread(), in_turn() if math.prod(plan.shape) <= SMALL_SLICE else nullcontext():
         for index in np.ndindex(loop):
             where = tuple(map(int, np.unravel_index(numbers[index], stack))) if stack else ()
             source = ArraySource(values[index], _at(weights, index))

@@ -1,0 +1,50 @@
+"""The real data that the benchmarks run on, in float32."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import skimage
+import xarray as xr
+
+FILES = {
+    "z500": ("eraint_uvz.nc", "z", {"month": 0, "level": 1}),
+    "v850": ("eraint_uvz.nc", "v", {"month": 0, "level": 2}),
+    "colorado": ("colorado_elev.nc", "z", {}),
+    "tas": ("tas_rotated_grid_EUR11.nc", "tas", {}),
+    "pop": ("pop.nc", "t", {}),
+    "tos": ("tos_ocean_bipolar_grid.nc", "tos", {}),
+    "TREFHT": ("TREFHT.B06.57.atm.1890-1999ANN.nc", "TREFHT", {}),
+    "tC": ("t_in_Celsius_1.nc", "tC", {}),
+    "HGT": ("hgt.nc", "HGT", {}),
+    "pre": ("pre.8912.mon.nc", "pre", {}),
+    "T": ("nc4uvt.nc", "T", {}),
+}
+
+
+def load(*names):
+    """Name and array of each field that is to be had."""
+    for name in names:
+        if name not in FILES:
+            image = getattr(skimage.data, name)()
+            yield name, np.float32(skimage.color.rgb2gray(image) if image.ndim == 3 else image)
+            continue
+        file, variable, where = FILES[name]
+        if (path := Path(os.environ.get("HKOPA_TEST_DATA", ""), file)).exists():
+            with warnings.catch_warnings(action="ignore"):
+                dataset = xr.open_dataset(path, engine="netcdf4", decode_times=False)
+            yield name, np.ascontiguousarray(dataset[variable].isel(where).squeeze(), np.float32)
+
+
+def unit_range(field):
+    return (field - field.min()) / np.ptp(field)
+
+
+def noisy(field, sigma, seed=0):
+    noise = np.random.default_rng(seed).normal(scale=sigma, size=field.shape)
+    return np.float32(unit_range(field) + noise)
+
+
+def resized(field, shape):
+    return np.float32(skimage.transform.resize(field, shape, order=3, preserve_range=True))
