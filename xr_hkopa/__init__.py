@@ -9,6 +9,7 @@ from ._core.history import Step
 from ._core.model import KroneckerSum
 from ._core.terms import Term
 from ._dask.api import denoise, fill, fit, rearrange, unrearrange
+from ._plot import register as _register_plots
 from ._xarray.accessor import register as _register_accessors
 
 __all__ = [
@@ -25,3 +26,4 @@ __all__ = [
 ]
 
 _register_accessors()
+_register_plots()

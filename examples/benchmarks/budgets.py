@@ -12,7 +12,6 @@ from sklearn.utils.extmath import randomized_svd
 import xr_hkopa
 
 FIELDS = ("camera", "brick", "moon", "z500", "v850", "colorado", "tas", "TREFHT", "tC")
-#: These played no part in choosing the method's constants.
 OTHERS = ("grass", "coins", "HGT", "pre")
 
 

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -67,7 +68,33 @@ class ArraySource:
         return Moments.of(error, self._weights).rms
 
 
-def fit_source(source: Source, plan: Plan, report: Report = lambda *_: None) -> KroneckerSum:
+def _ignore(n_terms: int, rel_error: float | None) -> None:
+    pass
+
+
+def setting_for(
+    source: Source,
+    plan: Plan,
+    grid: ConfigSet,
+    journal: Journal | None = None,
+    report: Report = _ignore,
+) -> Setting:
+    options = plan.options
+    return Setting(
+        shape=plan.shape,
+        configs=grid,
+        moments=source.moments,
+        offset=source.moments.mean if options.center else 0.0,
+        rounding=EXACT_ULPS[source.dtype.itemsize] * float(np.finfo(source.dtype).eps),
+        exhaustive=options.search == "exhaustive",
+        searched=len(grid) > 1 and options.configs is None,
+        seed=options.seed,
+        journal=journal or Journal(),
+        report=report,
+    )
+
+
+def fit_source(source: Source, plan: Plan, report: Report = _ignore) -> KroneckerSum:
     moments, options = source.moments, plan.options
     journal = Journal()
     if options.checkpoint is not None:
@@ -78,26 +105,12 @@ def fit_source(source: Source, plan: Plan, report: Report = lambda *_: None) -> 
         return KroneckerSum(
             (), plan.shape, moments.low, dtype=source.dtype, rel_error=0.0, stop_reason="exact"
         )
-
-    def setting_for(grid: ConfigSet) -> Setting:
-        return Setting(
-            shape=plan.shape,
-            configs=grid,
-            moments=moments,
-            offset=moments.mean if options.center else 0.0,
-            rounding=EXACT_ULPS[source.dtype.itemsize] * float(np.finfo(source.dtype).eps),
-            exhaustive=options.search == "exhaustive",
-            searched=len(grid) > 1 and options.configs is None,
-            seed=options.seed,
-            journal=journal,
-            report=report,
-        )
-
+    setting = partial(setting_for, source, plan, journal=journal, report=report)
     models = []
     for grid in plan.grids:
         if options.by_size and grid.shape != plan.shape:
-            grid = _tighten(grid, plan, lambda grid: source.residual(setting_for(grid)))
-        models.append(_fit_grid(source, plan, setting_for(grid)))
+            grid = _tighten(grid, plan, lambda grid: source.residual(setting(grid)))
+        models.append(_fit_grid(source, plan, setting(grid)))
     model = min(models, key=lambda model: _badness(model, plan, moments.count))
     return _check_target(model, plan)
 

@@ -34,13 +34,17 @@ def resolve_dims(data: xr.DataArray | xr.Dataset, dims: Dims) -> tuple[Hashable,
     return names
 
 
-def _numeric_data(dataset: xr.Dataset) -> list[Hashable]:
-    grid = {
+def grid_variables(dataset: xr.Dataset) -> set[str]:
+    return {
         word.rstrip(":")
         for variable in dataset.variables.values()
         for name in GRID_ATTRIBUTES
         for word in str(variable.attrs.get(name, variable.encoding.get(name, ""))).split()
     }
+
+
+def _numeric_data(dataset: xr.Dataset) -> list[Hashable]:
+    grid = grid_variables(dataset)
     return [n for n, v in dataset.data_vars.items() if n not in grid and v.dtype.kind in "biuf"]
 
 

@@ -1,0 +1,156 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        hint = (
+            "put a glob in quotes"
+            if "unrecognized" in message and " -" not in message
+            else f"see {self.prog} --help"
+        )
+        self.exit(2, f"xr-hkopa: error: {message}; {hint}\n")
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def configs(text: str) -> list[tuple[int, ...]]:
+    return [tuple(map(int, config.lower().split("x"))) for config in names(text)]
+
+
+def number(text: str) -> float:
+    return int(text) if text.isdigit() else float(text)
+
+
+def criterion(text: str) -> str | float:
+    return text if text.isalpha() else float(text)
+
+
+def lengths(text: str) -> dict[str, int]:
+    return {dim: int(size) for dim, _, size in (pair.partition("=") for pair in names(text))}
+
+
+def bound(text: str) -> float | dict[str, float]:
+    if "=" not in text:
+        return float(text)
+    return {name: float(value) for name, _, value in (pair.partition("=") for pair in names(text))}
+
+
+def switch(text: str) -> str | bool:
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+FIT_FLAGS: dict[str, dict[str, Any]] = {
+    "--n-terms": {"type": int, "help": "search for this many terms"},
+    "--budget": {
+        "type": number,
+        "help": "parameters for each slice, or below 1 a share of its size",
+    },
+    "--rel-error": {"type": float, "help": "RMSE / standard deviation to reach"},
+    "--explained": {"type": float, "help": "share of the sum of squares to explain"},
+    "--configs": {"type": configs, "help": "known configurations, as in 16x32,16x32,8x8"},
+    "--stop": {
+        "choices": ("noise", "criterion", "storage"),
+        "help": "stopping rule (default: noise)",
+    },
+    "--max-terms": {"type": int, "help": "ceiling on terms"},
+    "--max-params": {"type": int, "help": "ceiling on parameters, and the room for each slice"},
+    "--criterion": {"type": criterion, "help": "bic, aic, mse or a penalty"},
+    "--search": {"choices": ("fast", "exhaustive")},
+    "--candidates": {"type": configs, "help": "search these configurations only"},
+    "--refine": {"type": switch, "metavar": "{end,each,false}", "help": "when to backfit"},
+    "--center": {"action": "store_true", "help": "take each slice's mean out first"},
+    "--pad": {"type": switch, "metavar": "{auto,false}", "help": "extend awkward sizes"},
+    "--weights": {
+        "metavar": "VAR",
+        "help": "a variable of the input that weights the squared error",
+    },
+    "--tol": {"type": float, "help": "backfitting's tolerance"},
+    "--max-sweeps": {"type": int, "help": "ceiling on backfitting sweeps"},
+    "--n-starts": {"type": int, "help": "backfitting restarts"},
+    "--out-of-core": {
+        "type": switch,
+        "nargs": "?",
+        "const": True,
+        "metavar": "{auto,true,false}",
+        "help": "fit a slice in chunks",
+    },
+    "--max-factor-size": {"type": int, "help": "leave out configurations with larger factors"},
+    "--checkpoint": {"metavar": "FOLDER", "help": "keep the work so far, and resume from it"},
+    "--seed": {"type": int},
+}
+COMPRESS_FLAGS: dict[str, dict[str, Any]] = {
+    "--rel-error": {
+        "type": bound,
+        "help": "most RMSE / standard deviation: 0.01, or u=0.01,v=0.02",
+    },
+    "--max-error": {"type": bound, "help": "most error in any cell, in the same forms"},
+    "--block": {"type": lengths, "help": "lengths of a block, as in time=120"},
+    "--append-dim": {"metavar": "DIM", "help": "add to an existing archive along this dimension"},
+}
+RECONSTRUCT_FLAGS: dict[str, dict[str, Any]] = {
+    "--n-terms": {"type": int, "help": "use only the first terms"},
+    "--no-mask": {"dest": "mask", "action": "store_false", "help": "do not put missing cells back"},
+}
+DATA = "Zarr, netCDF or a quoted glob of them, .npy, an image or a folder of images"
+WRITABLE = ".zarr, .nc, .npy, .png, .jpg, .tif, or no suffix for a folder of images"
+#: For each command: what it does, its input, its output, and its own flags.
+COMMANDS = {
+    "fit": (
+        "fit a model to each slice",
+        DATA,
+        ".zarr or .nc; leave it out to just see the size and error",
+        FIT_FLAGS,
+    ),
+    "reconstruct": ("turn a model back into data", "a model", WRITABLE, RECONSTRUCT_FLAGS),
+    "compress": (
+        "write an archive with a guaranteed error",
+        DATA,
+        "a name ending in .zarr, or a URL",
+        COMPRESS_FLAGS,
+    ),
+    "decompress": ("turn an archive back into data", "an archive", WRITABLE, {}),
+    "info": ("describe data, a model or an archive", "any of these", None, {}),
+}
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="xr-hkopa", description="Hybrid Kronecker product approximation.")
+    parser.add_argument("--version", action="version", version=version("xr-hkopa"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (purpose, source, target, flags) in COMMANDS.items():
+        # An abbreviation that works today could be ambiguous once a flag is added.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.add_argument("input", metavar="INPUT", help=source)
+        command.add_argument(
+            "--json", action="store_true", help="print the result as one JSON object"
+        )
+        if target is None:
+            command.set_defaults(scheduler=None, workers=None)
+            continue
+        command.add_argument(
+            "output", metavar="OUTPUT", nargs="?" if name == "fit" else None, help=target
+        )
+        command.add_argument("--overwrite", action="store_true", help="replace OUTPUT if it exists")
+        command.add_argument(
+            "--var", type=names, action="extend", help="variables to take (default: all)"
+        )
+        if source == DATA:
+            command.add_argument(
+                "--dims", type=names, help="dimensions fitted together (default: the last two)"
+            )
+        for flag, settings in flags.items():
+            command.add_argument(flag, **settings)
+        cluster = command.add_mutually_exclusive_group()
+        cluster.add_argument("--scheduler", metavar="ADDRESS", help="join this Dask cluster")
+        cluster.add_argument(
+            "--workers", type=int, metavar="N", help="start a local cluster of N processes"
+        )
+    return parser

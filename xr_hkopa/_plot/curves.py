@@ -1,0 +1,86 @@
+"""The numbers behind the plots."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core.configs import all_configs, divisors, sides
+from .._core.criterion import MARGIN
+from .._core.expand import expand_box
+from .._core.fitting import ArraySource, setting_for
+from .._core.gaps import smooth_fill
+from .._core.model import KroneckerSum
+from .._core.moments import Moments
+from .._core.options import Options, Plan
+from .._core.search import Criterion, to_nats
+from .._core.terms import group_terms
+from .._core.tiling import whole
+from .._core.types import Array, Shape
+
+
+def covered_shape(model: KroneckerSum) -> Shape:
+    """The model's shape with any padding."""
+    if not model.terms:
+        return model.shape
+    return tuple(c * t for c, t in zip(model.terms[0].config, model.terms[0].b.shape, strict=True))
+
+
+def thresholds(model: KroneckerSum) -> list[float]:
+    """For each term, the largest scale that noise as strong as the final residual would give it."""
+    if not model.history or not model.history[-1].rel_error:
+        return []
+
+    def edge(config: Shape) -> float:
+        return sum(map(math.sqrt, sides(config, covered_shape(model)))) + MARGIN
+
+    last = model.history[-1]
+    sigma = last.threshold / edge(last.config) * model.rel_error / last.rel_error
+    return [sigma * edge(term.config) for term in model.terms]
+
+
+def partial_sums(model: KroneckerSum) -> Iterator[tuple[int, Array]]:
+    """The parameters and the approximation after each term."""
+    total, n_params = np.full(model.shape, model.offset), int(model.offset != 0)
+    for term in model.terms:
+        total = total + expand_box(group_terms([term]), whole(model.shape))
+        n_params += term.n_params
+        yield n_params, total
+
+
+def relative_error(approximation: Array, values: Array) -> float:
+    return Moments.of(approximation - values).rms / (Moments.of(values).std or math.nan)
+
+
+def svd_curve(values: Array, offset: float, most: int) -> tuple[list[int], list[float]]:
+    """Parameters and errors of the truncated SVD of the first axis against the rest."""
+    values = values.squeeze()
+    matrix = smooth_fill(values.astype(np.float64)).reshape(len(values), -1) - offset
+    u, s, vt = np.linalg.svd(matrix, full_matrices=False)
+    ranks = range(1, min(most // sum(matrix.shape) + 2, len(s) + 1))
+    total, errors = np.full(matrix.shape, offset), []
+    for k in ranks:
+        total += s[k - 1] * np.outer(u[:, k - 1], vt[k - 1])
+        errors.append(relative_error(total.reshape(values.shape), values))
+    return [k * sum(matrix.shape) + (offset != 0) for k in ranks], errors
+
+
+def criterion_drops(residual_values: Array, shape: Shape, options: Options) -> Array:
+    """How far one more term lowers the criterion, for each cell, by rows and columns of tiles."""
+    source, grid = ArraySource(residual_values, None), all_configs(shape)
+    if not source.moments.std:
+        raise ValueError("nothing is left to fit at this step")
+    plan = Plan(options, residual_values.shape, (grid,), math.inf, math.inf)
+    residual, every = source.residual(setting_for(source, plan, grid)), np.arange(len(grid))
+    shares = residual.scores(every, np.zeros_like, every[:0])
+    merits = Criterion(options.penalty(residual.count) / residual.count).merit(
+        to_nats(shares), grid.params
+    )
+    rows, columns = map(divisors, shape)
+    drops = np.full((len(rows), len(columns)), np.nan)
+    for (p, q), merit in zip(grid.configs, merits, strict=True):
+        drops[rows.index(p), columns.index(q)] = merit
+    drops[0, -1] = drops[-1, 0]  # both are the SVD
+    return drops
