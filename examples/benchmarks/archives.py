@@ -73,7 +73,8 @@ def compare(x, kind, level):
 
         assert error_of(read()) <= allowed
         total = sum(file.stat().st_size for file in Path(folder).rglob("*") if file.is_file())
-        times = medians(read, partial(decode, stream), encode, repeats=9)
+        opened = xr.open_dataset(folder, engine="hkopa", cache=False)["x"]
+        times = medians(lambda: opened.values, read, partial(decode, stream), encode, repeats=15)
     return report.bytes, total, [len(peer[0]) for peer in peers.values()], (writing, *times)
 
 
@@ -84,16 +85,16 @@ def main():
         heading(
             f"`{kind}`",
             *("field", "target / std", "bytes", "whole store", "/ ZFP", "/ SZ3", "/ SPERR"),
-            *("decoding time / SPERR's", "encoding MB/s", "SPERR's"),
+            *("decoding time / SPERR's", "with opening", "encoding MB/s", "SPERR's"),
         )
         for label, names in ("stacks", STACKS), ("matrices", MATRICES):
             table = []
             for name, x in load(*names):
                 for level in levels:
-                    ours, total, theirs, (writing, reading, decoding, encoding) = compare(
+                    ours, total, theirs, (writing, *reading, decoding, encoding) = compare(
                         x, kind, level
                     )
-                    table.append([*(ours / size for size in theirs), reading / decoding])
+                    table.append([*(ours / size for size in theirs), *np.divide(reading, decoding)])
                     speeds = (x.nbytes / 1e6 / seconds for seconds in (writing, encoding))
                     row(name, str(level), ours, total, *table[-1], *speeds)
             if table:

@@ -27,6 +27,10 @@ LEFTOVER_CELLS = 2**17
 POOR_RATIO = 0.04
 #: Below this share of the standard deviation, float64 no longer tells which terms are better.
 FINEST = 1e-6
+#: Factors transformed in float32 move a cell by less than this share of the range. That is allowed
+#: if it is below the next share of the target.
+FLOAT32_ERROR = 4e-6
+NEGLIGIBLE = 0.01
 
 
 @dataclass(frozen=True)
@@ -107,13 +111,17 @@ class _Block:
     def __init__(self, values: Array, data: Array, moments: Moments) -> None:
         self._data, self._moments, self._missing = data, moments, np.isnan(data)
         self._limits = np.array([moments.low, moments.high]).astype(values.dtype)
+        self._coarse = False
+        self._float32_error = FLOAT32_ERROR * (moments.high - moments.low)
         self._poor = POOR_RATIO * values.nbytes
 
     def payloads(self, target: Target) -> Iterator[bytes]:
+        scale = target.value * (self._moments.std if target.kind == "rel_error" else 1)
+        self._coarse = self._float32_error < NEGLIGIBLE * scale
         if not self._moments.std:
             yield self._payload(None)
         elif target.kind == "rel_error":
-            yield from self._within_rmse(target.value * (1 - 1e-6))
+            yield from self._within_rmse(target.value * (1 - 1e-4))
         else:
             yield from self._within_bound(target.value)
 
@@ -121,7 +129,7 @@ class _Block:
         return smooth_fill((self._data - self._moments.mean) / self._moments.std)
 
     def _in_units(self, terms: Quantised | None) -> Quantised | None:
-        return terms and replace(terms, step=terms.step * self._moments.std)
+        return terms and replace(terms, step=terms.step * self._moments.std, coarse=self._coarse)
 
     def _model(self, terms: Quantised | None) -> Array:
         return expand_box(
@@ -171,6 +179,7 @@ class _Block:
         slack = 1e-12 * self._moments.std * math.sqrt(self._data.size) + 8 * float(
             np.spacing(largest)
         )
+        slack += self._float32_error * self._coarse
         if self._limits.dtype.kind == "f":
             half = bound - 0.51 * float(np.spacing(np.abs(self._limits).max())) - slack
         else:

@@ -7,8 +7,10 @@ array, a missing chunk would read as zeros.
 from __future__ import annotations
 
 import zlib
+from typing import Any
 
 import numcodecs
+import numpy as np
 from zarr.abc.store import Store
 
 from .._core.types import Shape
@@ -71,24 +73,23 @@ def read(store: Store, path: str, index: Shape) -> tuple[bytes, bytes, int]:
     """The fingerprint of the block's source, its payload, and the bytes stored."""
     sizes = []
 
-    def fetch(page: int) -> bytes:
+    def fetch(page: int) -> Any:
         if (chunk := stores.get(store, key(path, index, page))) is None:
             raise damage(store, key(path, index, page), "is missing")
         sizes.append(len(chunk))
         try:
-            return bytes(_ZSTD.decode(chunk, bytearray(PAGE)))
+            return memoryview(_ZSTD.decode(chunk, np.empty(PAGE, np.uint8))).cast("B")
         except (RuntimeError, ValueError):
             raise damage(store, key(path, index, page), "is corrupt or truncated") from None
 
     first = Cursor(record := fetch(0))
     checksum, length = first.take(4), first.number()
     end = first.position + length
-    body = b"".join([record, *map(fetch, range(1, min(-(-end // PAGE), MAX_PAGES)))])[
-        first.position : end
-    ]
+    later = map(fetch, range(1, min(-(-end // PAGE), MAX_PAGES)))
+    body = b"".join([record[first.position : end], *later])[:length]
     if checksum != _checksum(path, index, body):
-        later = f" (or one of the {len(sizes) - 1} after it)" if len(sizes) > 1 else ""
-        raise damage(store, key(path, index), f"fails its checksum{later}")
+        others = f" (or one of the {len(sizes) - 1} after it)" if len(sizes) > 1 else ""
+        raise damage(store, key(path, index), f"fails its checksum{others}")
     return body[:FINGERPRINT], body[FINGERPRINT:], sum(sizes)
 
 

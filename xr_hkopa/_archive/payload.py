@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.fft import dctn, idctn
 
 from .._core.expand import expand_grid
 from .._core.terms import Group
 from .._core.tiling import boxes, extent, regular_edges
 from .._core.types import Array, Config, Shape
 from . import entropy
+from .cosines import transform
 
 EXACT, MODEL, TEXT = 0, 1, 2
 
@@ -65,39 +65,30 @@ def _inflate(data: bytes, size: int) -> Array:
     return np.frombuffer(raw, np.uint8)
 
 
-def transform(factor: Array, grid: Shape, inverse: bool = False) -> Array:
-    """The DCT of each column, seen as an array of shape ``grid``. Factors are smooth fields."""
-    axes = [axis + 1 for axis, size in enumerate(grid) if size > 1]
-    terms = factor.T.reshape(-1, *grid)
-    out: Array = (idctn if inverse else dctn)(terms, norm="ortho", axes=axes)
-    return out.reshape(-1, math.prod(grid)).T
-
-
 @dataclass(frozen=True)
 class Quantised:
-    """A group whose factors' DCTs are integers: ``step * left`` and ``right`` at unit norm."""
+    """A group whose factors' DCTs are integers. The shorter factor is taken at unit norm."""
 
     config: Config
     tile: Shape
     step: float
     left: Array
     right: Array
-    #: Whether the roles are the other way round, as they are when a tile is the longer side.
-    swapped: bool
+    #: Whether the bound leaves room to transform the factors in float32.
+    coarse: bool = False
 
     def group(self) -> Group:
-        left, right = self.left.astype(np.float64), self.right.astype(np.float64)
-        weights = self.step / np.linalg.norm(left if self.swapped else right, axis=0)
-        left, right = transform(left, self.config, True), transform(right, self.tile, True)
-        return Group(
-            self.config,
-            self.tile,
-            np.ascontiguousarray(left * weights),
-            np.ascontiguousarray(right),
-        )
+        real = np.float32 if self.coarse else np.float64
+        left = transform(self.left.astype(real, copy=False), self.config, inverse=True)
+        right = transform(self.right.astype(real, copy=False), self.tile, inverse=True)
+        if len(left) < len(right):
+            left = left * (self.step / np.linalg.norm(self.left.astype(np.float64), axis=0))
+        else:
+            right = right * (self.step / np.linalg.norm(self.right.astype(np.float64), axis=0))
+        return Group(self.config, self.tile, left.astype(np.float64), right.astype(np.float64))
 
     def to_bytes(self) -> bytes:
-        sizes = (self.left.shape[1], int(self.swapped), *self.config, *self.tile)
+        sizes = (self.left.shape[1], int(self.coarse), *self.config, *self.tile)
         factors = (self.left.T.reshape(-1, *self.config), self.right.T.reshape(-1, *self.tile))
         streams = (section(entropy.encode(factor)) for factor in factors)
         return b"".join([*map(number, sizes), struct.pack("<d", self.step), *streams])
@@ -106,20 +97,19 @@ class Quantised:
     def read(cls, cursor: Cursor, shape: Shape) -> Quantised | None:
         if not (rank := cursor.number()):
             return None
-        swapped, config, tile = (
-            cursor.number(),
-            cursor.numbers(len(shape)),
-            cursor.numbers(len(shape)),
-        )
+        coarse = bool(cursor.number())
+        config, tile = cursor.numbers(len(shape)), cursor.numbers(len(shape))
         covers = all(n <= c * t <= 2 * n for n, c, t in zip(shape, config, tile, strict=True))
         if not covers or rank > min(math.prod(config), math.prod(tile)):
             raise ValueError(f"its terms do not fit a block of shape {shape}")
         [step] = cursor.floats(1)
         left, right = (
-            entropy.decode(cursor.section(), (rank, *grid)).reshape(rank, -1).T
+            entropy.decode(cursor.section(), (rank, *grid), np.float32 if coarse else np.float64)
+            .reshape(rank, -1)
+            .T
             for grid in (config, tile)
         )
-        return cls(config, tile, step, left, right, bool(swapped))
+        return cls(config, tile, step, left, right, coarse)
 
 
 def exact_payload(values: Array) -> bytes:
@@ -168,11 +158,8 @@ def decode(
 ) -> Array:
     """A block, or the cells at ``np.ix_(*indices)``. Missing cells hold ``fill``."""
     window: Any = ... if indices is None else np.ix_(*indices)
-    cursor, size, stored = (
-        Cursor(payload),
-        math.prod(shape),
-        dtype.newbyteorder("<") if dtype.kind != "T" else dtype,
-    )
+    cursor, size = Cursor(payload), math.prod(shape)
+    stored = dtype if dtype.kind == "T" else dtype.newbyteorder("<")
     kind = cursor.number()
     cells: Array
     if kind == MODEL:
@@ -202,9 +189,10 @@ def _expand(cursor: Cursor, shape: Shape, indices: Sequence[Array]) -> Array:
         [step] = cursor.floats(1)
         for box in boxes(regular_edges(shape, cursor.numbers(len(shape)))):
             stream = cursor.section()
-            if (found := locate(indices, box)) is not None:
-                here, there = found
-                cells[outer(here)] += step * entropy.decode(stream, extent(box))[outer(there)]
+            if stream and (found := locate(indices, box)) is not None:
+                steps = entropy.decode(stream, extent(box))[outer(found[1])]
+                steps *= step
+                cells[outer(found[0])] += steps
     return cells
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from .._core.configs import ConfigSet, all_configs, padded_shape, tile_of
 from .._core.tiling import mirror_to, rearrange
 from .._core.types import Array, Config, Shape
-from .payload import Quantised, transform
+from .cosines import transform
+from .payload import Quantised
 
 #: Magnitudes round up from this far below an integer, not from a half: zeros are cheap to code.
 ROUNDING = 0.35
@@ -21,6 +22,8 @@ LONGEST_SHORT_SIDE = 512
 START_SIDE = 48
 #: Configurations tried on the climb from the best start.
 CLIMB = 12
+#: Decoding takes time for each coefficient. As many as there are cells count as this many more bytes.
+DECODING = 0.2
 #: A step is good enough when it uses this share of the error allowed.
 TIGHT = 0.99
 
@@ -69,9 +72,7 @@ class Spectrum:
         factors = (
             (short[:, used], long[:, used]) if self._swapped else (long[:, used], short[:, used])
         )
-        terms = (
-            Quantised(self.config, self.tile, step, *factors, self._swapped) if used.any() else None
-        )
+        terms = Quantised(self.config, self.tile, step, *factors) if used.any() else None
         return terms, float(sse) / self._cells
 
     def near(self, mse: float, tries: int = 3) -> tuple[Quantised | None, float, float]:
@@ -94,6 +95,8 @@ def best_spectrum(data: Array, mse: float) -> Spectrum | None:
         terms, reached, _ = spectrum.near(mse)
         # Near the target, bytes go as about this power of the error.
         costs[grid, i] = (len(terms.to_bytes()) if terms else 1) * (reached / mse) ** 0.4
+        if terms:
+            costs[grid, i] *= 1 + DECODING * (terms.left.size + terms.right.size) / data.size
         if costs[grid, i] <= min(costs.values()):
             best = spectrum
 

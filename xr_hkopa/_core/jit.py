@@ -21,6 +21,11 @@ def kernel(function: Function) -> Function:
         return cast(Function, njit(**options)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A step of a kernel so short that calling it would cost more than running it."""
+    return cast(Function, njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
 def _copy_lanes(_: Any, target: Any, i: Any, source: Any, j: Any) -> Any:
     """``target[i:i + LANES] = source[j:j + LANES]`` for contiguous floats, with no bounds check.
 
