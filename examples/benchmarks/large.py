@@ -64,7 +64,7 @@ def on_two_threads(path, task):
     def compressed():
         matrix = xr_hkopa.rearrange(array, config)
         options = {"n_power_iter": 2, "iterator": "QR", "compute": True, "seed": 0}
-        u, s, vt = dask.compute(*da.linalg.svd_compressed(matrix, 3, **options))
+        _, s, _ = dask.compute(*da.linalg.svd_compressed(matrix, 3, **options))
         return f"third scale {s[2]:.0f}"
 
     def known(rank):

@@ -6,9 +6,9 @@ import hashlib
 import math
 import uuid
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -29,7 +29,8 @@ BLOCK_CELLS = 2**21
 LEAST_STEPS = 32
 
 
-class Stored(NamedTuple):
+@dataclass(frozen=True)
+class Stored:
     index: Shape
     nbytes: int
     errors: Errors
@@ -92,7 +93,9 @@ def _store_chunk(
         for box in boxes(regular_edges(values.shape, part.block)):
             corner = zip(block_id, chunk, box, part.block, strict=True)
             index = tuple((i * size + side.start) // step for i, size, side, step in corner)
-            stored.append(_store_block(values[(*box, ...)], store, entry, part.path, index, resume))
+            stored.append(
+                _store_block(values[box] if box else values, store, entry, part.path, index, resume)
+            )
     out = np.empty((1,) * values.ndim, object)
     out[(0,) * values.ndim] = stored
     return out

@@ -146,7 +146,7 @@ class _Block:
         return model_payload(self._limits, self._missing, self._moments.mean, terms, leftover)
 
     def _is_codable(self, step: float) -> bool:
-        return self._moments.high - self._moments.low < step * 2 ** (entropy.MAX_BITS - 3)
+        return self._moments.high - self._moments.low < math.ldexp(step, entropy.MAX_BITS - 3)
 
     def _within_rmse(self, rel_error: float) -> Iterator[bytes]:
         rmse, size = rel_error * self._moments.std, math.inf

@@ -100,7 +100,7 @@ def _bit_length(value: int) -> int:
 
 @kernel
 def _code(source: Array | None, values: Array, steps: Array, weights: Array, data: Array) -> int:
-    """Encode ``source`` into ``data``, or decode ``data`` into ``values``. Returns the bytes used."""
+    """Encode ``source`` into ``data``, or decode ``data`` into ``values``. Returns its bytes."""
     encoding, state = source is not None, (0, 0xFFFFFFFF, 0)
     if not encoding:
         state = (_narrow(0, 1, 0, data, encoding)[0] << 8 | data[3], 0xFFFFFFFF, 4)

@@ -177,8 +177,7 @@ def decode(
         cells = planes.T.copy().view(stored).astype(dtype, copy=False)
     else:
         raise ValueError(f"it is of an unknown kind, {kind}")
-    cells = cells.reshape(shape)[window]
-    return cells
+    return np.asarray(cells.reshape(shape)[window])
 
 
 def _expand(cursor: Cursor, shape: Shape, indices: Sequence[Array]) -> Array:

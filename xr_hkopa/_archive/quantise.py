@@ -22,7 +22,7 @@ LONGEST_SHORT_SIDE = 512
 START_SIDE = 48
 #: Configurations tried on the climb from the best start.
 CLIMB = 12
-#: Decoding takes time for each coefficient. As many as there are cells count as this many more bytes.
+#: Coefficients take time to decode, so one for each cell counts as this share more bytes.
 DECODING = 0.2
 #: A step is good enough when it uses this share of the error allowed.
 TIGHT = 0.99
@@ -102,12 +102,11 @@ def best_spectrum(data: Array, mse: float) -> Spectrum | None:
 
     for shape in dict.fromkeys([data.shape, padded_shape(data.shape)]):
         grid = all_configs(shape)
-        usable = np.flatnonzero(grid.max_rank <= LONGEST_SHORT_SIDE)
+        usable = np.flatnonzero(
+            (grid.max_rank <= LONGEST_SHORT_SIDE) & grid.worth_padding(data.shape)
+        )
         for i in grid.spread(usable, START_SIDE) if len(usable) else ():
-            # Padding an axis helps only if the axis is cut.
-            sizes = zip(grid.configs[i], shape, data.shape, strict=True)
-            if shape == data.shape or any(1 < count < new > old for count, new, old in sizes):
-                attempt(grid, i)
+            attempt(grid, i)
     for _ in range(CLIMB if costs else 0):
         grid, leader = min(costs, key=costs.__getitem__)
         near = [i for i in grid.neighbours(leader) if (grid, i) not in costs]
@@ -118,7 +117,7 @@ def best_spectrum(data: Array, mse: float) -> Spectrum | None:
 
 
 def largest_step(start: float, excess: Callable[[float], float]) -> float | None:
-    """About the largest step whose ``excess``, the squared error over that allowed, is at most 1."""
+    """About the largest step whose ``excess``, squared error over that allowed, is at most 1."""
     low, high, step = 0.0, math.inf, start
     for attempt in range(24):
         ratio = excess(step)

@@ -6,7 +6,9 @@ import io
 import json
 import os
 from collections.abc import Iterable, MutableMapping
+from contextlib import suppress
 from pathlib import Path
+from pickle import PicklingError
 from typing import Any
 
 import cloudpickle
@@ -101,7 +103,7 @@ def location(store: Any) -> str:
 def reads_from(data: Any, store: Store) -> bool:
     """Whether anything within ``data`` names the store, a part of it, or a store around it.
 
-    Sources hide at any depth, in encodings, lazy wrappers and task graphs. Pickling visits them all.
+    Sources hide at any depth, in encodings, lazy wrappers and task graphs. Pickling visits all.
     """
     target, found = location(store), False
 
@@ -117,8 +119,7 @@ def reads_from(data: Any, store: Store) -> bool:
                 return None
             return 0  # skip its contents
 
-    try:
+    # If something cannot be pickled, what was seen up to there still counts.
+    with suppress(TypeError, NotImplementedError, PicklingError):
         Finder(io.BytesIO()).dump(data)
-    except (TypeError, NotImplementedError, cloudpickle.pickle.PicklingError):
-        pass  # what was seen up to there still counts
     return found

@@ -193,9 +193,7 @@ def compress(args: Namespace) -> Facts:
 def decompress(args: Namespace) -> Facts:
     output = check_output(args.output, args.input, ANY, args.overwrite)
     if not is_archive(args.input):
-        raise ValueError(
-            f"'{args.input}' is not an archive; make one with compress, or open a model with reconstruct"
-        )
+        raise ValueError(f"'{args.input}' is not an archive; for a model, use reconstruct")
     return _archive_facts(args.input) | _save(open_data(args.input), args, output)
 
 

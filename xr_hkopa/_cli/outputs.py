@@ -39,9 +39,9 @@ def check_output(name: str, source: str, suffixes: tuple[str, ...], may_exist: b
             raise ValueError(f"'{name}' is, holds or lies within the input; write somewhere else")
     if path.exists() and not may_exist:
         raise FileExistsError(f"'{name}' exists; pass --overwrite to replace it")
-    if path.is_dir() and not is_zarr(str(path)):
-        if any(path.suffix or not images.is_image(file) for file in path.iterdir()):
-            raise FileExistsError(f"'{name}' is a folder of other files, so it is never replaced")
+    files = path.iterdir() if path.is_dir() and not is_zarr(str(path)) else ()
+    if any(path.suffix or not images.is_image(file) for file in files):
+        raise FileExistsError(f"'{name}' is a folder of other files, so it is never replaced")
     return path
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .criterion import record
-from .history import Step
+from .history import Step, StopReason
 from .options import Options, Plan
 from .outcome import Outcome
 from .residual import Residual
@@ -66,7 +66,7 @@ def refine(residual: Residual, options: Options) -> list[float]:
         return []
     errors, converged = backfit(residual, *limits(options))
     ranks = [(config, group.rank) for config, group in residual.groups.items()]
-    reason = "converged" if converged else "max_sweeps"
+    reason: StopReason = "converged" if converged else "max_sweeps"
     return list(_restart(residual, ranks, options, Outcome(reason, (), errors)).sweeps)
 
 

@@ -20,7 +20,7 @@ from .options import Plan
 from .outcome import Outcome
 from .residual import Residual
 from .search import Search, Yield
-from .single import Survey
+from .single import best_single
 from .terms import Group
 from .types import Array
 
@@ -32,13 +32,22 @@ class Trade(NamedTuple):
     across: bool
 
 
-TRADES = (Trade(0.15, True), Trade(0.25, False), Trade(0.08, True), Trade(0.0, False))
+TRADES = (
+    Trade(0.15, True),
+    Trade(0.25, False),
+    Trade(0.08, True),
+    Trade(0.0, False),
+    Trade(0.25, True),
+    Trade(0.2, False),
+    Trade(0.15, True),
+)
+#: As many trades are tried as pass over this many cells in all, but always the least number.
+TRADE_CELLS = 900_000
+LEAST_TRADES = 4
 #: Sweeps before a trade is judged, at most.
 TRADE_SWEEPS = 14
 #: One search spends up to this share of the parameters on the configuration that it finds.
 BITE = 0.04
-#: Backfitting matters more here than the very best term, so the search is cut to this share.
-EFFORT = 0.7
 
 
 def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
@@ -47,8 +56,7 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
     before = residual.rss
     if before <= goal.rss:
         return Outcome("rel_error", ())
-    survey = Survey(residual, goal)
-    start = residual.take(survey.best, survey.ratings[survey.best].rank)
+    start = residual.take(*best_single(residual, goal))
     history: list[Step] = list(record(residual, start, before, penalty))
     trader = _Trader(residual, goal, tol, min(TRADE_SWEEPS, max_sweeps))
 
@@ -62,7 +70,8 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
         return Outcome(_reason(residual, plan, goal), history, (), [start, *added])
     trader.settle()
     note(trader.spend())
-    for trade in TRADES if len(residual.configs) > 1 else ():
+    count = max(TRADE_CELLS // math.prod(residual.shape), LEAST_TRADES)
+    for trade in TRADES[:count] if len(residual.configs) > 1 else ():
         if residual.is_exact:
             break
         saved, old = residual.snapshot(), goal.badness(residual.n_params, residual.rss)
@@ -80,7 +89,7 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
 class _Trader:
     def __init__(self, residual: Residual, goal: Goal, tol: float, sweeps: int) -> None:
         self._residual, self._goal, self._tol, self._sweeps = residual, goal, tol, sweeps
-        self._search = Search(residual, Yield(), EFFORT)
+        self._search = Search(residual, Yield())
 
     def trade(self, trade: Trade, to_beat: float) -> list[Group]:
         residual, counts = self._residual, self._residual.configs.counts

@@ -120,6 +120,12 @@ class ConfigSet:
             steps.append(near)
         return steps
 
+    def worth_padding(self, shape: Shape) -> Array:
+        """Which ones cut an axis that was padded from ``shape``. To the others it is waste."""
+        padded = np.array(self.shape) > shape
+        cut = ((self.counts > 1) & (self.counts < self.shape))[:, padded].any(axis=1)
+        return np.asarray(cut | (not padded.any()))
+
     def spread(self, usable: Array, side: int) -> list[int]:
         """One of the ``usable`` for each way of taking every axis whole, in part or not at all.
 

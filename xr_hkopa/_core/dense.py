@@ -187,7 +187,7 @@ class DenseResidual(Residual):
             # In float64, so that the rounding is that of the result and not of the terms.
             with out_of_turn():
                 for run in row_runs(len(rows), len(columns)):
-                    kernels.scatter(self._flat, rows[run], columns, left[run] @ right.T, True)
+                    kernels.scatter(self._flat, rows[run], columns, left[run] @ right.T, np.True_)
         clear_padding(self._data, self.setting.shape)
         if self._weights is not None:
             self._flat *= self._weights > 0

@@ -49,14 +49,16 @@ def _retile(group: Group, like: Group) -> Group:
     def spread(factor: Array, axis: int, split: tuple[int, int], move: int) -> Array:
         """Split ``axis`` in two, and move one half to the terms' axis."""
         parts = factor.reshape(*factor.shape[:axis], *split, *factor.shape[axis + 1 :])
-        moved = np.moveaxis(parts, axis + move, -1)
+        moved: Array = np.moveaxis(parts, axis + move, -1)
         return moved.reshape(*moved.shape[:-2], -1)
 
     def place(factor: Array, axis: int, ratio: int, outer: bool) -> Array:
         """Grow ``axis`` by ``ratio``, with each new term holding the factor in one position."""
         shape = [1] * (factor.ndim + 2)
         shape[axis + (not outer)] = shape[-1] = ratio
-        grown = np.expand_dims(factor, (axis + (not outer), -1)) * np.eye(ratio).reshape(shape)
+        grown: Array = np.expand_dims(factor, (axis + (not outer), -1)) * np.eye(ratio).reshape(
+            shape
+        )
         return grown.reshape(
             *factor.shape[:axis], -1, *factor.shape[axis + 1 : -1], grown.shape[-2] * ratio
         )

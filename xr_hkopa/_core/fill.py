@@ -52,7 +52,7 @@ def _best_sum(shown: Array, hidden: Array, truth: Array, seed: int) -> tuple[int
 def _best_conditional(
     shown: Array, hidden: Array, truth: Array, timed: bool
 ) -> tuple[Conditional, float, bool, Array]:
-    """The estimate that predicts the hidden cells best, with its ridge and whether it uses tiles."""
+    """The best estimate of the hidden cells, with its ridge and whether it uses tiles."""
     running = Conditional(shown, timed)
     best, lowest = (RIDGES[0], True, running.estimate), math.inf
     # Across time alone, a round is cheap, so that comes first and gives the tiles their start.

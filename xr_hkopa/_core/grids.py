@@ -23,7 +23,7 @@ def even_tile(shape: Shape, cells: int, axes: Sequence[int] | None = None) -> Sh
 
 
 class Grids:
-    """Some shifts of one tiling, over an array extended by a margin so that each shift covers it."""
+    """Some shifts of one tiling, over an array with a margin so that each shift covers it."""
 
     def __init__(self, shape: Shape, tile: Shape, count: int) -> None:
         self.tile = tile

@@ -46,7 +46,7 @@ def as_float(array: ArrayLike) -> Array:
     dtype = float_dtype(values.dtype)
     check_shape(values.shape)
     if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(values.astype(dtype).filled(np.nan))
+        return np.asarray(np.ma.filled(values.astype(dtype), np.nan))
     return np.asarray(values, dtype)
 
 

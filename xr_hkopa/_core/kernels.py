@@ -7,6 +7,7 @@ The rearranged matrix of a C-ordered array is ``flat[rows[i] + columns[j]]`` for
 offsets, in any number of dimensions. A sample of it is the same with shorter lists.
 
 The kernels call one another, and Numba's cache sees changes to one file only, so they share one.
+Flags are NumPy booleans, or Numba would compile a kernel again for each constant.
 """
 
 import numpy as np
@@ -91,7 +92,7 @@ def gather(flat: Array, rows: Array, columns: Array, buffer: Array) -> Array:
 
 
 @kernel
-def scatter(flat: Array, rows: Array, columns: Array, matrix: Array, subtract: bool) -> None:
+def scatter(flat: Array, rows: Array, columns: Array, matrix: Array, subtract: np.bool_) -> None:
     """The reverse of ``gather``: overwrite the cells with a matrix, or subtract it from them."""
     run = _run_length(columns)
     for i in range(len(rows)):
@@ -149,7 +150,7 @@ def _normalise(v: Array) -> float:
 
 
 @kernel
-def _pass(matrix: Array, v: Array, z: Array, by_sign: bool) -> float:
+def _pass(matrix: Array, v: Array, z: Array, by_sign: np.bool_) -> float:
     """Add the rows to ``z``, each times its product with ``v``. Returns ``|M @ v|²``.
 
     With ``by_sign``, each row is added with the sign that agrees with ``z`` so far instead.
@@ -265,8 +266,9 @@ def weighted_gain(
     matrix: Array, weights: Array, steps: int, total: float, bar: float, tol: float
 ) -> float:
     """How far one term lowers the weighted sum of squares, by alternating least squares."""
-    v, value = np.empty(matrix.shape[1]), 0.0
-    _first_guess(matrix, v)
+    basis, value = np.empty((steps // 2 + 2, matrix.shape[1])), 0.0
+    lanczos(matrix, basis, steps // 2, np.inf, 0.0, tol)  # without the weights, for a start
+    v = basis[-1]
     for k in range(steps):
         above, below = np.zeros(len(v)), np.zeros(len(v))
         for i in range(len(matrix)):

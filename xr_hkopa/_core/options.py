@@ -186,7 +186,7 @@ def make_plan(options: Options, shape: Shape, names: Sequence[object] | None = N
         grids = [grid for size in shapes if len(grid := all_configs(size, limit))]
     if not grids:
         raise ValueError(
-            f"no configuration of shape {shape} has factors within max_factor_size={limit}; raise it"
+            f"no configuration of shape {shape} is within max_factor_size={limit}; raise it"
             if limit and len(all_configs(shape))
             else f"shape {shape} cannot be cut into two or more tiles of two or more cells"
         )

@@ -151,7 +151,7 @@ class Residual(ABC):
 
     @abstractmethod
     def _products(self, group: Group, stride: float) -> tuple[Array, Array]:
-        """``d = stride * R @ right`` and ``R.T @ (left + d)``, for the rearranged residual ``R``."""
+        """``d = stride * R @ right`` and ``R.T @ (left + d)``, with ``R`` the rearrangement."""
 
     @abstractmethod
     def _normal_equations(self, config: Config, factor: Array, side: int) -> tuple[Array, Array]:

@@ -117,15 +117,15 @@ def _forecast(memory: Array, sample: Array, blur: Array, rss: float) -> tuple[Ar
 class Search:
     """The search over one residual, which remembers its scores from term to term."""
 
-    def __init__(self, residual: Residual, objective: Objective, effort: float = 1.0) -> None:
+    def __init__(self, residual: Residual, objective: Objective) -> None:
         self._residual, self._objective = residual, objective
         configs = self._configs = residual.configs
         #: What a term of each configuration costs.
         self.costs = configs.params
         cells = math.prod(configs.shape)
-        self._round = round(effort * SMALL_ROUND) if cells <= SMALL else ROUND
+        self._round = SMALL_ROUND if cells <= SMALL else ROUND
         typical = min(STEP_CELLS / cells, STEP_SHARE * len(configs))
-        self._allowance = max(effort * max(typical, LEAST_SCORES), self._round)
+        self._allowance = max(typical, LEAST_SCORES, self._round)
         self._steps = 0
         # Each one's last score, and its sample and the RSS at that time.
         self._memory = np.zeros((3, len(configs)))

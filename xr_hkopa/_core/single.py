@@ -20,11 +20,12 @@ START_SIDE = 128
 #: The climb goes on from the leader, and from runners-up within this share of it.
 CLOSE = 0.04
 LEADERS = 3
+FINALISTS = 4
 #: Where spectra are costly, the size looked at grows by this factor until one meets the error.
 GROWTH = 4
 #: Padding is fitted to the tile when it adds more than this share of cells, for this many tiles.
 NOTABLE_PADDING = 0.005
-PADDING_TRIALS = 48
+PADDING_TRIALS = 40
 
 
 class Survey:
@@ -61,6 +62,8 @@ class Survey:
 
     def _climb(self) -> None:
         configs, usable = self._configs, self.ranks(self._configs) > 0
+        if (worth := usable & configs.worth_padding(self._residual.setting.shape)).any():
+            usable = worth
         self.ratings: dict[Config, Rating] = {}
         chosen = self._starts(np.flatnonzero(usable))
         while new := [c for i in sorted(chosen) if (c := configs.configs[i]) not in self.ratings]:
@@ -83,6 +86,23 @@ class Survey:
         sample = to_nats(self._residual.estimate()[usable])
         planted = usable[np.argmax(Yield().merit(sample, configs.params[usable]))]
         return {*configs.spread(usable, START_SIDE), int(planted)}
+
+
+def best_single(residual: Residual, goal: Goal) -> tuple[Config, int]:
+    """The configuration, and its number of terms, that comes closest to the goal."""
+    ratings = Survey(residual, goal).ratings
+    leaders = sorted(ratings, key=lambda config: ratings[config].badness)
+
+    def tried(config: Config) -> tuple[bool, float, float]:
+        saved = residual.snapshot()
+        residual.take(config, ratings[config].rank)
+        badness = goal.badness(residual.n_params, residual.rss)
+        residual.restore(saved)
+        return badness
+
+    # Under weights a spectrum is only a guide, so the leaders are fitted to see.
+    best = min(leaders[:FINALISTS], key=tried) if residual.weighted else leaders[0]
+    return best, ratings[best].rank
 
 
 def best_padding(

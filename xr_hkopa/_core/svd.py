@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +15,7 @@ from .types import Array
 #: A Gram matrix squares the condition, so it resolves a remainder only down to this share.
 GRAM_RESOLUTION = 1e-11
 #: Cells of a rearranged matrix held in float64 at a time.
-BLOCK_CELLS = 2**15
+BLOCK_CELLS = 2**16
 #: NumPy copies the Gram matrix, and SciPy holds the GIL. Above this side, the memory matters more.
 IN_PLACE_SIDE = 384
 #: From this short side on, a few vectors come sooner from ARPACK than from a Gram matrix.
@@ -42,7 +43,8 @@ class TallMatrix:
         long = self._long[run]
         buffer = np.empty(len(long) * len(self._short))
         # Either way, read along the cells of a tile, which lie close together.
-        block = kernels.gather(self._flat, *(long, self._short)[:: self._order], buffer)
+        rows, columns = (long, self._short)[:: self._order]
+        block = kernels.gather(self._flat, rows, columns, buffer)
         block = block if self._order == 1 else block.T
         if self._scales is not None:
             block *= self._scales[0][run, None]
@@ -57,14 +59,14 @@ class TallMatrix:
         gram = np.zeros((len(self._short),) * 2, order="F")
         for block in self._blocks():
             if len(gram) <= IN_PLACE_SIDE:
-                gram += (block.T @ block).T
+                gram += (block.T @ block).T  # symmetric, and so in the same order
             else:
                 operand, trans = (block.T, 0) if self._order == 1 else (block, 1)
                 scipy.linalg.blas.dsyrk(1.0, operand, 1.0, gram, trans=trans, overwrite_c=True)
         return gram
 
     def _eigen(self, rank: int) -> tuple[Array, Array]:
-        """Eigenvalues of the Gram matrix, rising: all of them, or the last ``rank`` with vectors."""
+        """Eigenvalues of the Gram matrix, rising: all, or the last ``rank`` with vectors."""
         gram, size = self._gram(), len(self._short)
         if size <= IN_PLACE_SIDE:
             values, vectors = np.linalg.eigh(gram) if rank else (np.linalg.eigvalsh(gram), gram)
@@ -79,10 +81,10 @@ class TallMatrix:
 
     def _triangle(self) -> Array:
         """The R of its QR decomposition, which has the same singular values."""
-        triangle = np.zeros((0, len(self._short)))
+        triangle: Any = np.zeros((0, len(self._short)))
         for run in row_runs(len(self._long), len(self._short) // 4 + 1):
             triangle = np.linalg.qr(np.vstack([triangle, self._block(run)]), mode="r")
-        return triangle
+        return np.asarray(triangle)
 
     def energies(self, rank: int) -> Array:
         """All squared singular values, accurate in what the first ``rank`` leave."""

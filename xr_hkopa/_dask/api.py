@@ -182,7 +182,7 @@ def unrearrange(matrix: ArrayLike, config: Sequence[int], shape: Sequence[int]) 
 
 
 def _own(result: Any, source: Any) -> Any:
-    """Never a view, or whether writing to it changed the input would depend on the configuration."""
+    """Never a view, or writing to it would change the input for some configurations."""
     return result.copy() if np.may_share_memory(result, source) else result
 
 

@@ -41,7 +41,7 @@ SCORING = (2e-3, 5)
 SURVEYING = (3e-3, 4)
 KEEPING = (2e-3, 5)
 EXHAUSTIVE = (1e-7, 40)
-#: A read also scores what may be asked for next: up to this many cells, or else this many configurations.
+#: A read also scores what may be asked for next: this many cells in all, or the least number.
 AHEAD_CELLS = 2**28
 AHEAD_LEAST = 8
 #: A gain within this factor of what noise gives will not converge, and hardly matters.
@@ -117,14 +117,14 @@ class ChunkedResidual(Residual):
 
     def _subspaces(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Subspace]:
         scales = self._balance(configs) if self.weighted else [None] * len(configs)
-        made = []
-        for config, rank, scale in zip(configs, ranks, scales, strict=True):
-            short, long = sorted(sides(config, self.shape))
-            extra = min(rank + OVERSAMPLING - 1, max(ANSWER_SIZE // long, 2))
-            start = self._start(config, min(rank + extra, short))
-            tile, aligned = tile_of(config, self.shape), self._is_aligned(config)
-            made.append(Subspace(config, tile, rank, start, aligned, scale))
-        return made
+        return list(map(self._subspace, configs, ranks, scales))
+
+    def _subspace(self, config: Config, rank: int, scales: tuple[Array, Array] | None) -> Subspace:
+        short, long = sorted(sides(config, self.shape))
+        extra = min(rank + OVERSAMPLING - 1, max(ANSWER_SIZE // long, 2))
+        start = self._start(config, min(rank + extra, short))
+        tile, aligned = tile_of(config, self.shape), self._is_aligned(config)
+        return Subspace(config, tile, rank, start, aligned, scales)
 
     def _balance(self, configs: Sequence[Config]) -> Sequence[tuple[Array, Array] | None]:
         requests = [
@@ -150,17 +150,14 @@ class ChunkedResidual(Residual):
 
     def _is_noise(self, iteration: Iteration) -> bool:
         noise = NOISE_FACTOR * self._noise_gain(iteration.config)
-        return (
-            iteration.half_steps >= (2 if self._only_noise else 4 + 8 * self.weighted)
-            and iteration.gain < noise
-        )
+        return iteration.half_steps >= (2 if self._only_noise else 4) and iteration.gain < noise
 
     def _is_open(self, iteration: Iteration, limits: tuple[float, int], bar: float = 0.0) -> bool:
         exhaustive = self.setting.exhaustive
         tol, reads = EXHAUSTIVE if exhaustive else limits
-        # Without a round trip, a score takes twice the reads to get as far.
+        # Without a round trip, a score takes more reads to get as far.
         if limits is not KEEPING and (self.weighted or not self._is_aligned(iteration.config)):
-            reads *= 2
+            reads *= 2 + self.weighted
         return not (
             iteration.reads >= reads
             or iteration.is_settled(self._energy, tol, bar)
@@ -172,11 +169,8 @@ class ChunkedResidual(Residual):
 
     def _scorer(self, config: Config) -> Iteration:
         if config not in self._running:
-            if self.weighted:
-                tile = tile_of(config, self.shape)
-                self._running[config] = WeightedTerm(config, tile, self._start(config, 1))
-            else:
-                self._running[config] = self._subspaces([config], [1])[0]
+            subspace = self._subspace(config, 1, None)
+            self._running[config] = WeightedTerm(subspace) if self.weighted else subspace
         return self._running[config]
 
     def _cheap_guess(self, config: Config) -> float:
@@ -189,7 +183,7 @@ class ChunkedResidual(Residual):
         if self._only_noise and not self.setting.exhaustive:
             # Nothing has stood out, and no more reads are spent on choosing among noise.
             gains = [self._cheap_guess(configs[i]) for i in chosen]
-            return np.array(gains) / self._energy
+            return np.asarray(np.array(gains) / self._energy)
         asked = [self._scorer(configs[i]) for i in chosen]
         count = max(AHEAD_CELLS // math.prod(self.shape), AHEAD_LEAST) - len(asked)
         ahead = [configs[i] for i in later[~np.isin(later, chosen)][: max(count, 0)]]

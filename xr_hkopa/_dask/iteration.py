@@ -23,6 +23,8 @@ LUCK = 1.8
 GRAM_WIDTHS = 8
 #: The way back of a round trip divides by singular values, so it needs them above this share.
 ROUND_TRIP_RESOLUTION = 1e-6
+#: Half steps without weights that start a weighted term.
+STARTING_STEPS = 4
 
 
 class Iteration(ABC):
@@ -54,7 +56,7 @@ class Iteration(ABC):
         return self.rise
 
     def is_settled(self, total: float, tol: float, bar: float = 0.0) -> bool:
-        """Whether the gain has converged, in itself and in what it leaves, or cannot reach ``bar``."""
+        """Whether the gain, and what it leaves, have converged, or it cannot reach ``bar``."""
         room = tol * min(self.gain, abs(total - self.gain)) + 1e-14 * total
         return self.reads > 0 and (
             self.rise <= room or self.gain + LUCK * self.shortfall(total) < bar
@@ -138,20 +140,30 @@ class Subspace(Iteration):
 
 
 class WeightedTerm(Iteration):
-    """The best single term under weights, by alternating least squares."""
+    """The best single term under weights, by alternating least squares.
 
-    def __init__(self, config: Config, tile: Shape, start: Array) -> None:
-        super().__init__(config, tile, 1)
-        self._next, self._factor = LEFT, start[:, :1]
+    One vector converges slowly, so it starts from what a block of them finds without the weights.
+    """
+
+    def __init__(self, starter: Subspace) -> None:
+        super().__init__(starter.config, starter.tile, 1)
+        self._starter, self._next, self._factor = starter, LEFT, np.empty(0)
 
     def request(self) -> Request:
+        if not len(self._factor):
+            return self._starter.request()
         return NormalEquations(self.config, self.tile, self._next, self._factor)
 
     def absorb(self, answer: list[Array]) -> None:
+        self.reads += 1
+        if not len(self._factor):
+            self._starter.absorb(answer)
+            if self._starter.half_steps >= STARTING_STEPS or not self._starter.rise:
+                self._factor = self._starter.bases[RIGHT][:, :1]
+            return
         grams, pulls = answer
         factor = pulls / (grams + 1e-300)
-        self.reads += 1
         self._update(np.array([np.vdot(factor, pulls)]))
-        # From one random vector, the first few gains say little.
-        self.rise = math.inf if self.reads < 4 else self.rise
+        if self.half_steps < 3:  # the first rise is from nothing, and tells no ratio
+            self.rise = math.inf
         self._next, self._factor = 1 - self._next, factor / (np.linalg.norm(factor) or 1.0)

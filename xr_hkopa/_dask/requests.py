@@ -133,7 +133,7 @@ class View:
     weighted: bool
 
 
-#: Keyed by request, output, and the start and stop along each axis. Request -1 is the sum of squares.
+#: Keyed by request, output, and the ends along each axis. Request -1 is the sum of squares.
 Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
 
 

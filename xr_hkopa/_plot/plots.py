@@ -136,7 +136,7 @@ class Plots:
         values = subject.values_of(original)
         data = subject.labelled(values)
         fitted = subject.labelled(model.to_array()).where(data.notnull())
-        error = (fitted - data).mean(data.dims[-1]) if is_colour(data) else fitted - data
+        error = (fitted - data).mean([data.dims[-1]]) if is_colour(data) else fitted - data
         axes = grid_of_axes(ax, 3, 3, (panel_size(data)[0] + 0.5, panel_size(data)[1]))
         style = {"vmin": float(data.min()), "vmax": float(data.max()), "cmap": "viridis"} | style
         limit = float(abs(error).quantile(0.999)) or 1.0

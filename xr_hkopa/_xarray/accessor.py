@@ -238,7 +238,7 @@ class DataTreeAccessor(_ModelAccessor):
     def reconstruct(
         self, n_terms: int | None = None, *, mask: bool = True
     ) -> xr.Dataset | xr.DataArray:
-        """The Dataset that was fitted, or for a child its DataArray. See ``Dataset.hkopa.reconstruct``."""
+        """The Dataset that was fitted, or for a child its DataArray. The keywords are a model's."""
         from .reconstruct import reconstruct
         from .trees import reconstruct_tree
 

@@ -12,7 +12,7 @@ MEANING = ("units", "calendar", "scale_factor", "add_offset", "_FillValue", "mis
 
 
 def conform(new: xr.Dataset, old: xr.Dataset, dim: str) -> xr.Dataset:
-    """The variables of ``new`` that lie along ``dim``, in the order of dimensions and the types of ``old``."""
+    """The variables of ``new`` along ``dim``, in the layout and the types of ``old``."""
     for holder, dataset in (("archive", old), ("new data", new)):
         if dim not in dataset.dims:
             raise ValueError(f"append_dim={dim!r} is not a dimension of the {holder}")
@@ -23,7 +23,8 @@ def conform(new: xr.Dataset, old: xr.Dataset, dim: str) -> xr.Dataset:
     for name, size in new.sizes.items():
         if name != dim and old.sizes.get(name) != size:
             raise ValueError(
-                f"cannot append a different grid: {name!r} has size {size}, but {old.sizes.get(name)} in the archive"
+                f"cannot append a different grid: {name!r} has size {size}, "
+                f"but {old.sizes.get(name)} in the archive"
             )
     if unlabelled := [d for d in new.dims if d in old.coords and d not in new.coords]:
         raise ValueError(

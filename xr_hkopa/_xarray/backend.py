@@ -46,7 +46,8 @@ class _ArchivedArray(BackendArray):
 
 def as_dataset(store: Store, manifest: Manifest, dropped: Iterable[str] = ()) -> xr.Dataset:
     """The Dataset as it was given, lazily."""
-    data_vars, coords = {}, {}
+    data_vars: dict[str, xr.Variable] = {}
+    coords: dict[str, xr.Variable] = {}
     for name, entry in manifest.variables.items():
         if name not in dropped:
             encoding = from_json(entry.labels["encoding"])

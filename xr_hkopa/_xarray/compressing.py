@@ -114,7 +114,7 @@ def _targets(
                 )
             if name in targets:
                 raise ValueError(
-                    f"rel_error and max_error contradict each other for {name!r}; give only one of them"
+                    f"rel_error and max_error contradict each other for {name!r}; give one"
                 )
             check_positive(kind, value)
             check_shape(dataset[name].shape)

@@ -60,7 +60,9 @@ def fit_array(
         arrays = _fit_now(values.data, None if weight is None else weight.data, plan, chunked)
     if renamed is None:
         renamed = layout.safe_names([*array.dims, *array.coords])
-    own = {name: renamed[name] for name in (*array.dims, *array.coords) if name in renamed}
+    own: dict[Hashable, str] = {
+        name: renamed[name] for name in (*array.dims, *array.coords) if name in renamed
+    }
     names = [own.get(dim, str(dim)) for dim in values.dims]
     source = layout.Source(
         name=array.name,

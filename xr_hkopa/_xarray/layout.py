@@ -77,7 +77,7 @@ class Source:
 def check_version(attrs: Mapping[Any, Any]) -> None:
     if VERSION_KEY not in attrs:
         raise ValueError(
-            f"this is not an hkopa model, or a damaged one: it lacks the attribute {VERSION_KEY!r}; "
+            f"this is not an hkopa model, or a damaged one: {VERSION_KEY!r} is missing; "
             "make a model with .hkopa.fit()"
         )
     version = attrs[VERSION_KEY]

@@ -58,7 +58,8 @@ def blank(loop: Shape, capacity: Capacity, ndim: int, dtype: np.dtype[Any]) -> d
 
 def pack(model: KroneckerSum, arrays: Mapping[str, Array], index: Shape) -> None:
     """Write a model into blank arrays, at one index of the looped dimensions."""
-    row = {name: array[(*index, ...)] for name, array in arrays.items()}
+    where: Any = (*index, ...)
+    row = {name: array[where] for name, array in arrays.items()}
     at = 0
     for k, term in enumerate(model.terms):
         row["scale"][k], row["config"][k], row["tile"][k] = term.scale, term.a.shape, term.b.shape

@@ -109,7 +109,8 @@ def aligned_weights(
     check_weights_shape(weights, weights.shape)
     if weights.chunks is None:
         check_weight_values(weights.values)
-    return weights.variable.set_dims(order)
+    expanded: xr.Variable = weights.variable.set_dims(order)
+    return expanded
 
 
 def portable(variable: xr.Variable) -> xr.Variable:
