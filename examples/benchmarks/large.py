@@ -48,7 +48,7 @@ def write(path, side):
     def add_signal(noise, block_info):
         return noise + model[tuple(slice(*ends) for ends in block_info[0]["array-location"])]
 
-    noise = da.random.default_rng(0).standard_normal((side, side), np.float32, chunks=CHUNK)
+    noise = da.random.default_rng(0).standard_normal((side, side), dtype=np.float32, chunks=CHUNK)
     store = zarr.create_array(path, shape=noise.shape, chunks=(CHUNK, CHUNK), dtype="float32")
     noise.map_blocks(add_signal, meta=noise._meta).store(store, lock=False)
     return path

@@ -20,9 +20,6 @@ from .types import Config
 KNOWN = (1e-6, 100)
 SEARCHED = (1e-3, 10)
 SIZED = (1e-4, 20)
-#: Terms of different configurations creep along a shallow valley together. Overshooting each step
-#: by this factor gets there in about half the sweeps, and still never raises the error.
-OVERSHOOT = 1.6
 
 
 def limits(options: Options) -> tuple[float, int]:
@@ -36,7 +33,7 @@ def is_optimal(residual: Residual) -> bool:
 
 
 def backfit(
-    residual: Residual, tol: float, max_sweeps: int, fast: bool = False, to_beat: float = math.inf
+    residual: Residual, tol: float, max_sweeps: int, stride: float = 1.0, in_order: bool = True, to_beat: float = math.inf
 ) -> tuple[list[float], bool]:
     """The relative error after each sweep, and whether another would gain less than ``tol``.
 
@@ -49,7 +46,7 @@ def backfit(
     while not converged and len(errors) < max_sweeps:
         before = residual.rss
         # The first sweep is plain, since terms that hardly interact need no other.
-        residual.sweep(OVERSHOOT if fast and errors else 1.0, in_order=fast)
+        residual.sweep(stride if errors else 1.0, in_order)
         errors.append(residual.rel_error)
         last, gain = gain, before - residual.rss
         # While gains shrink, the next is known well enough not to spend a sweep on seeing it.
@@ -64,7 +61,7 @@ def refine(residual: Residual, options: Options) -> list[float]:
     """Backfit the terms that a search has found, from there and from any further starts."""
     if not residual.groups or (residual.n_terms == 1 and is_optimal(residual)):
         return []
-    errors, converged = backfit(residual, *limits(options))
+    errors, converged = backfit(residual, *limits(options), in_order=False)
     ranks = [(config, group.rank) for config, group in residual.groups.items()]
     reason: StopReason = "converged" if converged else "max_sweeps"
     return list(_restart(residual, ranks, options, Outcome(reason, (), errors)).sweeps)

@@ -46,6 +46,9 @@ TRADE_CELLS = 900_000
 LEAST_TRADES = 4
 #: Sweeps before a trade is judged, at most.
 TRADE_SWEEPS = 14
+#: Terms of different configurations creep along a shallow valley together. Overshooting each step
+#: by this factor gets there in about half the sweeps, and still never raises the error.
+OVERSHOOT = 1.6
 #: One search spends up to this share of the parameters on the configuration that it finds.
 BITE = 0.04
 
@@ -81,7 +84,7 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
         else:
             residual.restore(saved)
         del saved
-    sweeps = [] if is_optimal(residual) else backfit(residual, tol, max_sweeps, fast=True)[0]
+    sweeps = [] if is_optimal(residual) else backfit(residual, tol, max_sweeps, OVERSHOOT)[0]
     trader.trim()
     return Outcome(_reason(residual, plan, goal), history, sweeps)
 
@@ -103,7 +106,7 @@ class _Trader:
 
     def settle(self, to_beat: float = math.inf) -> None:
         if not is_optimal(self._residual):
-            backfit(self._residual, self._tol, self._sweeps, fast=True, to_beat=to_beat)
+            backfit(self._residual, self._tol, self._sweeps, OVERSHOOT, to_beat=to_beat)
         self.trim()
 
     def spend(self, banned: Array | None = None) -> list[Group]:
@@ -152,7 +155,7 @@ class _Trader:
             saved = residual.snapshot()
             residual.put_back(group.config, 1)
             if residual.rss > rss:
-                backfit(residual, self._tol, self._sweeps, fast=True, to_beat=rss)
+                backfit(residual, self._tol, self._sweeps, OVERSHOOT, to_beat=rss)
             if residual.rss > rss:
                 residual.restore(saved)
                 return

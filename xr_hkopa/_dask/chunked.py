@@ -206,7 +206,7 @@ class ChunkedResidual(Residual):
         )
         # The search remembers these, so give what an unfinished one is expected to reach.
         expected = np.array([it.gain + it.shortfall(self._energy) for it in asked])
-        return np.where(expected < to_beat, expected / self._energy, shares)
+        return np.asarray(np.where(expected < to_beat, expected / self._energy, shares))
 
     def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
         tails: list[Array] = []

@@ -28,7 +28,7 @@ FACTOR_SIZE = 2**20
 
 def gather_limit() -> int:
     """In bytes. Dask's setting ``hkopa.gather-limit`` changes it."""
-    return parse_bytes(dask.config.get("hkopa.gather-limit", GATHER_LIMIT))
+    return int(parse_bytes(dask.config.get("hkopa.gather-limit", GATHER_LIMIT)))
 
 
 def in_chunks(array: Any, ndim: int, out_of_core: Literal["auto"] | bool) -> bool:

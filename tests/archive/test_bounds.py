@@ -1,0 +1,123 @@
+import imagecodecs
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
+
+from tests import reader
+from tests.strategies import seeds, shapes
+from tests.support import rel_error
+from xr_hkopa._archive import entropy
+
+
+def round_trip(values, **options):
+    store, array = {}, xr.DataArray(values, name="x")
+    report = array.hkopa.compress(store, array.dims, **options)
+    decoded = xr.open_dataset(store, engine="hkopa")["x"].values
+    assert decoded.dtype == values.dtype
+    np.testing.assert_array_equal(np.isnan(decoded), np.isnan(values))
+    return decoded, report, store
+
+
+@st.composite
+def arrays(draw):
+    rng = np.random.default_rng(draw(seeds))
+    shape = draw(st.sampled_from([(24, 36), (13, 17), (6, 11, 16), (100,), (1, 5), (2, 1, 30)]))
+    field = gaussian_filter(
+        rng.standard_t(draw(st.sampled_from([2, 50])), shape), draw(st.sampled_from([0, 2]))
+    )
+    field /= field.std()
+    dtype, scale, level = draw(
+        st.sampled_from(
+            [
+                ("f4", 1, 0),
+                ("f4", 1, 1e5),
+                ("f4", 1e30, 0),
+                ("f4", 1e-30, 0),
+                ("f8", 1, 288),
+                ("f8", 1e140, 0),
+                ("f2", 1, 0),
+                ("u1", 9, 128),
+                ("i2", 500, 0),
+                ("i8", 1e6, 0),
+            ]
+        )
+    )
+    values = (field.clip(-12, 12) * scale + level).astype(dtype)
+    if values.dtype.kind == "f" and draw(st.booleans()):
+        values.flat[3 : values.size // 3] = np.nan
+    return values
+
+
+@settings(max_examples=120)
+@given(
+    arrays(),
+    st.sampled_from([3, 0.5, 0.1, 0.02, 1e-3, 1e-5, 1e-9]),
+    st.sampled_from([None, {"dim_0": 5}]),
+)
+def test_max_error_holds_in_every_cell(values, share, block):
+    bound = share * np.nanstd(np.float64(values))
+    decoded, report, store = round_trip(values, max_error=bound, block=block)
+    assert report.max_error == np.nanmax(np.abs(np.float64(decoded) - values)) <= bound
+    assert np.nanmax(np.abs(np.float64(reader.read_variable(store, "x")) - values)) <= bound
+
+
+@settings(max_examples=120)
+@given(
+    arrays(),
+    st.sampled_from([2, 0.5, 0.1, 0.01, 1e-4, 1e-9]),
+    st.sampled_from([None, {"dim_0": 5}]),
+)
+def test_rel_error_holds_as_decoded(values, target, block):
+    decoded, report, store = round_trip(values, rel_error=target, block=block)
+    assert report.rel_error == pytest.approx(rel_error(decoded, values))
+    assert rel_error(decoded, values) <= target
+    assert rel_error(reader.read_variable(store, "x"), values) <= target
+
+
+@given(shapes | st.just((5, 40, 37)), seeds, st.sampled_from([0.2, 1, 30, 1e10]))
+def test_the_coder_is_lossless_and_as_documented(shape, seed, scale):
+    values = np.round(np.random.default_rng(seed).laplace(size=shape) * scale)
+    stream = entropy.encode(values)
+    np.testing.assert_array_equal(entropy.decode(stream, shape), values)
+    np.testing.assert_array_equal(reader.integers(stream, shape), values)
+
+
+@pytest.mark.parametrize(
+    "target", [{"rel_error": 1e-9}, {"max_error": 1e-12}, {"max_error": 0.01}, {"rel_error": 0.01}]
+)
+def test_noise_takes_no_more_than_its_raw_size(rng, target):
+    values = rng.normal(size=(300, 300)).astype(np.float32)  # over one page, when exact
+    decoded, report, store = round_trip(values, **target)
+    assert report.bytes == sum(len(chunk) for key, chunk in store.items() if "/c/" in key)
+    assert report.bytes < values.nbytes * (0.25 if 0.01 in target.values() else 1)
+    assert rel_error(decoded, values) <= 0.01
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.zeros((8, 9)),
+        np.full((8, 9), np.nan),
+        np.full((8, 9), 288.15, "f4"),
+        np.eye(9, dtype=bool),
+        2**60 + np.eye(9, dtype="i8"),
+    ],
+)
+@pytest.mark.parametrize("kind", ["rel_error", "max_error"])
+def test_what_cannot_be_approximated_is_exact(values, kind):
+    np.testing.assert_array_equal(round_trip(values, **{kind: 0.1})[0], values)
+
+
+@pytest.mark.parametrize(
+    ("file", "name"), [("hgt.nc", "HGT"), ("TREFHT.B06.57.atm.1890-1999ANN.nc", "TREFHT")]
+)
+def test_a_real_stack_takes_fewer_bytes_than_sperr(real, file, name):
+    values = real(file)[name].values
+    stream = imagecodecs.sperr_encode(
+        values, mode="psnr", level=20 * np.log10(np.ptp(values) / values.std() / 0.01)
+    )
+    _, report, _ = round_trip(values, rel_error=rel_error(imagecodecs.sperr_decode(stream), values))
+    assert report.bytes < 0.7 * len(stream)

@@ -1,0 +1,185 @@
+import os
+import signal
+import tracemalloc
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+
+from tests.support import by_kron, configs_of, counting, planted, rel_error
+from xr_hkopa import fit
+
+CONFIGS = [(16, 64), (16, 64), (32, 32), (32, 32), (32, 32)]
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    path = tmp_path_factory.mktemp("large") / "matrix.zarr"
+    data = np.float32(planted((1024, 1024), CONFIGS, [0.8, 0.5, 1, 0.7, 0.4], noise=0.5))
+    zarr.create_array(path, data=data, chunks=(256, 256))
+    return path
+
+
+def reads_of(path, **options):
+    store = counting(path)
+    model = fit(da.from_zarr(zarr.open_array(store, mode="r")), out_of_core=True, **options)
+    assert len(set(store.reads.values())) == 1
+    return model, max(store.reads.values())
+
+
+@pytest.mark.parametrize(
+    ("config", "rank"), [((32, 32), 1), ((32, 32), 40), ((1024, 1), 10), ((128, 128), 5)]
+)
+def test_a_known_configuration_takes_six_reads(stored, config, rank):
+    model, reads = reads_of(stored, configs=[config] * rank)
+    assert reads <= 6
+    assert (
+        model.rel_error**2 <= 1.01 * fit(zarr.load(stored), configs=[config] * rank).rel_error ** 2
+    )
+
+
+def test_a_five_term_search_takes_sixteen_reads(stored):
+    model, reads = reads_of(stored, n_terms=5)
+    assert reads <= 16
+    assert configs_of(model) == CONFIGS
+    assert model.rel_error == pytest.approx(rel_error(by_kron(model), zarr.load(stored)), rel=1e-5)
+
+
+def test_the_route_goes_by_size(stored):
+    def reads():
+        store = counting(stored)
+        fit(da.from_zarr(zarr.open_array(store, mode="r")), n_terms=1)
+        return max(store.reads.values())
+
+    assert reads() == 1
+    with dask.config.set({"hkopa.gather-limit": "1 MiB"}):
+        assert reads() > 1
+
+
+def test_the_array_is_never_held_whole():
+    array = da.random.default_rng(0).standard_normal((4096, 4096), dtype=np.float32, chunks=256) + 1
+    fit(array[:512, :512], configs=[(8, 8)], out_of_core=True)
+    tracemalloc.start()
+    with dask.config.set(num_workers=2):
+        fit(array, configs=[(64, 64)], out_of_core=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < array.nbytes / 4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"n_terms": 4},
+        {"n_terms": 3, "refine": "each", "center": True},
+        {"n_terms": 3, "refine": False, "criterion": 5.0, "search": "exhaustive"},
+        {"explained": 0.99, "candidates": [(16, 20), (32, 10)]},
+        {"stop": "criterion"},
+        {"configs": [(16, 20), (16, 20), (8, 32)], "n_starts": 2, "tol": 1e-4},
+        {"budget": 0.1, "max_sweeps": 4},
+        {"rel_error": 0.3, "max_sweeps": 4},
+        {"n_terms": 2, "weights": np.linspace(0.1, 1, 128)[:, None]},
+    ],
+    ids=lambda options: "-".join(options),
+)
+@pytest.mark.parametrize("chunks", [(64, 80), ((50, 78), (90, 1, 69))], ids=["even", "ragged"])
+def test_both_routes_agree(camera, options, chunks):
+    image = np.float32(camera[::3, ::3][:128, :160])
+    chunked, whole = (
+        fit(da.from_array(image, chunks), out_of_core=True, **options),
+        fit(image, **options),
+    )
+    assert chunked.stop_reason == whole.stop_reason
+    assert chunked.rel_error**2 == pytest.approx(whole.rel_error**2, rel=0.01)
+    if "weights" not in options:
+        assert chunked.rel_error == pytest.approx(rel_error(chunked.to_array(), image), rel=1e-4)
+
+
+@pytest.mark.parametrize("case", ["padded", "gaps", "stack", "lifted", "integers"])
+def test_both_routes_agree_on_awkward_data(camera, air, case):
+    image = camera[::4, ::4]
+    array, options = {
+        "padded": (image[:127, :113], {"n_terms": 3}),
+        "gaps": (
+            np.where(image < 0.1, np.nan, image),
+            {"configs": [(16, 16)] * 3, "max_sweeps": 20},
+        ),
+        "stack": (air.values, {"n_terms": 3}),
+        "lifted": (np.float32(image * 4 + 100_000), {"configs": [(16, 16)] * 3}),
+        "integers": (np.ma.masked_less(np.uint8(image * 255), 5), {"configs": [(16, 16)]}),
+    }[case]
+    chunked = fit(
+        da.from_array(array, [-(-n // 2) for n in array.shape], asarray=False),
+        out_of_core=True,
+        **options,
+    )
+    assert chunked.rel_error**2 == pytest.approx(fit(array, **options).rel_error ** 2, rel=0.01)
+    data = np.ma.filled(array.astype(float), np.nan)
+    assert chunked.rel_error == pytest.approx(rel_error(chunked.to_array(), data), rel=1e-3)
+
+
+def test_an_exact_product_and_a_constant():
+    model = fit(da.from_array(planted((60, 70), [(6, 10)]), 25), out_of_core=True)
+    assert (configs_of(model), model.stop_reason) == ([(6, 10)], "exact")
+    assert model.rel_error < 1e-13
+    assert fit(da.full((60, 70), 2.0, chunks=25), out_of_core=True).offset == 2
+
+
+def test_factors_too_large_for_a_worker():
+    with pytest.raises(ValueError, match="max_factor_size=1048576"):
+        fit(da.zeros((32768, 32768), chunks=2048), configs=[(2, 2)])
+    model = fit(
+        da.from_array(planted((64, 64), [(2, 2)]), 32),
+        out_of_core=True,
+        n_terms=2,
+        max_factor_size=128,
+    )
+    assert max(max(term.a.size, term.b.size) for term in model.terms) <= 128
+
+
+def test_bad_cells_in_one_chunk():
+    array = 280 + planted((64, 64), [(8, 8)])
+    array[40, 40] = -9e33
+    with pytest.warns(UserWarning, match=r"-9e\+33"):
+        fit(da.from_array(array, 32), out_of_core=True, n_terms=1)
+    array[40, 40] = np.inf
+    with pytest.raises(ValueError, match="infinity"):
+        fit(da.from_array(array, 32), out_of_core=True)
+
+
+def test_a_killed_worker_changes_nothing(stored, client):
+    array, killed = da.from_zarr(stored), []
+
+    def kill_one(history):
+        if len(history) in (2, 3):  # the other one too, so that sent factors are lost for certain
+            pids = client.run(os.getpid)
+            killed.append(min(pids.values()))
+            os.kill(killed[-1], signal.SIGKILL)
+        return len(history) == 5
+
+    expected = fit(array, out_of_core=True, stop=lambda history: len(history) == 5)
+    with dask.config.set(scheduler=client):
+        model = fit(array, out_of_core=True, stop=kill_one)
+    assert len(set(killed)) == 2
+    np.testing.assert_allclose(model.to_array(), expected.to_array(), atol=1e-5)
+
+
+def test_factors_stay_out_of_the_graph(stored, client):
+    client.wait_for_workers(2)
+    # Its factors hold over a megabyte, and Dask warns of a graph above this size.
+    with dask.config.set(
+        {"scheduler": client, "distributed.admin.large-graph-warning-threshold": "100kB"}
+    ):
+        assert (
+            len(
+                fit(
+                    da.from_zarr(stored),
+                    configs=[(256, 256)] * 2 + [(32, 32)],
+                    max_sweeps=2,
+                    out_of_core=True,
+                ).terms
+            )
+            == 3
+        )

@@ -1,0 +1,105 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import skimage.data
+
+from tests.support import rel_error
+from xr_hkopa import fit
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def image(camera):
+    return camera[::8, ::8]
+
+
+@pytest.fixture(scope="module")
+def model(image):
+    return fit(image, n_terms=4)
+
+
+def test_scree_and_convergence_draw_the_models_numbers(model):
+    ax = plt.subplot()
+    scales, noise, explained = model.plot.scree(ax=ax)
+    assert scales.axes is ax
+    np.testing.assert_array_equal(scales.get_ydata(), [term.scale for term in model.terms])
+    np.testing.assert_array_equal(explained.get_ydata(), [step.explained for step in model.history])
+    assert (noise.get_ydata() < scales.get_ydata()).all()
+    np.testing.assert_array_equal(model.plot.convergence()[0].get_ydata(), model.sweeps)
+
+
+def test_pictures_hold_the_models_arrays(model, image):
+    factors = model.plot.terms(2, ax=plt.subplots(2, 2)[1])
+    np.testing.assert_array_equal(factors[0].get_array(), model.terms[0].a)
+    steps = model.plot.progression()
+    np.testing.assert_allclose(steps[-1].get_array(), model.to_array(), atol=1e-12)
+    assert steps[-1].axes.get_title() == f"4 terms, {model.n_params:,} parameters"
+    np.testing.assert_allclose(model.plot.compare(image)[2].get_array(), model.to_array() - image)
+
+
+def test_the_error_curve_is_beside_the_svds(model, image):
+    ours, theirs = model.plot.error_curve(image)
+    np.testing.assert_allclose(ours.get_xydata()[-1], [model.n_params, model.rel_error])
+    u, s, vt = np.linalg.svd(image)
+    np.testing.assert_allclose(
+        theirs.get_xydata()[1], [256, rel_error(u[:, :2] * s[:2] @ vt[:2], image)]
+    )
+
+
+@pytest.mark.parametrize("step", [0, 2])
+def test_the_criterion_peaks_at_the_choice(image, step):
+    model = fit(image, n_terms=3, refine=False, search="exhaustive")
+    drops = model.plot.criterion_map(image, step).get_array()
+    assert drops[tuple(np.log2(model.terms[step].config).astype(int))] == drops.max()
+
+
+def test_labelled_models_use_their_names_and_units(air):
+    air = air.where(air > 268)
+    stack = air.chunk().hkopa.fit(n_terms=3)
+    lines = stack.hkopa.plot.scree()
+    assert (len(lines), lines[0].axes.get_ylabel()) == (18, "scale [K]")
+    original, fitted, _ = stack.isel(time=2).hkopa.plot.compare(air)
+    assert (original.axes.get_ylabel(), fitted.colorbar.ax.get_ylabel()) == (
+        "lat [degrees_north]",
+        "air [K]",
+    )
+    np.testing.assert_array_equal(original.get_array().filled(np.nan), air[2])
+    with pytest.raises(ValueError, match="select one first"):
+        stack.hkopa.plot.terms()
+
+
+@pytest.mark.parametrize("case", ["line", "stack", "colour", "padded"])
+def test_every_plot_of_other_shapes(air, camera, case):
+    array = {
+        "line": camera[200],
+        "stack": air.values,
+        "colour": skimage.data.astronaut()[::8, ::8],
+        "padded": camera[:61, :83],
+    }[case]
+    plot = fit(array, n_terms=3).plot
+    for artists in (
+        plot.scree(),
+        plot.terms(),
+        plot.progression(),
+        plot.compare(array),
+        plot.error_curve(array),
+    ):
+        artists[0].figure.canvas.draw()
+        assert all(artist.axes for artist in artists)
+
+
+def test_mistakes(model, image, monkeypatch):
+    with pytest.raises(ValueError, match="shape"):
+        model.plot.compare(image[1:])
+    with pytest.raises(ValueError, match="3 panels"):
+        model.plot.compare(image, ax=plt.subplot())
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"xr-hkopa\[plot\]"):
+        model.plot.scree()

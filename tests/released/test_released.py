@@ -1,0 +1,51 @@
+"""Every release must open what earlier ones stored."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.released.make import source
+from xr_hkopa._archive import manifest
+from xr_hkopa._xarray import layout
+
+FOLDERS = sorted(Path(__file__).parent.glob("model*-archive*"))
+
+
+def test_the_current_formats_are_among_them():
+    assert f"model{layout.VERSION}-archive{manifest.VERSION}" in [folder.name for folder in FOLDERS]
+
+
+def expected(folder, kind):
+    with np.load(folder / "expected.npz") as arrays:
+        data = source()
+        return data.assign(
+            {name: data[name].copy(data=arrays[f"{kind}_{name}"]) for name in ("wave", "count")}
+        )
+
+
+def assert_same(result, wanted):
+    xr.testing.assert_allclose(result, wanted, rtol=1e-6)
+    xr.testing.assert_identical(xr.zeros_like(result, bool), xr.zeros_like(wanted, bool))
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_stored_models_open(folder):
+    wanted = expected(folder, "model").drop_vars("label")
+    assert_same(
+        xr.open_datatree(
+            folder / "tree.zarr", engine="zarr", consolidated=False
+        ).hkopa.reconstruct(),
+        wanted,
+    )
+    with xr.open_dataset(folder / "model.nc") as model:
+        assert_same(model.hkopa.reconstruct(), wanted["wave"])
+        assert model.isel(time=0).hkopa.to_kronecker_sum().stop_reason == "budget"
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_stored_archives_open(folder):
+    assert_same(
+        xr.open_dataset(folder / "archive.zarr", engine="hkopa").load(), expected(folder, "archive")
+    )
