@@ -1,7 +1,9 @@
 """Planted data, and measures that share no code with the package."""
 
 from collections import Counter
+from contextlib import contextmanager
 
+import dask
 import numpy as np
 import zarr
 from dask.callbacks import Callback
@@ -50,6 +52,13 @@ class CountingStore(zarr.storage.WrapperStore):
 
 def counting(path):
     return CountingStore(zarr.storage.LocalStore(path, read_only=True))
+
+
+@contextmanager
+def on(client):
+    """Compute on a cluster. The client itself stays out of the settings, which new workers get."""
+    with client.as_current(), dask.config.set(scheduler="dask.distributed"):
+        yield
 
 
 class NothingComputed(Callback):

@@ -58,7 +58,7 @@ def arrays(draw):
     st.sampled_from([None, {"dim_0": 5}]),
 )
 def test_max_error_holds_in_every_cell(values, share, block):
-    bound = share * np.nanstd(np.float64(values))
+    bound = share * (np.nanstd(np.float64(values)) or 1)
     decoded, report, store = round_trip(values, max_error=bound, block=block)
     assert report.max_error == np.nanmax(np.abs(np.float64(decoded) - values)) <= bound
     assert np.nanmax(np.abs(np.float64(reader.read_variable(store, "x")) - values)) <= bound

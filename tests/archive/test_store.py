@@ -107,11 +107,11 @@ def test_only_the_blocks_touched_are_read(air, path, chunks):
         ({"lat": 3, "lon": 20}, 3),
         ({"time": -1}, 3),
         ({"time": [5, 0], "lon": slice(11, 1, -3)}, 2),
-        ({"time": slice(0)}, 0),
     ]:
         store.reads.clear()
         xr.testing.assert_identical(lazy.isel(where).compute(), whole.isel(where))
-        assert len(store.reads) <= max(blocks, 9 * (chunks is not None and not blocks))
+        assert sum(key.startswith("air") for key in store.reads) == blocks
+    assert lazy[:0].values.shape == (0, 24, 36)
 
 
 def test_appending_leaves_what_is_there(dataset, path):

@@ -8,6 +8,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import skimage.data
+import tifffile
 import xarray as xr
 
 from tests.support import rel_error
@@ -78,9 +79,10 @@ def test_a_dataset_through_an_archive(run, air):
 def test_images_keep_their_depth(run, suffix, dtype, colour):
     pixels = skimage.data.astronaut()[::8, ::8].astype(dtype) * (257 if dtype == "u2" else 1)
     pixels = np.ascontiguousarray(pixels if colour else pixels[..., 0])
-    imagecodecs.imwrite(
-        f"in.{suffix}", pixels, codec={"JPG": "jpeg8", "tif": "tiff"}.get(suffix, suffix.lower())
-    )
+    if suffix.lower().startswith("tif"):
+        tifffile.imwrite(f"in.{suffix}", pixels, photometric="rgb" if colour else "minisblack")
+    else:
+        imagecodecs.imwrite(f"in.{suffix}", pixels, codec="jpeg8" if suffix == "JPG" else "png")
     facts = run("fit", f"in.{suffix}", "model.zarr", "--rel-error", "0.1")
     assert facts["variables"]["image"]["dims"] == ["y", "x", "band"][: 2 + colour]
     run("reconstruct", "model.zarr", f"out.{suffix}")

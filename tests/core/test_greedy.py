@@ -33,7 +33,7 @@ def test_an_exact_product_gives_one_term(shape, config, dtype, search):
 )
 def test_exhaustive_search_is_the_papers_figure(camera, rng, criterion, penalty):
     image = camera[100:292:4, 150:390:4] + rng.normal(scale=0.02, size=(48, 60))
-    count = 1 if criterion == "mse" else 5  # without a penalty, two terms leave nothing
+    count = {"mse": 1, "aic": 2}.get(criterion, 5)  # light penalties soon leave nothing
     model = fit(image, n_terms=count, search="exhaustive", refine=False, criterion=criterion)
     for term, (scale, a, b) in zip(
         model.terms, iterative_algorithm(image, count, penalty), strict=True
@@ -72,6 +72,13 @@ def test_pure_noise_gives_no_terms(shape, criterion, rng):
 )
 def test_a_planted_model_gives_its_configurations_back(shape, configs, noise):
     assert configs_of(fit(planted(shape, configs, noise=noise))) == configs
+
+
+def test_the_fast_search_does_not_end_by_copying_the_data(air):
+    field = air[0].values  # its two halves are alike, so the first term takes half its size
+    assert fit(field, n_terms=3, search="exhaustive").n_params > field.size
+    model = fit(field, n_terms=3)
+    assert (len(model.terms), model.n_params < field.size) == (3, True)
 
 
 def test_a_faint_term_among_many_configurations_is_found():

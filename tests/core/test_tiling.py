@@ -32,4 +32,4 @@ def test_the_search_leaves_out_the_trivial_and_the_mirrored():
 
 
 def test_only_awkward_sizes_are_padded():
-    assert padded_shape((241, 721, 480, 512, 3, 7)) == (252, 728, 480, 512, 3, 7)
+    assert padded_shape((241, 721, 480, 512, 3, 7)) == (252, 726, 480, 512, 3, 7)

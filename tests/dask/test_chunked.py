@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import zarr
 
-from tests.support import by_kron, configs_of, counting, planted, rel_error
+from tests.support import by_kron, configs_of, counting, on, planted, rel_error
 from xr_hkopa import fit
 
 CONFIGS = [(16, 64), (16, 64), (32, 32), (32, 32), (32, 32)]
@@ -160,7 +160,7 @@ def test_a_killed_worker_changes_nothing(stored, client):
         return len(history) == 5
 
     expected = fit(array, out_of_core=True, stop=lambda history: len(history) == 5)
-    with dask.config.set(scheduler=client):
+    with on(client):
         model = fit(array, out_of_core=True, stop=kill_one)
     assert len(set(killed)) == 2
     np.testing.assert_allclose(model.to_array(), expected.to_array(), atol=1e-5)
@@ -169,9 +169,7 @@ def test_a_killed_worker_changes_nothing(stored, client):
 def test_factors_stay_out_of_the_graph(stored, client):
     client.wait_for_workers(2)
     # Its factors hold over a megabyte, and Dask warns of a graph above this size.
-    with dask.config.set(
-        {"scheduler": client, "distributed.admin.large-graph-warning-threshold": "100kB"}
-    ):
+    with on(client), dask.config.set({"distributed.admin.large-graph-warning-threshold": "100kB"}):
         assert (
             len(
                 fit(

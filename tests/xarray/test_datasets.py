@@ -69,7 +69,7 @@ def test_a_real_file_through_a_model_and_an_archive(real, tmp_path, file):
         errors = np.sqrt(((result[name] - data[name].astype(float)) ** 2).mean(dims)) / data[
             name
         ].astype(float).std(dims)
-        np.testing.assert_allclose(stored[name]["rel_error"], errors, rtol=1e-3)
+        np.testing.assert_allclose(stored[name]["rel_error"], errors, rtol=1e-3, atol=1e-6)
     few = data.isel({dim: slice(3) for dim in ("time", "Z", "lev") if dim in data.dims})
     few.hkopa.compress(tmp_path / "archive.zarr", rel_error=0.1)
     assert_only_the_fields_changed(

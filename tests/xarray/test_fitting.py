@@ -1,9 +1,8 @@
-import dask
 import numpy as np
 import pytest
 import xarray as xr
 
-from tests.support import NothingComputed, counting, rel_error
+from tests.support import NothingComputed, counting, on, rel_error
 from xr_hkopa import fit
 
 DIMS = ("lat", "lon")
@@ -275,7 +274,7 @@ def test_a_stack_in_chunks_is_rebuilt_in_chunks(air, tmp_path):
 
 def test_on_a_cluster_of_processes(air, client, tmp_path):
     air.chunk(time=2, lat=10).to_zarr(tmp_path / "air.zarr")
-    with dask.config.set(scheduler=client):
+    with on(client):
         data = xr.open_zarr(tmp_path / "air.zarr")["air"]
         data.hkopa.fit(n_terms=3, weights=abs(data["lat"])).to_zarr(tmp_path / "model.zarr")
         result = xr.open_zarr(tmp_path / "model.zarr").hkopa.reconstruct().compute()

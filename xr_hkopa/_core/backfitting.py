@@ -33,7 +33,12 @@ def is_optimal(residual: Residual) -> bool:
 
 
 def backfit(
-    residual: Residual, tol: float, max_sweeps: int, stride: float = 1.0, in_order: bool = True, to_beat: float = math.inf
+    residual: Residual,
+    tol: float,
+    max_sweeps: int,
+    stride: float = 1.0,
+    in_order: bool = True,
+    to_beat: float = math.inf,
 ) -> tuple[list[float], bool]:
     """The relative error after each sweep, and whether another would gain less than ``tol``.
 

@@ -115,10 +115,7 @@ class _Trader:
         added = []
         while residual.rss > goal.rss:
             room = goal.max_params - residual.n_params
-            most = configs.max_rank.copy()
-            for config, group in residual.groups.items():
-                most[configs.index[config]] -= group.rank
-            most = np.minimum(most, goal.max_terms - residual.n_terms)
+            most = np.minimum(residual.terms_left, goal.max_terms - residual.n_terms)
             allowed = (configs.params <= room) & (most > 0) & (True if banned is None else ~banned)
             if not allowed.any():
                 break

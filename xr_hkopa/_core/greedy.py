@@ -69,4 +69,9 @@ def _affordable(residual: Residual, plan: Plan, taken: int) -> Array:
     params = residual.configs.params
     owed = (plan.options.n_terms or taken + 1) - taken - 1
     allowed: Array = residual.n_params + params + owed * params.min() <= plan.max_params
+    if plan.options.search == "fast" and not plan.options.candidates:
+        # A configuration's last possible term leaves nothing, because the model is then a copy of
+        # the data. The criterion would take that for a perfect fit.
+        worthwhile = allowed & (residual.terms_left > 1)
+        return worthwhile if worthwhile.any() else allowed
     return allowed

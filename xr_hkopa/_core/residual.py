@@ -95,6 +95,14 @@ class Residual(ABC):
         return sum(group.rank for group in self.groups.values())
 
     @property
+    def terms_left(self) -> Array:
+        """How many more terms of each of ``configs`` it takes to reproduce any array."""
+        left = self.configs.max_rank.copy()
+        for config, group in self.groups.items():
+            left[self.configs.index[config]] -= group.rank
+        return left
+
+    @property
     def n_params(self) -> int:
         return count_params(self.groups.values()) + (self.setting.offset != 0)
 

@@ -39,7 +39,7 @@ OVERSAMPLING = 7
 #: Tolerance and most reads: for a score, for a spectrum and for terms that are kept.
 SCORING = (2e-3, 5)
 SURVEYING = (3e-3, 4)
-KEEPING = (2e-3, 5)
+KEEPING = (1e-4, 5)
 EXHAUSTIVE = (1e-7, 40)
 #: A read also scores what may be asked for next: this many cells in all, or the least number.
 AHEAD_CELLS = 2**28

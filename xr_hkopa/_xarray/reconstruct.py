@@ -112,7 +112,7 @@ def _missing(model: xr.Dataset, last: xr.Variable, like: xr.Variable) -> xr.Vari
         bits = data.map_blocks(_unpack_bits, chunks=chunks, meta=np.empty((0,) * data.ndim, bool))
     else:
         bits = _unpack_bits(np.asarray(data))
-    index = last.values
+    index = last.values[()]
     run = last.ndim and last.size and (np.diff(index) == 1).all()
     missing = xr.Variable(
         (*packed.dims[:-1], *last.dims), bits[..., slice(index[0], index[-1] + 1) if run else index]

@@ -125,9 +125,6 @@ def portable(variable: xr.Variable) -> xr.Variable:
 def portable_coords(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
     """The coordinates alone, with their indexes."""
     coords = data.coords.to_dataset().copy()
-    for name, variable in list(coords.variables.items()):
-        if variable.chunks:
-            coords.coords[name] = portable(variable)
-        else:
-            variable.encoding = lasting_encoding(variable.encoding)
-    return coords
+    for variable in coords.variables.values():
+        variable.encoding = lasting_encoding(variable.encoding)
+    return coords.assign_coords({n: portable(v) for n, v in coords.variables.items() if v.chunks})
