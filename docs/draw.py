@@ -14,7 +14,7 @@ IMAGES = Path(__file__).with_name("images")
 def comparison(image):
     model = xr_hkopa.fit(image, budget=0.05)
     svd = xr_hkopa.fit(image, configs=[(512, 1)] * 13)
-    figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.9), layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(10.5, 4.2), layout="constrained")
     axes[0].imshow(image, cmap="gray")
     axes[0].set_title(f"original\n{image.size:,} numbers")
     for ax, name, fitted in (axes[1], "SVD", svd), (axes[2], "hKoPA", model):
@@ -26,7 +26,10 @@ def comparison(image):
 
 
 def rearrangement():
-    a, b = np.array([[1, 0.5, -0.6], [-1, 0.25, 0.8]]), np.array([[1, 0.3], [0.6, -0.4], [0.2, 0.9]])
+    a, b = (
+        np.array([[1, 0.5, -0.6], [-1, 0.25, 0.8]]),
+        np.array([[1, 0.3], [0.6, -0.4], [0.2, 0.9]]),
+    )
     array = np.kron(a, b)
     figure, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3.7), layout="constrained")
     for ax, values in (left, array), (right, xr_hkopa.rearrange(array, a.shape)):

@@ -26,9 +26,8 @@ def main(folder):
     print(f"warming at 40 N, 105 W: {float(series[-30:].mean() - series[:30].mean()):.1f} K")
     archive.to_netcdf(folder / "back.nc")
     with xr.open_dataset(folder / "back.nc", decode_timedelta=False) as back:
-        print(
-            f"largest error {float(abs(back['air_temperature'] - source['air_temperature']).max()):.4f} K"
-        )
+        error = abs(back["air_temperature"] - source["air_temperature"])
+        print(f"largest error {float(error.max()):.4f} K")
 
 
 if __name__ == "__main__":

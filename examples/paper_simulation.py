@@ -78,9 +78,8 @@ def main(size, sweeps, folder):
             y, truth = simulate(size, alpha, sigma0)
             model = xr_hkopa.fit(y, configs=[term.config for term in truth])
             residual = np.linalg.norm(y - model.to_array()) / np.linalg.norm(y)
-            print(
-                f"{alpha}  {sigma0}  {residual:8.4f}  {sigma0 / np.sqrt(2 + sigma0**2):8.4f}  {len(model.sweeps):6}"
-            )
+            expected = sigma0 / np.sqrt(2 + sigma0**2)
+            print(f"{alpha}  {sigma0}  {residual:8.4f}  {expected:8.4f}  {len(model.sweeps):6}")
     by_alpha = {alpha: errors_by_sweep(*simulate(size, alpha, 1.0), sweeps) for alpha in LEVELS}
     draw(by_alpha, "α", "σ₀ = 1", "alpha", folder)
     by_noise = {sigma0: errors_by_sweep(*simulate(size, 0.5, sigma0), sweeps) for sigma0 in LEVELS}

@@ -1,4 +1,4 @@
-"""A real climate stack: from Zarr, through parallel fits of its maps, to a stored model and back."""
+"""A real climate stack: from Zarr, through parallel fits, to a stored model and back."""
 
 import tempfile
 from pathlib import Path
@@ -30,9 +30,7 @@ def main(folder):
     rmse = float(np.sqrt(((back - sst) ** 2).mean()))
     n_params = int(stored["n_params"].sum())
     print(stored.isel(time=0).hkopa.to_kronecker_sum())
-    print(
-        f"size            {n_params:,} parameters for {sst.size:,} cells ({n_params / sst.size:.0%})"
-    )
+    print(f"size            {n_params:,} parameters, {n_params / sst.size:.0%} of the cells")
     print(f"RMSE            {rmse:.3f} K")
     print(f"relative error  {rmse / float(sst.std()):.3f}")
 

@@ -45,7 +45,9 @@ def test_every_folder_is_a_layer():
 
 
 def test_import_leaves_the_slow_libraries_for_later():
-    code = "import sys, xarray; old = set(sys.modules); import xr_hkopa; print(*set(sys.modules) - old)"
+    code = (
+        "import sys, xarray; m = sys.modules; old = set(m); import xr_hkopa; print(*set(m) - old)"
+    )
     loaded = {
         name.split(".")[0]
         for name in subprocess.check_output([sys.executable, "-c", code], text=True).split()

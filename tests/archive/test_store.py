@@ -264,7 +264,8 @@ def stall(block, block_id):
     return block
 air = xr.open_zarr(sys.argv[1])["air"]
 with dask.config.set(scheduler="synchronous"):
-    air.copy(data=air.data.map_blocks(stall, meta=air.data._meta)).hkopa.compress(sys.argv[2], max_error=0.3)
+    slow = air.copy(data=air.data.map_blocks(stall, meta=air.data._meta))
+    slow.hkopa.compress(sys.argv[2], max_error=0.3)
 """
 
 

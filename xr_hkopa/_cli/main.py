@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import logging
 import math
-import os
 import signal
 import sys
 import threading
@@ -27,7 +26,6 @@ EXTRAS = {
     "tifffile": "io",
 }
 CONNECT_SECONDS = 10
-PACKAGE = os.path.dirname(os.path.dirname(__file__))  # noqa: PTH120
 
 
 @contextmanager
@@ -116,8 +114,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except Exception as error:
             print(f"xr-hkopa: error: {_cause(error)}", file=sys.stderr)
             return 1
-    # Other libraries' warnings are addressed to programmers.
-    ours = (w for w in caught if w.category is UserWarning and w.filename.startswith(PACKAGE))
+    # Warnings of narrower kinds are other libraries', and addressed to programmers.
+    ours = (w for w in caught if w.category is UserWarning)
     for message in dict.fromkeys(str(w.message) for w in ours):
         print(f"xr-hkopa: warning: {message}", file=sys.stderr)
     if args.json:

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from . import als, kernels
 from .configs import sides
@@ -27,7 +28,7 @@ from .types import Array, Config, Shape
 FLOAT32_SHARE = 0.995
 #: Lanczos steps and tolerance: to rank configurations, and to polish the winner.
 SCORING = (14, 7e-4)
-POLISHING = (30, 1e-6)
+POLISHING = (30, 3e-6)
 
 
 def working_copy(
@@ -37,16 +38,18 @@ def working_copy(
     offset: float,
     shape: Shape,
     weighted: bool,
+    dtype: DTypeLike,
 ) -> tuple[Array, Array | None]:
     """Data as a residual holds it at the start, and its weights, both padded to ``shape``."""
     exponent = 1 - math.frexp(moments.unit)[1]
     weight = None
     if weighted:
         scaled = 1.0 if weights is None else weights * np.float64(moments.count / moments.weight)
-        weight = np.where(np.isnan(values), 0, scaled).astype(values.dtype)
+        weight = np.where(np.isnan(values), 0, scaled).astype(dtype)
         values = np.where(weight > 0, values, np.nan)
         weight = np.ascontiguousarray(zeros_to(weight, shape))
-    data = np.ldexp(values, exponent, order="C")
+    data = np.array(values, dtype, order="C")
+    np.ldexp(data, exponent, out=data)
     if offset:
         np.subtract(data, offset / moments.unit, out=data, dtype=np.float64)
     if weighted:
@@ -58,7 +61,13 @@ class DenseResidual(Residual):
     def __init__(self, setting: Setting, values: Array, weights: Array | None) -> None:
         super().__init__(setting, weights is not None or setting.moments.count < values.size)
         self._data, weight = working_copy(
-            values, weights, setting.moments, setting.offset, self.shape, self.weighted
+            values,
+            weights,
+            setting.moments,
+            setting.offset,
+            self.shape,
+            self.weighted,
+            values.dtype,
         )
         self._flat = self._data.reshape(-1)
         self._weights = None if weight is None else weight.reshape(-1)

@@ -151,7 +151,11 @@ def _falls_short(model: KroneckerSum, plan: Plan) -> bool:
     options = plan.options
     if options.rel_error is not None:
         return model.rel_error > options.rel_error
-    return options.explained is not None and model.stop_reason in ("max_terms", "max_params")
+    return options.explained is not None and model.stop_reason in (
+        "max_terms",
+        "max_params",
+        "precision",
+    )
 
 
 def _badness(model: KroneckerSum, plan: Plan, count: int) -> tuple[float, ...]:

@@ -39,6 +39,10 @@ def greedy(residual: Residual, plan: Plan) -> Outcome:
             if thorough or not residual.can_score_all:
                 break
             thorough = True  # a faint term can hide from the fast search, so look once more
+        elif residual.rss >= before:
+            residual.put_back(config, 1)
+            reason = "precision"
+            break
         elif not refined and _is_echo(residual, plan, before, gain):
             residual.put_back(config, 1)
             sweeps, refined = refine(residual, options), True

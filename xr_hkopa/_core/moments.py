@@ -11,7 +11,7 @@ from .tiling import bands, whole
 from .types import Array
 
 #: Cells converted to float64 at a time.
-BAND_CELLS = 2**15
+BAND_CELLS = 2**17
 
 
 @dataclass(frozen=True)

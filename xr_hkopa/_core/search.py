@@ -32,11 +32,14 @@ ROUND = 4
 #: rounds are large enough to take nearly every configuration that could win at once.
 SMALL = 100_000
 SMALL_ROUND = 48
-#: A typical step scores no more cells than this, and no larger share of the configurations, but
-#: always the least number of them.
-STEP_CELLS = 18_000_000
+#: A typical step scores this many cells for the square root of the number of configurations, as a
+#: climb crosses a grid of them, and no more than a share of them, but always the least number.
+STEP_CELLS = 550_000
 STEP_SHARE = 0.15
 LEAST_SCORES = 11
+#: The samples of a larger array than this are larger too, and lead the search more surely.
+LARGE = 1_000_000
+LEAST_SCORES_IF_LARGE = 9
 #: How far a sample, or an earlier gain, may understate what a term would gain.
 SAMPLE_SLACK = 1.5
 MEMORY_SLACK = 1.08
@@ -124,8 +127,9 @@ class Search:
         self.costs = configs.params
         cells = math.prod(configs.shape)
         self._round = SMALL_ROUND if cells <= SMALL else ROUND
-        typical = min(STEP_CELLS / cells, STEP_SHARE * len(configs))
-        self._allowance = max(typical, LEAST_SCORES, self._round)
+        typical = min(STEP_CELLS * math.sqrt(len(configs)) / cells, STEP_SHARE * len(configs))
+        least = LEAST_SCORES if cells <= LARGE else LEAST_SCORES_IF_LARGE
+        self._allowance = max(typical, least, self._round)
         self._steps = 0
         # Each one's last score, and its sample and the RSS at that time.
         self._memory = np.zeros((3, len(configs)))

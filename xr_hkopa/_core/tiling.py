@@ -17,11 +17,15 @@ def interleave(first: Sequence[int], second: Sequence[int]) -> Shape:
     return tuple(n for pair in zip(first, second, strict=True) for n in pair)
 
 
-def rearrange(array: Array, config: Config) -> Array:
+def rearrange(array: Array, config: Config, buffer: Array | None = None) -> Array:
     """The paper's R: ``kron(a, b)`` becomes ``outer(a.ravel(), b.ravel())``. May be a view."""
     axes = range(2 * array.ndim)
     split = array.reshape(interleave(config, tile_of(config, array.shape)))  # (p, h, q, w)
-    return split.transpose(*axes[::2], *axes[1::2]).reshape(sides(config, array.shape))
+    split = split.transpose(*axes[::2], *axes[1::2])
+    if buffer is not None:
+        np.copyto(target := buffer[: array.size].reshape(split.shape), split)
+        split = target
+    return split.reshape(sides(config, array.shape))
 
 
 def unrearrange(matrix: Array, config: Config, shape: Shape) -> Array:

@@ -43,7 +43,7 @@ KEEPING = (1e-4, 5)
 EXHAUSTIVE = (1e-7, 40)
 #: A read also scores what may be asked for next: this many cells in all, or the least number.
 AHEAD_CELLS = 2**28
-AHEAD_LEAST = 8
+AHEAD_LEAST = 5
 #: A gain within this factor of what noise gives will not converge, and hardly matters.
 NOISE_FACTOR = 1.5
 #: The RSS is measured afresh once subtraction has cancelled all but this share of it.

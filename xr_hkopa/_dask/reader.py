@@ -1,4 +1,4 @@
-"""One read of a chunked array: a function of each chunk, with the results merged pairwise.
+"""One read of a chunked array: a function of each chunk, with the results merged as they come.
 
 Each read is a graph of its own. In one graph for a whole fit, Dask would keep every chunk in
 memory from one read to the next.
@@ -11,7 +11,7 @@ import sys
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, TypeVar
 
 import dask
@@ -29,6 +29,8 @@ Result = TypeVar("Result")
 #: Dask itself recomputes what a dead worker held, except what was sent to it. A read that lost
 #: its factors that way is started again, up to this many times.
 RETRIES = 3
+#: Results are merged one by one in chains this long, so few partial sums wait at a time.
+CHAIN = 8
 #: Padding mirrors the last chunk, so one thinner than this joins its neighbour.
 LEAST_EDGE = 32
 
@@ -95,19 +97,17 @@ class Reader:
         shared: Sequence[Any] = (),
     ) -> Result:
         """Merge ``function(values, weights, box, *shared)`` over the chunks, in a fixed order."""
-        client, result = active_client(), None
-        for attempt in range(RETRIES + 1):
+        client, retries = active_client(), RETRIES
+        while True:
             try:
-                result = self._graph(function, merge, self._send(shared, client)).compute(
-                    optimize_graph=False
-                )
-                break
-            except (CancelledError, OSError, TimeoutError) as error:
-                if client is None or attempt == RETRIES or not _is_lost_worker(error):
+                graph = self._graph(function, merge, self._send(shared, client))
+                result: Result = graph.compute(optimize_graph=False)
+                return result
+            except (CancelledError, OSError) as error:
+                if client is None or not retries or not _is_lost_worker(error):
                     raise
+                retries -= 1
                 self._sent.clear()
-        merged: Result = result  # type: ignore[assignment]
-        return merged
 
     def _send(self, shared: Sequence[Any], client: Any) -> list[Any]:
         """On a cluster, values go straight to the workers, once, and the graph names them."""
@@ -138,14 +138,14 @@ class Reader:
                 weights,
                 *parcels,
             )
+
+        def merged(first: Any, second: Any) -> Any:
+            key = (f"hkopa-merge-{name[-32:]}", len(tasks))
+            tasks[key] = (merge, first, second)
+            return key
+
         while len(level) > 1:
-            pairs, level = (
-                list(zip(level[::2], level[1::2], strict=False)),
-                level[len(level) // 2 * 2 :],
-            )
-            keys = [(f"hkopa-merge-{name[-32:]}", len(tasks) + i) for i in range(len(pairs))]
-            tasks.update({key: (merge, *pair) for key, pair in zip(keys, pairs, strict=True)})
-            level = keys + level
+            level = [reduce(merged, level[i : i + CHAIN]) for i in range(0, len(level), CHAIN)]
         arrays = [array for array in (self.values, self.weights) if array is not None]
         graph = HighLevelGraph.from_collections(name, tasks, dependencies=arrays)
         return Delayed(level[0], graph, layer=name)

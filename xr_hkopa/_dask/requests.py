@@ -16,10 +16,10 @@ import numpy as np
 
 from .._core import als
 from .._core.dense import working_copy
-from .._core.expand import expand_box
+from .._core.expand import BAND_CELLS, expand_box
 from .._core.moments import Moments
 from .._core.terms import Group
-from .._core.tiling import Piece, clear_padding, extent, pieces, rearrange, unrearrange
+from .._core.tiling import Piece, bands, clear_padding, extent, pieces, rearrange, relative, whole
 from .._core.types import Array, Box, Config, Shape
 
 LEFT, RIGHT = 0, 1
@@ -149,18 +149,27 @@ class _Chunk:
         )
         self._shape = values.shape
         self.data, self.weights = working_copy(
-            values.astype(np.float64, copy=False),
+            values,
             weights,
             view.moments,
             view.offset,
             extent(self.box),
             view.weighted,
+            np.float64,
         )
+        # Fresh memory of a chunk's size takes longer to fault in than to use, so this is shared.
+        self._buffer = np.empty(self.data.size)
         if groups:
-            self.subtract(expand_box(groups, self.box))
+            self.subtract(groups, self.box)
 
-    def subtract(self, cells: Array) -> None:
-        self.data -= cells
+    def block(self, piece: Piece) -> Array:
+        """Rearranged. It lasts until the next one is asked for."""
+        return rearrange(self.data[piece.cells], extent(piece.a), self._buffer)
+
+    def subtract(self, groups: Sequence[Group], box: Box) -> None:
+        """``box`` is where the chunk lies among the groups' cells."""
+        for band in bands(box, BAND_CELLS):
+            self.data[relative(band, box)] -= expand_box(groups, band)
         clear_padding(self.data, self._shape)
         if self.weights is not None:
             self.data *= self.weights > 0
@@ -187,10 +196,9 @@ def answer(
     sums = chunk.sum_of_squares()
     for number, request in enumerate(requests):
         for piece in pieces(chunk.box, request.tile):
-            config = extent(piece.a)
-            block, block_weights = rearrange(chunk.data[piece.cells], config), None
+            block, block_weights = chunk.block(piece), None
             if chunk.weights is not None and isinstance(request, NormalEquations):
-                block_weights = rearrange(chunk.weights[piece.cells], config)
+                block_weights = rearrange(chunk.weights[piece.cells], extent(piece.a))
             for k, part in enumerate(request.apply(block, block_weights, piece)):
                 key = _key(number, k, (piece.a, piece.b)[request.outputs[k][0]])
                 sums[key] = sums[key] + part if key in sums else part
@@ -212,12 +220,12 @@ def refit_lefts(
     chunk, sums, lefts = _Chunk(values, weights, box, view, groups), {}, []
     for number, request in enumerate(requests):
         [piece] = pieces(chunk.box, request.tile)
-        config = extent(piece.a)
-        sums[_key(number, 0, piece.a)] = d = rearrange(chunk.data, config) @ request.right
-        chunk.subtract(unrearrange(d @ request.right.T, config, chunk.data.shape))
+        sums[_key(number, 0, piece.a)] = d = chunk.block(piece) @ request.right
+        change = Group(extent(piece.a), request.tile, d, request.right)
+        chunk.subtract([change], whole(chunk.data.shape))
         lefts.append((piece, request.moved(d, piece)))
     for number, (piece, left) in enumerate(lefts):
-        sums[_key(number, 1, piece.b)] = (left.T @ rearrange(chunk.data, extent(piece.a))).T
+        sums[_key(number, 1, piece.b)] = (left.T @ chunk.block(piece)).T
     return sums | chunk.sum_of_squares()
 
 

@@ -88,29 +88,24 @@ def add_colourbar(artist: Any, axes: list[Any], array: xr.DataArray, label: str)
         axes[0].figure.colorbar(artist, ax=axes, label=label, shrink=0.85)
 
 
-def draw_factor(factor: Array, ax: Any, title: str) -> Any:
-    """Red above zero and blue below, unless it has one sign and that would show nothing."""
+def draw_factor(factor: Array, extent: tuple[int, ...], ax: Any, title: str) -> Any:
+    """In the proportions of the ``extent`` that it spans, red above zero and blue below.
+
+    A factor of one sign is grey, since those colours would show nothing.
+    """
+    spans = [span for span, size in zip(extent, factor.shape, strict=True) if size > 1]
     shown = factor.squeeze()
-    if shown.ndim > 2:
-        shown, title = (
-            shown.reshape(shown.shape[0], -1)
-            if shown.shape[-1] <= 4
-            else shown[(0,) * (shown.ndim - 2)],
-            title + (", unfolded" if shown.shape[-1] <= 4 else ", first map"),
-        )
+    if shown.ndim == 3 and shown.shape[-1] == 3:
+        shown, spans = np.hstack(list(np.moveaxis(shown, -1, 0))), [spans[0], 3 * spans[1]]
+        title += "\nbands side by side"
+    elif shown.ndim > 2:
+        shown, title = shown[(0,) * (shown.ndim - 2)], title + "\nfirst map"
     ax.set(xticks=[], yticks=[])
     ax.set_title(title, fontsize="small")
     if shown.ndim < 2:
         return ax.plot(np.ravel(shown))[0]
     limit = float(np.abs(shown).max())
-    style = (
-        {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-        if shown.min() < 0 < shown.max()
-        else {"cmap": "gray"}
-    )
-    return ax.imshow(
-        shown,
-        aspect="equal" if 0.25 <= shown.shape[0] / shown.shape[1] <= 4 else "auto",
-        interpolation="nearest",
-        **style,
-    )
+    diverging = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    style = diverging if shown.min() < 0 < shown.max() else {"cmap": "gray"}
+    ax.set_box_aspect(float(np.clip(spans[-2] / spans[-1], 0.25, 4)))
+    return ax.imshow(shown, aspect="auto", interpolation="nearest", **style)

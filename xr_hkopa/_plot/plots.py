@@ -98,7 +98,14 @@ class Plots:
         _whole_ticks(ax.xaxis)
         right.set_ylabel("share of the sum of squares explained")
         right.ticklabel_format(axis="y", useOffset=False)
-        right.legend(handles=lines[:3], loc="center right")
+        right.legend(
+            handles=lines[:3],
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+        )
         return lines
 
     def terms(self, n_terms: int = 6, *, ax: Any = None) -> list[Any]:
@@ -108,9 +115,11 @@ class Plots:
         axes = grid_of_axes(ax, 2 * count, count, (1.8, 2.1))
         above, below = [], []
         for k, term in enumerate(model.terms[:count]):
-            title = f"term {k + 1}, scale {term.scale:.4g}\na: {sizes(term.config)}"
-            above.append(draw_factor(term.a, axes[k], title))
-            below.append(draw_factor(term.b, axes[count + k], f"b: {sizes(term.b.shape)}"))
+            title = f"term {k + 1}, scale {term.scale:.5g}\na: {sizes(term.config)}"
+            above.append(draw_factor(term.a, model.shape, axes[k], title))
+            below.append(
+                draw_factor(term.b, term.b.shape, axes[count + k], f"b: {sizes(term.b.shape)}")
+            )
         return above + below
 
     def progression(self, n_terms: int = 6, *, ax: Any = None, **style: Any) -> list[Any]:
@@ -234,7 +243,7 @@ class Plots:
         image = ax.imshow(drops, aspect="auto", **limits | style)
         ax.set_xticks(range(len(columns)), columns, rotation=90 * (len(columns) > 12))
         ax.set_yticks(range(len(rows)), rows)
-        ax.set(xlabel=f"tiles along {subject.dims[1]}", ylabel=f"tiles along {subject.dims[0]}")
+        ax.set(xlabel=f"tiles along {subject.dims[1]!r}", ylabel=f"tiles along {subject.dims[0]!r}")
         ax.set_title(f"choosing term {step + 1}")
         if step < len(model.history):
             p, q = model.history[step].config
@@ -246,9 +255,8 @@ class Plots:
                 mfc="none",
                 mec="C3",
                 mew=2,
-                label=f"chosen: {p} x {q}",
             )
-            ax.legend(loc="upper left")
+            ax.set_title(f"choosing term {step + 1}: {p} x {q} (ringed)")
         name = criterion.upper() if isinstance(criterion, str) else "criterion"
         ax.figure.colorbar(image, ax=ax, extend="min", label=f"drop in {name} for each cell")
         return image
