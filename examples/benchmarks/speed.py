@@ -50,7 +50,7 @@ def against_one_svd(camera):
     cases = [("camera, σ = 0.1", noisy(camera, 0.1)), *load("camera", "brick", "astronaut")]
     cases += [("camera, σ = 0.1", noisy(resized(camera, (2048, 2048)), 0.1))]
     for shape in (720, 1440), (721, 1440):
-        cases += [(name, resized(x, shape)) for name, x in load("z500", "colorado")]
+        cases += [(name, resized(x, shape)) for name, x in load("z500")]
         cases += [("camera, σ = 0.1", noisy(resized(camera, shape), 0.1))]
     heading("Ten terms", "field", "shape", "s", "SVDs", "share of exhaustive drop in BIC")
     for name, x in cases:

@@ -74,6 +74,13 @@ def test_a_planted_model_gives_its_configurations_back(shape, configs, noise):
     assert configs_of(fit(planted(shape, configs, noise=noise))) == configs
 
 
+def test_exhaustive_search_of_a_large_array_is_exact(camera, rng):
+    image = camera[:, :256] + rng.normal(scale=0.1, size=(512, 256))
+    [term] = fit(image, n_terms=1, search="exhaustive").terms
+    [(scale, a, _)] = iterative_algorithm(image, 1, math.log(image.size))
+    assert (term.config, term.scale) == (a.shape, pytest.approx(scale, rel=1e-12))
+
+
 def test_the_fast_search_does_not_end_by_copying_the_data(air):
     field = air[0].values  # its two halves are alike, so the first term takes half its size
     assert fit(field, n_terms=3, search="exhaustive").n_params > field.size

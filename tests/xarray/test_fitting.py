@@ -147,6 +147,9 @@ def test_models_concatenate(air):
     whole = air.hkopa.fit(n_terms=3).hkopa.reconstruct()
     halves = [air[:2].hkopa.fit(n_terms=3), air[2:].chunk().hkopa.fit(n_terms=3)]
     xr.testing.assert_identical(xr.concat(halves, "time").hkopa.reconstruct().compute(), whole)
+    mixed = [air[[k]].hkopa.fit(n_terms=k + 1, max_params=700) for k in (0, 2)]
+    joined = xr.concat(mixed, "time", join="outer").hkopa.reconstruct()
+    xr.testing.assert_identical(joined, xr.concat([m.hkopa.reconstruct() for m in mixed], "time"))
     singles = [field.hkopa.fit(n_terms=3) for field in air]
     xr.testing.assert_identical(xr.concat(singles, "time").hkopa.reconstruct(), whole)
 

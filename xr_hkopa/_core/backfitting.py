@@ -44,7 +44,7 @@ def backfit(
 
     The paper orthogonalizes after each sweep. That changes neither the sum nor where the sweeps
     end, so it is done once, when the model is built. Sweeps that slow down too much to get
-    the RSS under ``to_beat`` are given up.
+    the RSS under ``to_beat`` are given up. See ``Residual.sweep`` for ``stride`` and ``in_order``.
     """
     errors: list[float] = []
     converged, gain = False, 0.0
@@ -54,8 +54,8 @@ def backfit(
         residual.sweep(stride if errors else 1.0, in_order)
         errors.append(residual.rel_error)
         last, gain = gain, before - residual.rss
-        # While gains shrink, the next is known well enough not to spend a sweep on seeing it.
-        ahead = gain * min(gain / last, 1) if last > 0 else gain
+        # After a search, the next gain is known well enough not to spend a sweep on seeing it.
+        ahead = gain if in_order or last <= 0 else gain * min(gain / last, 1)
         converged = ahead <= tol * residual.rss or residual.is_exact
         if len(errors) > 3 and residual.rss - gain * (max_sweeps - len(errors)) > to_beat:
             break

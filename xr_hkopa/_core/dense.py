@@ -29,6 +29,8 @@ FLOAT32_SHARE = 0.995
 #: Lanczos steps and tolerance: to rank configurations, and to polish the winner.
 SCORING = (14, 7e-4)
 POLISHING = (30, 3e-6)
+#: And for exhaustive search, where whole spectra would cost ten times as much for a large array.
+CONVERGING = (300, 1e-10)
 
 
 def working_copy(
@@ -123,7 +125,9 @@ class DenseResidual(Residual):
         return shares
 
     def _scores(self, chosen: Array, bars: Array) -> Array:
-        energy, exhaustive = self._energy, self.setting.exhaustive
+        energy, exhaustive, limits = self._energy, self.setting.exhaustive, SCORING
+        if exhaustive:
+            limits, bars = POLISHING if self.weighted else CONVERGING, np.zeros_like(bars)
         problem = (
             self._flat,
             self._weights,
@@ -132,10 +136,10 @@ class DenseResidual(Residual):
             bars * energy,
             energy,
         )
-        settings = (*(POLISHING if exhaustive else SCORING), *self._scratch())
+        settings = (*limits, *self._scratch())
 
         def compute() -> list[Array]:
-            if exhaustive and not self.weighted:
+            if exhaustive and not self.weighted and self._flat.size <= SMALL:
                 return [
                     energy
                     - np.array([self._spectrum(self.configs.configs[i], 1)[1] for i in chosen])

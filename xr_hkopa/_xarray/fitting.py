@@ -95,7 +95,9 @@ def _dress(variables: dict[str, Any], coords: xr.Dataset, source: layout.Source)
         layout.position_name(axis): (dim, np.arange(size, dtype=np.int32))
         for axis, (dim, size) in enumerate(zip(source.fitted, source.shape, strict=True))
     }
-    return model.assign_coords(positions | {"term": ("term", np.arange(model.sizes["term"]))})
+    # With an index, models of different lengths along these can be joined.
+    numbered = {dim: (dim, np.arange(model.sizes[dim])) for dim in ("term", "step", "sweep")}
+    return model.assign_coords(positions | numbered)
 
 
 def _pack_missing(block: Array) -> Array:
