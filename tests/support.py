@@ -21,7 +21,7 @@ def planted(shape, configs, scales=None, noise=0.0, seed=0):
 
 def by_kron(model):
     crop = tuple(map(slice, model.shape))
-    terms = (t.scale * np.kron(np.float64(t.a), np.float64(t.b))[crop] for t in model.terms)
+    terms = (t.scale * np.kron(t.a.astype(float), t.b.astype(float))[crop] for t in model.terms)
     return sum(terms, np.full(model.shape, model.offset))
 
 

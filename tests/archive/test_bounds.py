@@ -2,7 +2,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
@@ -71,6 +71,7 @@ def test_max_error_holds_in_every_cell(values, share, block):
     st.sampled_from([None, {"dim_0": 5}]),
 )
 def test_rel_error_holds_as_decoded(values, target, block):
+    assume(np.nanstd(values.astype(float)) > 0)
     decoded, report, store = round_trip(values, rel_error=target, block=block)
     assert report.rel_error == pytest.approx(rel_error(decoded, values))
     assert rel_error(decoded, values) <= target

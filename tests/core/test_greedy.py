@@ -86,6 +86,7 @@ def test_the_fast_search_does_not_end_by_copying_the_data(air):
     assert fit(field, n_terms=3, search="exhaustive").n_params > field.size
     model = fit(field, n_terms=3)
     assert (len(model.terms), model.n_params < field.size) == (3, True)
+    assert fit(field).n_params <= field.size
 
 
 def test_a_faint_term_among_many_configurations_is_found():

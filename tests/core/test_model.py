@@ -32,6 +32,8 @@ def test_a_large_array_of_nested_and_other_tiles(shape, rng):
     terms = [Term(1.0, rng.normal(size=np.array(shape) // t), rng.normal(size=t)) for t in tiles]
     model = KroneckerSum(terms, shape, 1.0)
     np.testing.assert_allclose(model.to_array(), by_kron(model), atol=1e-11)
+    cropped = KroneckerSum(terms, [n - 1 for n in shape[:-1]] + [shape[-1]], dtype=np.float32)
+    np.testing.assert_allclose(cropped.to_array(), by_kron(cropped), atol=1e-4)
 
 
 @given(models(), st.data())

@@ -82,7 +82,8 @@ def test_a_dataset_through_a_stored_tree(dataset, tmp_path, suffix):
     with NothingComputed():
         tree = dataset.chunk().hkopa.fit(budget=0.3)
     assert list(tree.children) == ["air", "height_above"]
-    (tree.to_zarr if suffix == "zarr" else tree.to_netcdf)(path := tmp_path / f"tree.{suffix}")
+    path = tmp_path / f"tree.{suffix}"
+    tree.to_zarr(path) if suffix == "zarr" else tree.to_netcdf(path, engine="netcdf4")
     with xr.open_datatree(path, engine="zarr" if suffix == "zarr" else "netcdf4") as stored:
         result = stored.hkopa.reconstruct().compute()
         xr.testing.assert_identical(stored["air"].hkopa.reconstruct(), result["air"])

@@ -114,8 +114,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except Exception as error:
             print(f"xr-hkopa: error: {_cause(error)}", file=sys.stderr)
             return 1
-    # Warnings of narrower kinds are other libraries', and addressed to programmers.
-    ours = (w for w in caught if w.category is UserWarning)
+    # The warnings of other libraries are addressed to programmers.
+    ours = (w for w in caught if w.category is UserWarning and "distributed" not in w.filename)
     for message in dict.fromkeys(str(w.message) for w in ours):
         print(f"xr-hkopa: warning: {message}", file=sys.stderr)
     if args.json:

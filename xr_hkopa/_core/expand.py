@@ -8,87 +8,42 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .terms import Group, join
+from .terms import Group
 from .tiling import bands, extent, interleave, pieces, relative, unrearrange
-from .types import Array, Box, Shape
+from .types import Array, Box
 
 #: Cells summed at a time, so that the partial sums stay in a core's cache.
 BAND_CELLS = 2**17
-#: One more pass over the output costs about as much as this many more terms in a product.
-PASS_COST = 24
 #: A strided window is cut out of its bounding box when it holds this share of the box.
 DENSE_SHARE = 1 / 8
 
 
-def _product(left: Array, right: Array) -> Array:
-    """Sum of ``kron(left[..., k], right[..., k])``."""
+def _product(left: Array, right: Array, out: Array) -> None:
+    """Set the contiguous ``out`` to the sum of ``kron(left[..., k], right[..., k])``."""
     config, tile, rank = left.shape[:-1], right.shape[:-1], left.shape[-1]
-    shape = tuple(count * size for count, size in zip(config, tile, strict=True))
     if rank == 1:  # matmul leaves an outer product to a slow loop, and not to BLAS
         left, right = (np.concatenate([f, np.zeros_like(f)], axis=-1) for f in (left, right))
         rank = 2
     if min(config[-1], tile[-1]) < 2 or config[-1] * tile[-1] < 64:
-        return unrearrange(left.reshape(-1, rank) @ right.reshape(-1, rank).T, config, shape)
+        matrix = left.reshape(-1, rank) @ right.reshape(-1, rank).T
+        out[...] = unrearrange(matrix, config, out.shape)
+        return
     # (p, 1, q, rank) @ (1, h, rank, w) -> (p, h, q, w), which is the layout of the result.
     ones = (1,) * (len(config) - 1)
     rows = left.reshape(*interleave(config[:-1], ones), config[-1], rank)
     columns = right.reshape(*interleave(ones, tile[:-1]), tile[-1], rank).swapaxes(-1, -2)
-    product: Array = rows @ np.ascontiguousarray(columns)
-    return product.reshape(shape)
+    if columns.strides[-1] != columns.itemsize:
+        columns = np.ascontiguousarray(columns)
+    np.matmul(rows, columns, out=out.reshape(interleave(config, tile)))
 
 
-def _retile_cost(tile: Shape, to: Shape) -> float:
-    """How many terms of tile ``to`` it takes to write one of ``tile``."""
-    pairs = [sorted(pair) for pair in zip(tile, to, strict=True)]
-    return math.prod(math.inf if high % low else high // low for low, high in pairs)
-
-
-def _retile(group: Group, like: Group) -> Group:
-    """The same sum as more terms of another configuration, nested along each axis."""
-
-    def spread(factor: Array, axis: int, split: tuple[int, int], move: int) -> Array:
-        """Split ``axis`` in two, and move one half to the terms' axis."""
-        parts = factor.reshape(*factor.shape[:axis], *split, *factor.shape[axis + 1 :])
-        moved: Array = np.moveaxis(parts, axis + move, -1)
-        return moved.reshape(*moved.shape[:-2], -1)
-
-    def place(factor: Array, axis: int, ratio: int, outer: bool) -> Array:
-        """Grow ``axis`` by ``ratio``, with each new term holding the factor in one position."""
-        shape = [1] * (factor.ndim + 2)
-        shape[axis + (not outer)] = shape[-1] = ratio
-        grown: Array = np.expand_dims(factor, (axis + (not outer), -1)) * np.eye(ratio).reshape(
-            shape
-        )
-        return grown.reshape(
-            *factor.shape[:axis], -1, *factor.shape[axis + 1 : -1], grown.shape[-2] * ratio
-        )
-
+def _within(group: Group, box: Box, dtype: DTypeLike) -> tuple[Array, Array]:
+    """The factors on their grids. They are converted once if the box needs most of them anyway."""
     left, right = group.left.reshape(*group.config, -1), group.right.reshape(*group.tile, -1)
-    for axis, (old, new) in enumerate(zip(group.tile, like.tile, strict=True)):
-        if new > old:
-            left = spread(left, axis, (like.config[axis], new // old), move=1)
-            right = place(right, axis, new // old, outer=True)
-        elif new < old:
-            left = place(left, axis, old // new, outer=False)
-            right = spread(right, axis, (old // new, new), move=0)
-    rank = left.shape[-1]
-    return like.with_factors(left.reshape(-1, rank), right.reshape(-1, rank))
-
-
-def consolidate(groups: Sequence[Group]) -> list[Group]:
-    """Rewrite groups in fewer configurations where that makes them quicker to expand."""
-    rest, merged = list(groups), []
-
-    def saving(group: Group, host: Group) -> float:
-        extra = group.rank * (_retile_cost(group.tile, host.tile) - 1)
-        # Each extra term costs its arithmetic, and its factors must be written out first.
-        return PASS_COST - extra * (1 + 256 / min(len(host.left), len(host.right)))
-
-    while rest:
-        host = max(rest, key=lambda host: sum(max(saving(g, host), 0) for g in rest))
-        merged += join(_retile(g, host) for g in rest if saving(g, host) > 0)
-        rest = [g for g in rest if saving(g, host) <= 0]
-    return merged
+    if math.prod(extent(box)) < len(group.left) * len(group.right) / 2:
+        return left, right
+    terms_before_cells = np.ascontiguousarray(right.swapaxes(-1, -2), dtype)
+    return np.ascontiguousarray(left, dtype), terms_before_cells.swapaxes(-1, -2)
 
 
 def expand_box(
@@ -102,25 +57,25 @@ def expand_box(
     out = np.empty(extent(box), dtype)
     if out.size == 0:
         return out
+    factors = [_within(group, box, work_dtype) for group in groups]
+    spare = np.empty((2, min(out.size, BAND_CELLS)), work_dtype)
     for band in bands(box, BAND_CELLS):
-        target = out[relative(band, box)]
-        total = target if out.dtype == work_dtype else np.empty(target.shape, work_dtype)
+        total = target = out[relative(band, box)]
+        if out.dtype != work_dtype:
+            total = spare[0, : target.size].reshape(target.shape)
         if not groups:
             total[...] = 0
-        for i, group in enumerate(groups):
-            left, right = (
-                group.left.reshape(*group.config, -1),
-                group.right.reshape(*group.tile, -1),
-            )
+        for i, (group, (left, right)) in enumerate(zip(groups, factors, strict=True)):
             for piece in pieces(band, group.tile):
-                part = _product(
-                    left[piece.a].astype(work_dtype, copy=False),
-                    right[piece.b].astype(work_dtype, copy=False),
-                )
+                cells = total[piece.cells]
+                direct = i == 0 and cells.flags.c_contiguous
+                part = cells if direct else spare[1, : cells.size].reshape(cells.shape)
+                a, b = (f.astype(work_dtype, copy=False) for f in (left[piece.a], right[piece.b]))
+                _product(a, b, part)
                 if i:
-                    total[piece.cells] += part
-                else:
-                    total[piece.cells] = part
+                    cells += part
+                elif not direct:
+                    cells[...] = part
         if offset:
             total += offset
         if total is not target:

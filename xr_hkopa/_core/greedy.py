@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from .backfitting import refine
 from .criterion import record
 from .history import Step, StopReason
@@ -76,6 +78,8 @@ def _affordable(residual: Residual, plan: Plan, taken: int) -> Array:
     if plan.options.search == "fast" and not plan.options.candidates:
         # A configuration's last possible term leaves nothing, because the model is then a copy of
         # the data. The criterion would take that for a perfect fit.
+        if plan.options.rule is not None and taken:  # nor does a rule call for more than a copy
+            allowed &= residual.n_params + params <= math.prod(plan.shape)
         worthwhile = allowed & (residual.terms_left > 1)
         return worthwhile if worthwhile.any() else allowed
     return allowed

@@ -24,7 +24,7 @@ ITERATIVE_RANK = 12
 
 
 def row_runs(rows: int, columns: int) -> Iterator[slice]:
-    step = max(BLOCK_CELLS // columns, min(columns // 2, 256), 1)
+    step = max(BLOCK_CELLS // columns, min(columns // 2, 128), 1)
     return (slice(start, start + step) for start in range(0, rows, step))
 
 

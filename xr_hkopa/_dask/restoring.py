@@ -107,9 +107,7 @@ def restore(
     if split:
         source = da.overlap.overlap(source, depth, "none")
     meta = np.empty((0,) * array.ndim, float_dtype(array.dtype))
-    pairs = source.map_blocks(
-        partial(_task, restorer=restorer, ndim=ndim), meta=meta, token="hkopa-restore"
-    )
+    pairs = source.map_blocks(partial(_task, restorer=restorer, ndim=ndim), meta=meta)
     out = pairs.map_blocks(_values, meta=meta)
     chunks = source.chunks[:-ndim] + tuple((1,) * n for n in source.numblocks[-ndim:])
     errors = pairs.map_blocks(_errors, ndim, chunks=chunks, meta=meta.astype(float))
