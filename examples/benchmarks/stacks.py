@@ -50,7 +50,7 @@ def main():
         values = xr.open_zarr(path, consolidated=False)["image"].values
         bare_loop(values[:2])
         one, two, bare = medians(
-            partial(fit, path, 1), partial(fit, path, 2), partial(bare_loop, values)
+            partial(fit, path, 1), partial(fit, path, 2), partial(bare_loop, values), repeats=3
         )
         heading("200 slices of 256 × 256, ten terms each", "measure", "value")
         row("one thread, s", one)
