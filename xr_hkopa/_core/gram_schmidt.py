@@ -93,7 +93,7 @@ def orthogonalize(model: KroneckerSum) -> KroneckerSum:
 
     Factors have unit norm and scales fall. Where one configuration divides another along every
     axis, the larger ``a`` is orthogonal to ``kron(a, c)`` of the smaller for every ``c``. Terms
-    of one configuration have orthogonal ``a``s and orthogonal ``b``s. A term that lies wholly in
+    of one configuration are orthogonal in ``a`` and also in ``b``. A term that lies wholly in
     the span of the others is dropped. The cost depends on the factors, not on the array.
 
     Examples
