@@ -68,7 +68,7 @@ def draw_errors(models, images, clean, path):
         ax.set(
             title=f"σ = {sigma}",
             xlabel="parameters",
-            ylabel="squared error against the clean image, relative",
+            ylabel="RSE against the clean image",
         )
     axes[0, 0].legend()
     figure.savefig(path)
