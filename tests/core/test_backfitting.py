@@ -7,7 +7,7 @@ import pytest
 from tests.support import by_kron, configs_of, planted, rel_error
 from tests.transcription import rearranged
 from xr_hkopa import fit
-from xr_hkopa._core import kernels
+from xr_hkopa._core import dense
 
 simulate = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "paper_simulation.py"))[
     "simulate"
@@ -68,7 +68,8 @@ def test_limits_and_restarts(camera):
 def test_the_compiled_sweep_is_the_general_one(camera, monkeypatch):
     options = {"configs": [(8, 8), (8, 8), (32, 16), (64, 32)], "max_sweeps": 5}
     compiled = fit(camera[::4, ::4], **options)
-    monkeypatch.setattr(kernels, "FEW_TERMS", 0)
+    monkeypatch.setattr(dense, "FEW_TERMS", 0)
+    monkeypatch.setattr(dense, "LITTLE_WORK", 0)
     general = fit(camera[::4, ::4], **options)
     assert compiled.rel_error == pytest.approx(general.rel_error, rel=1e-3)
     np.testing.assert_allclose(compiled.sweeps, general.sweeps, rtol=1e-3)

@@ -13,7 +13,7 @@ from collections import Counter
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core.jit import inlined, kernel
+from .._core.kernels.jit import inlined, kernel
 from .._core.types import Array, Shape
 
 #: Magnitudes have fewer bits than this.

@@ -19,7 +19,7 @@ from .history import Step, StopReason
 from .options import Plan
 from .outcome import Outcome
 from .residual import Residual
-from .search import Search, Yield
+from .search import Search
 from .single import best_single
 from .terms import Group
 from .types import Array
@@ -92,7 +92,7 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
 class _Trader:
     def __init__(self, residual: Residual, goal: Goal, tol: float, sweeps: int) -> None:
         self._residual, self._goal, self._tol, self._sweeps = residual, goal, tol, sweeps
-        self._search = Search(residual, Yield())
+        self._search = Search(residual, penalty=None)
 
     def trade(self, trade: Trade, to_beat: float) -> list[Group]:
         residual, counts = self._residual, self._residual.configs.counts
@@ -119,7 +119,7 @@ class _Trader:
             allowed = (configs.params <= room) & (most > 0) & (True if banned is None else ~banned)
             if not allowed.any():
                 break
-            self._search.costs = _with_waste(configs.params, room)
+            self._search.charge(_with_waste(configs.params, room))
             config = self._search.best(allowed)
             i, before = configs.index[config], residual.rss
             rank = min(min(room / 2, BITE * residual.n_params) // configs.params[i], most[i])

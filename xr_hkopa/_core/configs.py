@@ -97,28 +97,14 @@ class ConfigSet:
         self.columns: Array = math.prod(shape) // self.rows
         self.params: Array = self.rows + self.columns
         self.max_rank: Array = np.minimum(self.rows, self.columns)
-        self._neighbours: dict[int, Array] = {}
 
     def __len__(self) -> int:
         return len(self.configs)
 
     @cached_property
-    def _steps(self) -> list[dict[int, set[int]]]:
-        """For each axis and count, the counts next in size and those a prime factor away.
-
-        Smooth fields score alike at tiles of like size. Periodic structure, and whatever an
-        earlier term leaves behind, scores alike at tiles that nest.
-        """
-        steps = []
-        for axis in range(len(self.shape)):
-            counts = sorted({config[axis] for config in self.configs})
-            near = {c: set(counts[max(i - 1, 0) : i + 2]) for i, c in enumerate(counts)}
-            for low, high in itertools.combinations(counts, 2):
-                if high % low == 0 and len(divisors(high // low)) == 2:
-                    near[low].add(high)
-                    near[high].add(low)
-            steps.append(near)
-        return steps
+    def places(self) -> Array:
+        """The place of each count, by size, among those along its axis."""
+        return np.stack([np.unique(c, return_inverse=True)[1] for c in self.counts.T], axis=1)
 
     def worth_padding(self, shape: Shape) -> Array:
         """Which ones cut an axis that was padded from ``shape``. To the others it is waste."""
@@ -145,19 +131,9 @@ class ConfigSet:
 
     def neighbours(self, i: int) -> Array:
         """Configurations one step from number ``i``, or a step up one axis and down another."""
-        if i not in self._neighbours:
-            config = self.configs[i]
-            moves = [(axis, c) for axis, near in enumerate(self._steps) for c in near[config[axis]]]
-            changes = [dict([move]) for move in moves]
-            changes += [
-                {up: more, down: fewer}
-                for (up, more), (down, fewer) in itertools.permutations(moves, 2)
-                if up != down and more == 2 * config[up] and 2 * fewer == config[down]
-            ]
-            near = {tuple(c.get(axis, n) for axis, n in enumerate(config)) for c in changes}
-            found = sorted(self.index[other] for other in near - {config} if other in self.index)
-            self._neighbours[i] = np.array(found, dtype=np.int64)
-        return self._neighbours[i]
+        from .kernels.climb import neighbours
+
+        return np.flatnonzero(neighbours(self.counts, self.places, i))
 
 
 @lru_cache(maxsize=16)

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from . import als, kernels
-from .configs import sides
+from . import als
+from .contest import Contest
 from .gaps import smooth_fill
+from .kernels import layout, refitting, scoring, vectors
+from .kernels.packed import pack, unpack
 from .moments import Moments
-from .residual import Bars, Residual, Setting
+from .residual import Residual, Setting
 from .sampling import sampler_for
 from .search import SMALL
 from .svd import TallMatrix, row_runs
@@ -31,6 +33,11 @@ SCORING = (14, 7e-4)
 POLISHING = (30, 3e-6)
 #: And for exhaustive search, where whole spectra would cost ten times as much for a large array.
 CONVERGING = (300, 1e-10)
+#: With fewer tiles than this, Lanczos vectors would take more memory than the array.
+FEW_TILES = 32
+#: Up to this many terms, or cells times terms, compiled loops are quicker than calls to BLAS.
+FEW_TERMS = 4
+LITTLE_WORK = 2**20
 
 
 def working_copy(
@@ -76,24 +83,24 @@ class DenseResidual(Residual):
         self._sizes = np.array(self.shape)
         self._buffer = np.empty(self._flat.size * (1 + self.weighted), values.dtype)
         self._energy = self._measure()  # unlike the RSS, this includes mirrored cells
-        self._precise, self._scored = True, False
+        self._precise = True
         self._tails: dict[Config, Array] = {}
 
     def _measure(self) -> float:
         if self._weights is None:
-            return kernels.dot(self._flat, self._flat)
-        return kernels.weighted_squares(self._flat, self._weights)
+            return vectors.dot(self._flat, self._flat)
+        return vectors.weighted_squares(self._flat, self._weights)
 
     def _offsets(self, config: Config) -> tuple[Array, Array]:
-        return kernels.offsets(self._sizes, np.array(config))
+        return layout.offsets(self._sizes, np.array(config))
 
     def _rearranged(self, config: Config) -> Array:
-        return kernels.gather(self._flat, *self._offsets(config), self._buffer)
+        return layout.gather(self._flat, *self._offsets(config), self._buffer)
 
     def _rearranged_weights(self, config: Config) -> Array:
         assert self._weights is not None
         spare = self._buffer[self._flat.size :]
-        return kernels.gather(self._weights, *self._offsets(config), spare)
+        return layout.gather(self._weights, *self._offsets(config), spare)
 
     def _scratch(self) -> tuple[Array, Array]:
         """A buffer for a rearranged matrix, and an empty array of the type for its vectors."""
@@ -112,41 +119,24 @@ class DenseResidual(Residual):
         self._precise = tiny or bool(shares.max() > FLOAT32_SHARE)
         return shares
 
-    def scores(self, chosen: Array, bars: Bars, later: Array) -> Array:
-        shares = np.zeros(len(chosen))
-        # The first is likely to lead, and so to spare the others most of their steps.
-        alone = not self._scored and self._flat.size > SMALL
-        for part in (slice(1), slice(1, None)) if alone else (slice(None),):
-            shares[part] = self._scores(chosen[part], bars(shares)[part])
-        self._scored = True
-        if shares.max() > FLOAT32_SHARE and not self._precise:
-            self._precise = True
-            return self.scores(chosen, bars, later)
-        return shares
-
-    def _scores(self, chosen: Array, bars: Array) -> Array:
-        energy, exhaustive, limits = self._energy, self.setting.exhaustive, SCORING
-        if exhaustive:
-            limits, bars = POLISHING if self.weighted else CONVERGING, np.zeros_like(bars)
-        problem = (
-            self._flat,
-            self._weights,
-            self._sizes,
-            self.configs.counts[chosen],
-            bars * energy,
-            energy,
-        )
-        settings = (*limits, *self._scratch())
+    def scores(self, chosen: Array, contest: Contest) -> Array:
+        exhaustive = self.setting.exhaustive
+        limits = (POLISHING if self.weighted else CONVERGING) if exhaustive else SCORING
 
         def compute() -> list[Array]:
             if exhaustive and not self.weighted and self._flat.size <= SMALL:
-                return [
-                    energy
-                    - np.array([self._spectrum(self.configs.configs[i], 1)[1] for i in chosen])
-                ]
-            return [kernels.scores(*problem, *settings)]
+                left = [self._spectrum(self.configs.configs[i], 1)[1] for i in chosen]
+                return [self._energy - np.array(left)]
+            array = self._flat, self._weights, self._sizes, self.configs.counts
+            race = chosen, contest.handicaps, contest.by_yield, contest.lead, self._energy
+            racing = contest.racing and not exhaustive
+            return [scoring.scores(*array, *race, (*limits, racing), *self._scratch())]
 
-        return self._recall(("scores", chosen.tolist()), compute)[0] / energy
+        shares = self._recall(("scores", chosen.tolist()), compute)[0] / self._energy
+        if not self._precise and max(shares.tolist()) > FLOAT32_SHARE:
+            self._precise = True
+            return self.scores(chosen, contest)
+        return shares
 
     def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
         def compute() -> list[Array]:
@@ -172,11 +162,11 @@ class DenseResidual(Residual):
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
         def compute() -> list[Array]:
-            narrow = min(sides(config, self.shape)) < kernels.SHORT_ROW
+            narrow = math.prod(config) < FEW_TILES
             exact = self.setting.exhaustive or not self.setting.searched
             if exact or self.weighted or rank > 1 or narrow:
                 return list(self._tall(config).leading(rank))
-            left, right = kernels.leading(
+            left, right = scoring.leading(
                 self._flat,
                 self._sizes,
                 np.array(config),
@@ -189,30 +179,39 @@ class DenseResidual(Residual):
         left, right = self._recall(("leading", config, rank), compute)
         return left, right
 
+    def _is_light(self, group: Group) -> bool:
+        return group.rank <= FEW_TERMS or group.rank * self._flat.size <= LITTLE_WORK
+
     def _changed(self, change: Group, gain: float | None) -> None:
-        rows, columns = self._offsets(change.config)
-        left, right = change.left, change.right
+        config, left, right = np.array(change.config), change.left, change.right
+        with out_of_turn():
+            # In float64, so that the rounding is that of the result and not of the terms.
+            if self._is_light(change):
+                factors = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
+                layout.subtract_terms(self._flat, self._sizes, config, *factors)
+            else:
+                self._subtract_in_blocks(change)
+            clear_padding(self._data, self.setting.shape)
+            if self._weights is not None:
+                self._flat *= self._weights > 0
+            self._now_at(self._measure())
+
+    def _subtract_in_blocks(self, change: Group) -> None:
+        (rows, columns), left, right = self._offsets(change.config), change.left, change.right
         if len(columns) > len(rows) * 64:
             rows, columns, left, right = columns, rows, right, left
-        if change.rank <= kernels.FEW_TERMS:
-            kernels.subtract_terms(self._flat, rows, columns, left.T.copy(), right.T.copy())
-        else:
-            # In float64, so that the rounding is that of the result and not of the terms.
-            with out_of_turn():
-                for run in row_runs(len(rows), len(columns)):
-                    kernels.scatter(self._flat, rows[run], columns, left[run] @ right.T, np.True_)
-        clear_padding(self._data, self.setting.shape)
-        if self._weights is not None:
-            self._flat *= self._weights > 0
-        self._now_at(self._measure())
+        for run in row_runs(len(rows), len(columns)):
+            block = layout.gather(self._flat, rows[run], columns, self._buffer)
+            block -= left[run] @ right.T
+            layout.scatter(self._flat, rows[run], columns, block)
 
     def _now_at(self, rss: float) -> None:
         self._rss = self._energy = rss
-        self._scored, self._tails = False, {}
+        self._tails = {}
 
     def sweep(self, stride: float = 1.0, in_order: bool = False) -> None:
         def is_small(group: Group) -> bool:
-            return group.rank <= kernels.FEW_TERMS and not self.weighted
+            return self._is_light(group) and not self.weighted
 
         for small, run in itertools.groupby(list(self.groups.values()), is_small):
             if small:
@@ -223,20 +222,10 @@ class DenseResidual(Residual):
 
     def _refit_small(self, groups: list[Group], stride: float) -> None:
         """From NumPy, refitting a few terms takes longer in calls than in arithmetic."""
-        factors = np.concatenate(
-            [f.T.ravel() for group in groups for f in (group.left, group.right)]
-        )
-        configs, ranks = np.array([g.config for g in groups]), np.array([g.rank for g in groups])
-        array = (self._flat, self._sizes, self._padding)
+        array, packed = (self._flat, self._sizes, self._padding), pack(groups)
         with out_of_turn():
-            rss = kernels.sweep(*array, configs, ranks, factors, stride, self._buffer)
-        at = 0
-        for group in groups:
-            middle, end = at + group.left.size, at + group.rank * group.term_params
-            left, right = (
-                f.reshape(group.rank, -1).T for f in (factors[at:middle], factors[middle:end])
-            )
-            self.groups[group.config], at = group.with_factors(left, right), end
+            rss = refitting.sweep(*array, *packed, stride, self._buffer)
+        self.groups.update((group.config, group) for group in unpack(packed, groups))
         self._now_at(rss)
         self._report()
 

@@ -10,7 +10,8 @@ from numpy.typing import DTypeLike
 
 from .terms import Group
 from .tiling import bands, extent, interleave, pieces, relative, unrearrange
-from .types import Array, Box
+from .turns import out_of_turn
+from .types import Array, Box, Shape
 
 #: Cells summed at a time, so that the partial sums stay in a core's cache.
 BAND_CELLS = 2**17
@@ -80,6 +81,20 @@ def expand_box(
             total += offset
         if total is not target:
             target[...] = total
+    return out
+
+
+def expand_rows(
+    groups: Sequence[Group], shape: Shape, offset: float, dtype: DTypeLike, work_dtype: DTypeLike
+) -> Array:
+    """The whole sum in one compiled pass, however many configurations it has."""
+    from .kernels import rows
+    from .kernels.packed import pack
+
+    out, tiles = np.empty(shape, dtype), np.array([group.tile for group in groups])
+    packed = pack(groups, work_dtype)
+    with out_of_turn():
+        rows.expand_rows(np.array(shape), tiles, *packed, float(offset), out.reshape(-1, shape[-1]))
     return out
 
 

@@ -10,7 +10,7 @@ from .history import Step, StopReason
 from .options import Plan
 from .outcome import Outcome
 from .residual import Residual
-from .search import Criterion, Search
+from .search import Search
 from .stopping import is_done, rejects
 from .terms import Group
 from .types import Array
@@ -22,7 +22,7 @@ ECHO = 0.05
 def greedy(residual: Residual, plan: Plan) -> Outcome:
     options = plan.options
     penalty = options.penalty(residual.count)
-    search = Search(residual, Criterion(penalty / residual.count))
+    search = Search(residual, penalty)
     history: list[Step] = []
     found: list[Group] = []
     sweeps: list[float] = []

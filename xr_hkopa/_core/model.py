@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from . import display
-from .expand import expand_box, expand_grid
+from .expand import expand_box, expand_grid, expand_rows
 from .history import Step, StopReason
 from .terms import Group, Term, group_terms
 from .tiling import whole
@@ -27,10 +27,11 @@ FLOAT32_SPREAD = 1e4
 #: Outside this range of scales, a product on the way could leave the range of float32.
 FLOAT32_SCALES = (1e-20, 1e30)
 #: An array of this many cells, with rows this long, is formed a row at a time, unless it has more
-#: terms for each configuration than one pass through BLAS costs.
-LARGE = 2**19
-LONG_ROW = 256
-TERMS_PER_PASS = 5
+#: terms for each configuration than one pass through BLAS costs, or few rows for each term.
+LARGE = 2**15
+LONG_ROW = 64
+TERMS_PER_PASS = 10
+ROWS_PER_TERM = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,11 +125,9 @@ class KroneckerSum:
 
     def to_array(self) -> Array:
         """Form the approximation."""
-        groups = self._groups
-        large = self.ndim > 1 and self.shape[-1] >= LONG_ROW and math.prod(self.shape) >= LARGE
-        if large and 0 < len(self.terms) <= TERMS_PER_PASS * len(groups):
-            from .rowwise import expand_rows
-
+        groups, cells, length = self._groups, math.prod(self.shape), self.shape[-1]
+        most = min(TERMS_PER_PASS * len(groups), cells // (ROWS_PER_TERM * length))
+        if cells >= LARGE and length >= LONG_ROW and 0 < len(self.terms) <= most:
             return expand_rows(groups, self.shape, self.offset, self.dtype, self._work_dtype)
         return expand_box(groups, whole(self.shape), self.offset, self.dtype, self._work_dtype)
 

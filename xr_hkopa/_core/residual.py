@@ -17,6 +17,7 @@ import numpy as np
 from . import als
 from .checkpoint import Journal
 from .configs import ConfigSet, sides, tile_of
+from .contest import Contest
 from .moments import Moments
 from .terms import Group, count_params, join
 from .turns import out_of_turn
@@ -28,8 +29,6 @@ POLISH_STEPS = 12
 
 #: Called after each piece of work, with the number of terms and the relative error if known.
 Report = Callable[[int, float | None], None]
-#: The shares that it takes to lead, given the shares that are known to be reached.
-Bars = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -130,11 +129,10 @@ class Residual(ABC):
         """Rough scores for all of ``configs``, at next to no cost."""
 
     @abstractmethod
-    def scores(self, chosen: Array, bars: Bars, later: Array) -> Array:
+    def scores(self, chosen: Array, contest: Contest) -> Array:
         """The share of ``rss`` that the best term explains, for the ``chosen`` of ``configs``.
 
-        A score that is sure to stay under its bar may be left unfinished. ``later`` lists what may
-        be asked for next. In both, the most promising come first.
+        The most promising come first. One that is sure to lose the contest may be left unfinished.
         """
 
     @abstractmethod

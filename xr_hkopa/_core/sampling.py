@@ -7,9 +7,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from . import kernels
 from .configs import ConfigSet
-from .jit import kernel
+from .kernels.jit import brief
+from .kernels.scoring import sample_shares
 from .turns import out_of_turn
 from .types import Array
 
@@ -31,7 +31,7 @@ def _spread(counts: Array, side: int, rng: np.random.Generator) -> Array:
     return points
 
 
-@kernel
+@brief
 def _debias(seen: Array, sizes: Array, rows: Array, columns: Array) -> Array:
     """From the share that a term explains of a sample, the share it explains of the whole.
 
@@ -79,8 +79,8 @@ class Sampler:
     def estimate(self, flat: Array, weights: Array | None, rows: Array, columns: Array) -> Array:
         """The share of the sum of squares that the best term of each configuration explains."""
         with out_of_turn():
-            seen = kernels.sample_shares(flat, weights, rows, columns, self.sizes)
-            return _debias(seen, self.sizes, self.configs.rows, self.configs.columns)
+            seen = sample_shares(flat, weights, rows, columns, self.sizes)
+        return _debias(seen, self.sizes, self.configs.rows, self.configs.columns)
 
 
 @lru_cache(maxsize=4)

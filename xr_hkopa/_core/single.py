@@ -10,7 +10,6 @@ import numpy as np
 from .configs import ConfigSet, divisors, tile_of
 from .goal import Goal, Rating
 from .residual import Residual
-from .search import Yield, to_nats
 from .types import Array, Config, Shape
 
 #: Every configuration is rated if that takes fewer multiplications than this: about 0.05 s.
@@ -83,8 +82,7 @@ class Survey:
         if self._residual.setting.exhaustive or work < SMALL_WORK:
             return set(usable.tolist())
         # Planted structure has no slopes to climb, but shows in the samples.
-        sample = to_nats(self._residual.estimate()[usable])
-        planted = usable[np.argmax(Yield().merit(sample, configs.params[usable]))]
+        planted = usable[np.argmax((self._residual.estimate() / configs.params)[usable])]
         return {*configs.spread(usable, START_SIDE), int(planted)}
 
 

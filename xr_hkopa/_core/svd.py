@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from . import kernels
+from .kernels.layout import gather
 from .types import Array
 
 #: A Gram matrix squares the condition, so it resolves a remainder only down to this share.
@@ -44,7 +44,7 @@ class TallMatrix:
         buffer = np.empty(len(long) * len(self._short))
         # Either way, read along the cells of a tile, which lie close together.
         rows, columns = (long, self._short)[:: self._order]
-        block = kernels.gather(self._flat, rows, columns, buffer)
+        block = gather(self._flat, rows, columns, buffer)
         block = block if self._order == 1 else block.T
         if self._scales is not None:
             block *= self._scales[0][run, None]

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._core import als
 from .._core.configs import sides, tile_of
-from .._core.residual import Bars, Residual, Setting
+from .._core.contest import Contest
+from .._core.residual import Residual, Setting
 from .._core.terms import Group
 from .._core.types import Array, Config
 from .iteration import Iteration, Subspace, WeightedTerm
@@ -178,7 +179,7 @@ class ChunkedResidual(Residual):
             return self._running[config].gain
         return self._noise_gain(config) / 2 if self._is_aligned(config) else 0.0
 
-    def scores(self, chosen: Array, bars: Bars, later: Array) -> Array:
+    def scores(self, chosen: Array, contest: Contest) -> Array:
         configs = self.configs.configs
         if self._only_noise and not self.setting.exhaustive:
             # Nothing has stood out, and no more reads are spent on choosing among noise.
@@ -186,11 +187,12 @@ class ChunkedResidual(Residual):
             return np.asarray(np.array(gains) / self._energy)
         asked = [self._scorer(configs[i]) for i in chosen]
         count = max(AHEAD_CELLS // math.prod(self.shape), AHEAD_LEAST) - len(asked)
+        later = contest.hopefuls()
         ahead = [configs[i] for i in later[~np.isin(later, chosen)][: max(count, 0)]]
         del ahead[_fitting([(1 + OVERSAMPLING) * sum(sides(c, self.shape)) for c in ahead]) :]
         while True:
             shares = np.array([iteration.gain for iteration in asked]) / self._energy
-            to_beat = bars(shares) * self._energy
+            to_beat = contest.bars(chosen, shares) * self._energy
             if not (
                 needed := [
                     it

@@ -15,7 +15,7 @@ from .._core.gaps import smooth_fill
 from .._core.model import KroneckerSum
 from .._core.moments import Moments
 from .._core.options import Options, Plan
-from .._core.search import Criterion, to_nats
+from .._core.search import Search
 from .._core.terms import group_terms
 from .._core.tiling import whole
 from .._core.types import Array, Shape
@@ -73,11 +73,8 @@ def criterion_drops(residual_values: Array, shape: Shape, options: Options) -> A
     if not source.moments.std:
         raise ValueError("nothing is left to fit at this step")
     plan = Plan(options, residual_values.shape, (grid,), math.inf, math.inf)
-    residual, every = source.residual(setting_for(source, plan, grid)), np.arange(len(grid))
-    shares = residual.scores(every, np.zeros_like, every[:0])
-    merits = Criterion(options.penalty(residual.count) / residual.count).merit(
-        to_nats(shares), grid.params
-    )
+    residual = source.residual(setting_for(source, plan, grid))
+    merits = Search(residual, options.penalty(residual.count)).all_merits()
     rows, columns = map(divisors, shape)
     drops = np.full((len(rows), len(columns)), np.nan)
     for (p, q), merit in zip(grid.configs, merits, strict=True):

@@ -1,0 +1,173 @@
+"""The rearrangement, as a way to read and write the cells of an array.
+
+The rearranged matrix of a C-ordered array is ``flat[rows[i] + columns[j]]`` for two lists of
+offsets, in any number of dimensions. A sample of it is the same with shorter lists.
+"""
+
+import numpy as np
+
+from ..types import Array
+from .jit import brief, inlined, kernel
+from .lanes import LANES, add_product, load, spread, store
+
+#: Rows shorter than this do not fill the vector registers, so the matrix is laid out transposed.
+SHORT_ROW = 10
+#: Rows share their cache lines, so each takes this many cells, or runs of cells, in turn.
+BLOCK_CELLS = 512
+BLOCK_RUNS = 128
+
+
+@kernel
+def _lattice(counts: Array, steps: Array) -> Array:
+    """The offsets of a grid with ``counts`` points, ``steps`` apart, in C order."""
+    size = 1
+    for count in counts:
+        size *= count
+    out = np.zeros(size, np.uint64)
+    size = 1
+    for axis in range(len(counts) - 1, -1, -1):
+        for i in range(1, counts[axis]):
+            step = np.uint64(i * steps[axis])
+            for j in range(size):
+                out[i * size + j] = out[j] + step
+        size *= counts[axis]
+    return out
+
+
+@brief
+def offsets(shape: Array, config: Array) -> tuple[Array, Array]:
+    """Where each tile starts, and where each cell lies within a tile."""
+    tile, strides, jumps = shape.copy(), shape.copy(), shape.copy()
+    stride = 1
+    for axis in range(len(shape) - 1, -1, -1):
+        tile[axis] = shape[axis] // config[axis]
+        strides[axis], jumps[axis] = stride, stride * tile[axis]
+        stride *= shape[axis]
+    return _lattice(config, jumps), _lattice(tile, strides)
+
+
+@kernel
+def _run_length(columns: Array) -> int:
+    """How many columns at a time lie side by side in memory."""
+    run = 1
+    while run < len(columns) and columns[run] == columns[run - 1] + np.uint64(1):
+        run += 1
+    if len(columns) % run:
+        return 1
+    for start in range(run, len(columns), run):
+        if columns[start + run - 1] != columns[start] + np.uint64(run - 1):
+            return 1
+    return run
+
+
+@kernel
+def _run_starts(columns: Array, run: int) -> Array:
+    if run == 1:
+        return columns.view(np.int64)
+    starts = np.empty(len(columns) // run, np.int64)
+    for s in range(len(starts)):
+        starts[s] = columns[s * run]
+    return starts
+
+
+@kernel
+def is_better_transposed(rows: Array, columns: Array) -> bool:
+    if min(len(rows), len(columns)) < SHORT_ROW:
+        return len(columns) < len(rows)
+    return bool(rows[1] == 1)  # tiles one cell wide, so it is the rows that lie side by side
+
+
+@inlined
+def move(target: Array, to: int, source: Array, start: int, count: int) -> None:
+    store(target, to, count, load(source, start, count, spread(target.dtype.type(0))))
+
+
+@inlined
+def _move_run(target: Array, to: int, source: Array, start: int, run: int) -> None:
+    """For a run of ``LANES`` or more, whose last move overlaps the one before."""
+    k = 0
+    while k < run - LANES:
+        move(target, to + k, source, start + k, LANES)
+        k += LANES
+    move(target, to + run - LANES, source, start + run - LANES, LANES)
+
+
+@kernel
+def _gather_cells(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
+    for first in range(0, len(columns), BLOCK_CELLS):
+        block = columns[first : first + BLOCK_CELLS]
+        for i in range(len(rows)):
+            source, target = flat[rows[i] :], matrix[i, first:]
+            for j in range(len(block)):
+                target[j] = source[block[j]]
+
+
+@kernel
+def gather(flat: Array, rows: Array, columns: Array, buffer: Array) -> Array:
+    """The matrix ``flat[rows[i] + columns[j]]``, in ``buffer``. The columns must not fall."""
+    m, n, run = len(rows), len(columns), _run_length(columns)
+    matrix = buffer[: m * n].reshape(m, n)
+    if run == 1:
+        _gather_cells(flat, rows, columns, matrix)
+        return matrix
+    starts = _run_starts(columns, run)
+    # A short run is moved with the cells after it, which the next overwrites, if there are enough.
+    roomy = max(n - LANES + run, 0) // run
+    while roomy and starts[roomy - 1] + LANES > columns[-1] + 1:
+        roomy -= 1
+    for first in range(0, len(starts), BLOCK_RUNS):
+        last = min(first + BLOCK_RUNS, len(starts))
+        for i in range(m):
+            row = np.int64(rows[i])
+            if run < LANES:
+                for s in range(first, min(last, roomy)):
+                    move(matrix, i * n + s * run, flat, row + starts[np.uint64(s)], LANES)
+                for s in range(max(first, roomy), last):
+                    move(matrix, i * n + s * run, flat, row + starts[np.uint64(s)], run)
+            else:
+                for s in range(first, last):
+                    _move_run(matrix, i * n + s * run, flat, row + starts[np.uint64(s)], run)
+    return matrix
+
+
+@kernel
+def scatter(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
+    """The reverse of ``gather``."""
+    n, run = len(columns), _run_length(columns)
+    starts = _run_starts(columns, run)
+    for i in range(len(rows)):
+        row = np.int64(rows[i])
+        if run < LANES:
+            target, source = flat[row:], matrix[i]
+            for j in range(n):
+                target[columns[j]] = source[j]
+        else:
+            for s in range(len(starts)):
+                _move_run(flat, row + starts[s], matrix, i * n + s * run, run)
+
+
+@inlined
+def _subtract(flat: Array, at: int, count: int, left: Array, i: int, right: Array, j: int) -> None:
+    cells = load(flat, at, count, spread(0.0))
+    for k in range(len(left)):
+        values = load(right, k * right.shape[1] + j, count, cells)
+        cells = add_product(cells, spread(-left[k, i]), values)
+    store(flat, at, count, cells)
+
+
+@kernel
+def subtract_terms(flat: Array, shape: Array, config: Array, left: Array, right: Array) -> None:
+    """Subtract ``left.T @ right``, summed in float64, from the rearranged matrix."""
+    rows, columns = offsets(shape, config)
+    if rows[1] == 1:
+        rows, columns, left, right = columns, rows, right, left
+    run = _run_length(columns)
+    starts, tail = _run_starts(columns, run), run % LANES
+    for first in range(0, len(starts), BLOCK_RUNS):
+        for i in range(len(rows)):
+            for s in range(first, min(first + BLOCK_RUNS, len(starts))):
+                at = np.int64(rows[i]) + starts[np.uint64(s)]
+                for j in range(0, run - tail, LANES):
+                    _subtract(flat, at + j, LANES, left, i, right, s * run + j)
+                if tail:
+                    _subtract(flat, at + run - tail, tail, left, i, right, (s + 1) * run - tail)

@@ -1,0 +1,46 @@
+"""Groups of terms as plain arrays, which is how kernels take them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..terms import Group
+from ..types import Array
+from .jit import brief
+
+
+class Packed(NamedTuple):
+    configs: Array
+    #: For each group: where it starts in ``factors``, its rank, and the sizes of ``a`` and ``b``.
+    sizes: Array
+    #: Each group's left and right factor, transposed, end to end.
+    factors: Array
+
+
+def pack(groups: Sequence[Group], dtype: DTypeLike = np.float64) -> Packed:
+    sizes, factors, at = [], [], 0
+    for group in groups:
+        sizes.append((at, group.rank, len(group.left), len(group.right)))
+        factors += [group.left.T, group.right.T]
+        at += group.left.size + group.right.size
+    configs = np.array([group.config for group in groups])
+    return Packed(configs, np.array(sizes), np.concatenate(factors, axis=None, dtype=dtype))
+
+
+def unpack(packed: Packed, like: Sequence[Group]) -> list[Group]:
+    """The groups that were packed, as a kernel has left them."""
+    pairs = (factors_of(packed.sizes, packed.factors, g) for g in range(len(like)))
+    return [group.with_factors(a.T, b.T) for group, (a, b) in zip(like, pairs, strict=True)]
+
+
+@brief
+def factors_of(sizes: Array, factors: Array, g: int) -> tuple[Array, Array]:
+    """Views of the ``a``s and the ``b``s of a group, one in each row."""
+    start, rank, m, n = sizes[g, 0], sizes[g, 1], sizes[g, 2], sizes[g, 3]
+    middle = start + rank * m
+    left, right = factors[start:middle], factors[middle : middle + rank * n]
+    return left.reshape(rank, m), right.reshape(rank, n)

@@ -1,0 +1,128 @@
+"""Forming an array of many configurations in one pass, a row at a time.
+
+Through BLAS, each configuration is a pass over the whole result. Along one row, a term is just its
+``a`` repeated times its ``b`` tiled, so a stretch of the sum can stay in the registers.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..types import Array
+from .jit import inlined, kernel
+from .lanes import LANES, add_product, load, spread, store
+from .layout import move
+
+#: Cells summed at a time.
+STRETCH = 4 * LANES
+
+
+@inlined
+def _repeat(target: Array, to: int, factors: Array, start: int, count: int, width: int) -> None:
+    for j in range(count):
+        value = spread(factors[np.uint64(start + j)])
+        for k in range(0, width, LANES):  # too many, which the next overwrites
+            store(target, to + j * width + k, LANES, value)
+
+
+@inlined
+def _cycle(target: Array, to: int, factors: Array, start: int, width: int) -> None:
+    """Copy a row of a tile until a stretch can be read from any cell of it."""
+    whole = width - width % LANES
+    for at in range(to, to + width + STRETCH, width):
+        for k in range(0, min(whole, to + width + STRETCH - at), LANES):
+            move(target, at + k, factors, start + k, LANES)
+        store(target, at + whole, LANES, load(factors, start + whole, width - whole, _zero(target)))
+
+
+@inlined
+def _zero(array: Array) -> Any:
+    return spread(array.dtype.type(0))
+
+
+@inlined
+def _add(cells: Any, repeated: Array, i: int, tiled: Array, j: int) -> Any:
+    return add_product(cells, load(repeated, i, LANES, cells), load(tiled, j, LANES, cells))
+
+
+@kernel
+def _sum_row(
+    repeated: Array, tiled: Array, widths: Array, phases: Array, offset: Any, row: Array
+) -> None:
+    """``phases`` tells where in the row of its tile each term is at the start of each stretch."""
+    level, one = spread(repeated.dtype.type(offset)), spread(repeated.dtype.type(1))
+    for s in range(len(phases)):
+        at = s * STRETCH
+        c0 = c1 = c2 = c3 = _zero(repeated)
+        for t in range(len(widths)):
+            i, j = t * repeated.shape[1] + at, t * tiled.shape[1] + phases[s, t]
+            c0 = _add(c0, repeated, i, tiled, j)
+            c1 = _add(c1, repeated, i + LANES, tiled, j + LANES)
+            c2 = _add(c2, repeated, i + 2 * LANES, tiled, j + 2 * LANES)
+            c3 = _add(c3, repeated, i + 3 * LANES, tiled, j + 3 * LANES)
+        for cells in (c0, c1, c2, c3):
+            if at + LANES <= len(row):
+                store(row, at, LANES, add_product(cells, level, one))
+            else:
+                store(row, at, len(row) - at, add_product(cells, level, one))
+            at += LANES
+
+
+@kernel
+def _row_in_factors(row: int, shape: Array, config: Array, tile: Array) -> tuple[int, int]:
+    """Where a row of the array starts in ``a`` and in ``b``."""
+    in_a, in_b, a_stride, b_stride = 0, 0, config[-1], tile[-1]
+    for axis in range(len(shape) - 2, -1, -1):
+        row, index = divmod(row, shape[axis])
+        in_a, in_b = in_a + index // tile[axis] * a_stride, in_b + index % tile[axis] * b_stride
+        a_stride, b_stride = a_stride * config[axis], b_stride * tile[axis]
+    return in_a, in_b
+
+
+@kernel
+def expand_rows(
+    shape: Array,
+    tiles: Array,
+    configs: Array,
+    sizes: Array,
+    factors: Array,
+    offset: float,
+    out: Array,
+) -> None:
+    """Set the rows of ``out`` to those of the sum of packed groups, in the type of the factors."""
+    size, terms, widest = shape[-1], 0, 0
+    for g in range(len(sizes)):
+        terms, widest = terms + sizes[g, 1], max(widest, tiles[g, -1])
+    stretches = -(-size // STRETCH)
+    repeated = np.zeros((terms, size + widest + STRETCH + 2 * LANES), factors.dtype)
+    tiled = np.zeros((terms, 2 * widest + STRETCH + 2 * LANES), factors.dtype)
+    widths, phases = np.empty(terms, np.int64), np.empty((stretches, terms), np.int64)
+    held = np.full((len(sizes), 2), -1)
+    for r in range(len(out)):
+        t = 0
+        for g in range(len(sizes)):
+            in_a, in_b = _row_in_factors(r, shape, configs[g], tiles[g])
+            start, rank, m, n, width = (
+                sizes[g, 0],
+                sizes[g, 1],
+                sizes[g, 2],
+                sizes[g, 3],
+                tiles[g, -1],
+            )
+            for k in range(rank):
+                if r == 0:
+                    widths[t] = width
+                    for s in range(stretches):
+                        phases[s, t] = s * STRETCH % width
+                if in_a != held[g, 0]:
+                    count = -(-size // width)
+                    _repeat(
+                        repeated, t * repeated.shape[1], factors, start + k * m + in_a, count, width
+                    )
+                if in_b != held[g, 1]:
+                    _cycle(
+                        tiled, t * tiled.shape[1], factors, start + rank * m + k * n + in_b, width
+                    )
+                t += 1
+            held[g, 0], held[g, 1] = in_a, in_b
+        _sum_row(repeated, tiled, widths, phases, offset, out[r])
