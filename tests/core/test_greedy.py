@@ -116,9 +116,10 @@ def test_one_candidate_gives_its_svd(camera):
 
 
 def test_refinement_lowers_the_error(camera):
-    never, end = (fit(camera[::2, ::2], n_terms=8, refine=refine) for refine in (False, "end"))
+    # Exhaustive, because a near tie can send the fast search to terms that interact less.
+    options = {"n_terms": 8, "search": "exhaustive"}
+    never, end, each = (fit(camera[::2, ::2], refine=r, **options) for r in (False, "end", "each"))
     assert end.rel_error < 0.99 * never.rel_error
-    each = fit(camera[::2, ::2], n_terms=8, refine="each")
     assert each.history[1].rel_error < never.history[1].rel_error
     assert each.history[-1].rel_error == pytest.approx(each.rel_error)
 

@@ -103,7 +103,9 @@ def test_denoise_is_lazy_and_keeps_the_labels(dataset):
     assert_only_the_fields_changed(
         result.compute(), dataset.transpose("lon", ...), ["air", "height_above"]
     )
-    np.testing.assert_array_equal(result["air"].isel(time=3).T, denoise(dataset["air"][3].values))
+    # Tasks hold BLAS to one thread, and its rounding depends on how many it has.
+    alone = denoise(dataset["air"][3].values)
+    np.testing.assert_allclose(result["air"].isel(time=3).T, alone, rtol=5e-7)
 
 
 def test_fill_finds_time_and_reports_its_error(air, rng):

@@ -99,8 +99,10 @@ def _restart(
     residual: Residual, ranks: Sequence[tuple[Config, int]], options: Options, best: Outcome
 ) -> Outcome:
     """Start again in other orders, and keep the lowest error."""
+    if options.n_starts == 1 or len(ranks) == 1:
+        return best
     rng = np.random.default_rng(options.seed)
-    for start in range(1, options.n_starts if len(ranks) > 1 else 1):
+    for start in range(1, options.n_starts):
         order = rng.permutation(len(ranks)) if start > 1 else range(len(ranks))[::-1]
         saved, lowest = residual.snapshot(), residual.rss
         for config, group in list(residual.groups.items()):

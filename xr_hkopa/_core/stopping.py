@@ -10,9 +10,12 @@ from .options import Plan
 from .residual import Residual
 from .terms import Group
 
+#: A term with less than this share of the gain before it may be the mere echo of that one.
+ECHO = 0.05
+
 
 def rejects(plan: Plan, residual: Residual, term: Group, before: float) -> StopReason | None:
-    """The rule, if any, under which the term just taken was one too many."""
+    """The reason, if any, for which the term just taken was one too many."""
     rule, count, after = plan.options.rule, residual.count, residual.rss
     gain = before - after  # the squared scale, as far as it falls on cells that count
     noise = noise_threshold(after, count, term) ** 2
@@ -25,7 +28,18 @@ def rejects(plan: Plan, residual: Residual, term: Group, before: float) -> StopR
     # A stored cell of the data carries one variance. A parameter pays if it carries more.
     if rule == "storage" and (gain - noise) / term.term_params <= residual.variation / count:
         return "storage"
-    return None
+    return "precision" if gain <= 0 else None
+
+
+def is_echo(plan: Plan, residual: Residual, before: float, last_gain: float) -> bool:
+    """Whether the term just taken may only mend the errors of earlier ones.
+
+    Each term is fitted with the later ones still in the data, and they disturb it. After the last
+    strong term, a stopping rule would take that disturbance for structure. Backfitting removes it.
+    """
+    if not plan.options.refine or not isinstance(plan.options.rule, str) or residual.n_terms < 3:
+        return False
+    return last_gain > before and before - residual.rss < ECHO * last_gain
 
 
 def is_done(plan: Plan, residual: Residual, history: Sequence[Step]) -> StopReason | None:

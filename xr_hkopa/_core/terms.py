@@ -79,9 +79,8 @@ class Group:
     @property
     def energies(self) -> Array:
         """The squared scale of each term."""
-        energies: Array = np.vecdot(self.left.T, self.left.T) * np.vecdot(
-            self.right.T, self.right.T
-        )
+        a, b = self.left.T, self.right.T
+        energies: Array = np.vecdot(a, a) * np.vecdot(b, b)
         return energies
 
     def with_factors(self, left: Array, right: Array) -> Group:
