@@ -23,16 +23,17 @@ LIBRARIES = {
 
 
 def imports(path):
+    depth = len(path.relative_to(PACKAGE).parts)
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
+        elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
             yield node.module.split(".")[0]
 
 
 @pytest.mark.parametrize("layer", LEVELS)
 def test_imports_point_down(layer):
-    files = list((PACKAGE / layer).glob("*.py"))
+    files = list((PACKAGE / layer).rglob("*.py"))
     assert files
     for path in files:
         for name in set(imports(path)) - sys.stdlib_module_names:

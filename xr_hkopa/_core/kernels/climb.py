@@ -58,10 +58,10 @@ def _top(merits: Array, most: int) -> Array:
 
 @brief
 def _is_prime(number: int) -> bool:
-    for divisor in range(2, int(math.sqrt(number)) + 1):
-        if number % divisor == 0:
-            return False
-    return True
+    divisor = 2
+    while divisor * divisor <= number and number % divisor:
+        divisor += 1
+    return divisor * divisor > number
 
 
 @brief
@@ -146,7 +146,7 @@ def enter(board: Array, by_yield: bool, chosen: Array, shares: Array, rss: float
 def next_round(
     board: Array, by_yield: bool, size: int, lead: float, counts: Array, places: Array
 ) -> Array:
-    """Of those that could still beat ``lead``: half from around a leader, and then the likeliest."""
+    """Of those that could still beat ``lead``: half from around a leader, then the likeliest."""
     merits, scores, samples = np.empty(len(board)), 0.0, 1e-9
     for i in range(len(board)):
         merits[i] = board[i]["merit"]

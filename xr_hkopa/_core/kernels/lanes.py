@@ -15,6 +15,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from ..types import Array
+from .jit import inlined
+
 LANES = 8
 
 _INT = ir.IntType(32)
@@ -124,3 +127,14 @@ def total(_: Any, lanes: Any) -> Any:
         return _call(builder, name, element, element(-0.0), args[0], fastmath=("reassoc",))
 
     return lanes.dtype(lanes), generate
+
+
+@inlined
+def zeros(array: Array) -> Any:
+    """Lanes of the array's type."""
+    return spread(array.dtype.type(0))
+
+
+@inlined
+def move(target: Array, to: int, source: Array, start: int, count: int) -> None:
+    store(target, to, count, load(source, start, count, zeros(target)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..types import Array
 from .jit import brief, inlined, kernel
-from .lanes import LANES, add_product, load, spread, store
+from .lanes import LANES, add_product, load, move, spread, store
 
 #: Rows shorter than this do not fill the vector registers, so the matrix is laid out transposed.
 SHORT_ROW = 10
@@ -75,11 +75,6 @@ def is_better_transposed(rows: Array, columns: Array) -> bool:
     if min(len(rows), len(columns)) < SHORT_ROW:
         return len(columns) < len(rows)
     return bool(rows[1] == 1)  # tiles one cell wide, so it is the rows that lie side by side
-
-
-@inlined
-def move(target: Array, to: int, source: Array, start: int, count: int) -> None:
-    store(target, to, count, load(source, start, count, spread(target.dtype.type(0))))
 
 
 @inlined
@@ -159,7 +154,7 @@ def _subtract(flat: Array, at: int, count: int, left: Array, i: int, right: Arra
 def subtract_terms(flat: Array, shape: Array, config: Array, left: Array, right: Array) -> None:
     """Subtract ``left.T @ right``, summed in float64, from the rearranged matrix."""
     rows, columns = offsets(shape, config)
-    if rows[1] == 1:
+    if len(rows) > 1 and rows[1] == 1:
         rows, columns, left, right = columns, rows, right, left
     run = _run_length(columns)
     starts, tail = _run_starts(columns, run), run % LANES

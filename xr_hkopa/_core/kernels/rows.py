@@ -10,8 +10,7 @@ import numpy as np
 
 from ..types import Array
 from .jit import inlined, kernel
-from .lanes import LANES, add_product, load, spread, store
-from .layout import move
+from .lanes import LANES, add_product, load, move, spread, store, zeros
 
 #: Cells summed at a time.
 STRETCH = 4 * LANES
@@ -32,12 +31,7 @@ def _cycle(target: Array, to: int, factors: Array, start: int, width: int) -> No
     for at in range(to, to + width + STRETCH, width):
         for k in range(0, min(whole, to + width + STRETCH - at), LANES):
             move(target, at + k, factors, start + k, LANES)
-        store(target, at + whole, LANES, load(factors, start + whole, width - whole, _zero(target)))
-
-
-@inlined
-def _zero(array: Array) -> Any:
-    return spread(array.dtype.type(0))
+        store(target, at + whole, LANES, load(factors, start + whole, width - whole, zeros(target)))
 
 
 @inlined
@@ -53,7 +47,7 @@ def _sum_row(
     level, one = spread(repeated.dtype.type(offset)), spread(repeated.dtype.type(1))
     for s in range(len(phases)):
         at = s * STRETCH
-        c0 = c1 = c2 = c3 = _zero(repeated)
+        c0 = c1 = c2 = c3 = zeros(repeated)
         for t in range(len(widths)):
             i, j = t * repeated.shape[1] + at, t * tiled.shape[1] + phases[s, t]
             c0 = _add(c0, repeated, i, tiled, j)
@@ -102,27 +96,17 @@ def expand_rows(
         t = 0
         for g in range(len(sizes)):
             in_a, in_b = _row_in_factors(r, shape, configs[g], tiles[g])
-            start, rank, m, n, width = (
-                sizes[g, 0],
-                sizes[g, 1],
-                sizes[g, 2],
-                sizes[g, 3],
-                tiles[g, -1],
-            )
-            for k in range(rank):
+            a, b = sizes[g, 0] + in_a, sizes[g, 0] + sizes[g, 1] * sizes[g, 2] + in_b
+            width = tiles[g, -1]
+            for _ in range(sizes[g, 1]):
                 if r == 0:
                     widths[t] = width
                     for s in range(stretches):
                         phases[s, t] = s * STRETCH % width
                 if in_a != held[g, 0]:
-                    count = -(-size // width)
-                    _repeat(
-                        repeated, t * repeated.shape[1], factors, start + k * m + in_a, count, width
-                    )
+                    _repeat(repeated, t * repeated.shape[1], factors, a, -(-size // width), width)
                 if in_b != held[g, 1]:
-                    _cycle(
-                        tiled, t * tiled.shape[1], factors, start + rank * m + k * n + in_b, width
-                    )
-                t += 1
+                    _cycle(tiled, t * tiled.shape[1], factors, b, width)
+                t, a, b = t + 1, a + sizes[g, 2], b + sizes[g, 3]
             held[g, 0], held[g, 1] = in_a, in_b
         _sum_row(repeated, tiled, widths, phases, offset, out[r])
