@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from . import als
 from .contest import Contest
+from .drawing import Draw, plan_looks
 from .gaps import smooth_fill
 from .kernels import layout, refitting, scoring, vectors
 from .kernels.packed import pack, unpack
@@ -85,6 +86,9 @@ class DenseResidual(Residual):
         self._energy = self._measure()  # unlike the RSS, this includes mirrored cells
         self._precise = True
         self._tails: dict[Config, Array] = {}
+        self._draw: Draw | None = None
+        if self._flat.size > SMALL:
+            self.looks = plan_looks(self.configs)
 
     def _measure(self) -> float:
         if self._weights is None:
@@ -114,7 +118,15 @@ class DenseResidual(Residual):
 
     def estimate(self) -> Array:
         sampler = sampler_for(self.configs, self.setting.seed)
-        shares = sampler.estimate(self._flat, self._weights, *sampler.offsets)
+        return self._set_precision(sampler.estimate(self._flat, self._weights, *sampler.offsets))
+
+    def look(self, chosen: Array, side: int) -> Array:
+        if self._draw is None:
+            widest = self.looks[-1][1]
+            self._draw = Draw(self._flat, self._weights, self.configs, widest, self.setting.seed)
+        return self._set_precision(self._draw.shares(chosen, side))
+
+    def _set_precision(self, shares: Array) -> Array:
         tiny = self._energy < 1e-12 * self._flat.size  # its fourth power would leave float32
         self._precise = tiny or bool(shares.max() > FLOAT32_SHARE)
         return shares
@@ -207,7 +219,7 @@ class DenseResidual(Residual):
 
     def _now_at(self, rss: float) -> None:
         self._rss = self._energy = rss
-        self._tails = {}
+        self._tails, self._draw = {}, None
 
     def sweep(self, stride: float = 1.0, in_order: bool = False) -> None:
         def is_small(group: Group) -> bool:
@@ -256,4 +268,4 @@ class DenseResidual(Residual):
 
     def restore(self, snapshot: Any) -> None:
         self.groups, self._flat[:], self._rss, self._energy = snapshot
-        self._tails = {}
+        self._tails, self._draw = {}, None

@@ -56,6 +56,8 @@ class Residual(ABC):
 
     #: Whether ``tails`` gives every rank for the price of one.
     has_whole_spectra = True
+    #: If ``look`` is on offer: at how many configurations to look in turn, and with what side.
+    looks: Sequence[tuple[int, int]] = ()
 
     def __init__(self, setting: Setting, weighted: bool) -> None:
         self.setting = setting
@@ -127,6 +129,10 @@ class Residual(ABC):
     @abstractmethod
     def estimate(self) -> Array:
         """Rough scores for all of ``configs``, at next to no cost."""
+
+    def look(self, chosen: Array, side: int) -> Array:
+        """Better scores than ``estimate`` gives, from samples of about ``side`` rows and columns."""
+        raise NotImplementedError
 
     @abstractmethod
     def scores(self, chosen: Array, contest: Contest) -> Array:

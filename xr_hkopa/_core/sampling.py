@@ -1,4 +1,4 @@
-"""Rough scores for every configuration at once, from a small sample of each rearranged matrix."""
+"""Rough scores for every configuration at once, from a fixed sample of each rearranged matrix."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from .configs import ConfigSet
-from .kernels.jit import brief
-from .kernels.scoring import sample_shares
+from .kernels.samples import debias, fixed_shares
 from .turns import out_of_turn
 from .types import Array
 
@@ -29,24 +28,6 @@ def _spread(counts: Array, side: int, rng: np.random.Generator) -> Array:
     for axis in reversed(range(counts.shape[1])):
         flat, points[..., axis] = np.divmod(flat, counts[:, axis, None])
     return points
-
-
-@brief
-def _debias(seen: Array, sizes: Array, rows: Array, columns: Array) -> Array:
-    """From the share that a term explains of a sample, the share it explains of the whole.
-
-    A small matrix flatters its leading term. Under white noise, a term of share ``s`` seems to
-    explain ``(s + (1 - s) / m) * (s + (1 - s) / n) / s`` of an m by n matrix. So solve that for
-    ``s`` at the size of the sample, and apply it at the size of the whole.
-    """
-    shares = np.empty(len(seen))
-    for i in range(len(seen)):
-        x, y, m, n = 1 / sizes[i, 0], 1 / sizes[i, 1], rows[i], columns[i]
-        a, b = (1 - x) * (1 - y), seen[i] - x - y + 2 * x * y
-        s = (b + math.sqrt(max(b * b - 4 * a * x * y, 0.0))) / (2 * a)
-        s = min(max(s, 1 / (1 + math.sqrt(m * n))), 1.0)  # weaker terms are hidden by the noise
-        shares[i] = min((s + (1 - s) / m) * (s + (1 - s) / n) / s, 1.0)
-    return shares
 
 
 class Sampler:
@@ -79,8 +60,8 @@ class Sampler:
     def estimate(self, flat: Array, weights: Array | None, rows: Array, columns: Array) -> Array:
         """The share of the sum of squares that the best term of each configuration explains."""
         with out_of_turn():
-            seen = sample_shares(flat, weights, rows, columns, self.sizes)
-        return _debias(seen, self.sizes, self.configs.rows, self.configs.columns)
+            seen = fixed_shares(flat, weights, rows, columns, self.sizes)
+        return debias(seen, self.sizes, self.configs.rows, self.configs.columns)
 
 
 @lru_cache(maxsize=4)

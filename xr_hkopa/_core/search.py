@@ -1,8 +1,9 @@
 """Choosing the configuration of the next term without scoring them all.
 
-A sample of every configuration says where to look, and so do earlier scores. The most promising
-are scored in full. The search then climbs from the leaders to their neighbours, beside any
-others that could win, until its allowance for the step is spent.
+A sample of every configuration says where to look, and so do earlier scores. Where it can, the
+search takes larger samples of ever fewer. The most promising are scored in full. It then climbs
+from the leaders to their neighbours, beside any others that could win, until its allowance for the
+step is spent.
 """
 
 from __future__ import annotations
@@ -84,11 +85,25 @@ class Search:
         best = climb.enter(self._board, self._by_yield, chosen, shares, self._residual.rss)
         self._lead = max(self._lead, best)
 
+    def _forecast(self, allowed: Array) -> None:
+        residual, rules = self._residual, (self._board, self._by_yield)
+        if not residual.looks:
+            shares, blur = (
+                residual.estimate(),
+                sampler_for(self._configs, residual.setting.seed).blur,
+            )
+            climb.forecast(*rules, np.arange(len(shares)), shares, blur, residual.rss, False)
+        for count, side in residual.looks:
+            chosen = np.flatnonzero(allowed)
+            if len(chosen) > count:
+                chosen = chosen[np.argsort(-self._board["guess"][chosen], kind="stable")[:count]]
+            shares, blur = residual.look(chosen, side), np.full(len(chosen), 1 / side)
+            climb.forecast(*rules, chosen, shares, blur, residual.rss, True)
+
     def _climb(self, allowed: Array) -> None:
-        residual, configs = self._residual, self._configs
-        rules = self._board, self._by_yield, self._round
-        shares, blur = residual.estimate(), sampler_for(configs, residual.setting.seed).blur
-        chosen = climb.first_round(*rules, allowed, shares, blur, residual.rss)
+        configs, rules = self._configs, (self._board, self._by_yield, self._round)
+        self._forecast(allowed)
+        chosen = climb.first_round(*rules, allowed)
         # Early steps gain most, so they may search most.
         self._steps += 1
         left = round(self._allowance * (0.7 + 1.5 / (1 + self._steps)))

@@ -18,10 +18,11 @@ BOARD = np.dtype(
         # The rest is of this step alone. Scores first, and then merits, where -inf is none.
         ("sample", "f8"),
         ("likely", "f8"),
+        ("guess", "f8"),  # the likely merit
         ("merit", "f8"),  # once it is scored
         ("hope", "f8"),  # the most that it could reach, until it is scored
-        ("promise", "f8"),  # its likely merit, if it could win
-        ("known", "?"),  # whether its last score still tells
+        ("promise", "f8"),  # the guess, if it could win
+        ("known", "?"),  # whether the likely score rests on more than a fixed sample
     ],
     align=True,
 )
@@ -38,6 +39,8 @@ MEMORY_SLACK = 1.08
 MOST_GROWTH = 1.8
 #: A score is forgotten once its sample has grown by this factor: new structure has come to light.
 SURPRISE = 2.5
+#: A drawn sample counts as much as an earlier score where it shows this many times its blur.
+CLEAR = 4.0
 #: The leader is expected to score no less than its forecast over this.
 DOUBT = 1.15
 
@@ -90,32 +93,61 @@ def neighbours(counts: Array, places: Array, i: int) -> Array:
 
 
 @brief
-def _forecast(entry: Array, blur: float, rss: float) -> tuple[bool, float, float]:
-    """Whether an earlier score still tells, and the likely and the highest score."""
-    sample, score = entry["sample"], entry["score"]
-    if not (entry["old_rss"] > 0 and sample < SURPRISE * entry["old_sample"] + blur):
-        return False, sample, SAMPLE_SLACK * sample + blur
+def _growth(entry: Array, rss: float) -> tuple[float, float]:
+    """How much an earlier share may have grown, and the highest score that it could now be."""
     # Later terms may have taken part of a gain, or have left it whole in a smaller RSS.
     growth = min(entry["old_rss"] / rss, MOST_GROWTH)
-    whole = -math.log1p(-min(-math.expm1(-score) * growth, 0.9))
-    highest = MEMORY_SLACK * max(whole, score)
-    # A sample keeps its cells, so it keeps its bias and its change is news.
-    change = (sample + 1e-9) / (entry["old_sample"] + 1e-9)
-    return True, min(score * math.sqrt(change * math.sqrt(growth)), highest), highest
+    whole = -math.log1p(-min(-math.expm1(-entry["score"]) * growth, 0.9))
+    return growth, MEMORY_SLACK * max(whole, entry["score"])
 
 
 @brief
-def first_round(
-    board: Array, by_yield: bool, size: int, allowed: Array, shares: Array, blur: Array, rss: float
-) -> Array:
-    """Begin a step from the shares that the samples show."""
+def _by_fixed_sample(entry: Array, blur: float, rss: float) -> tuple[bool, float, float]:
+    """Whether the likely score is known, that score, and the highest."""
+    sample = entry["sample"]
+    if not (entry["old_rss"] > 0 and sample < SURPRISE * entry["old_sample"] + blur):
+        return False, sample, SAMPLE_SLACK * sample + blur
+    growth, highest = _growth(entry, rss)
+    # The sample keeps its cells, so it keeps its bias and its change is news.
+    change = (sample + 1e-9) / (entry["old_sample"] + 1e-9)
+    return True, min(entry["score"] * math.sqrt(change * math.sqrt(growth)), highest), highest
+
+
+@brief
+def _by_drawn_sample(entry: Array, blur: float, rss: float) -> tuple[bool, float, float]:
+    """The same for a sample with no bias. Where noise hides a term, an earlier score tells more."""
+    likely = sample = entry["sample"]
+    highest = SAMPLE_SLACK * sample + blur
+    if entry["old_rss"] > 0:
+        highest = min(highest, max(_growth(entry, rss)[1], sample / SURPRISE - blur))
+        likely += (entry["score"] - sample) / (1 + (sample / (CLEAR * blur)) ** 2)
+    return True, min(likely, highest), highest
+
+
+@brief
+def forecast(
+    board: Array, by_yield: bool, chosen: Array, shares: Array, blur: Array, rss: float, drawn: bool
+) -> None:
+    """Put the shares that samples show on the board."""
+    for k in range(len(chosen)):
+        entry = board[chosen[k]]
+        entry["sample"] = to_nats(shares[k])
+        if drawn:
+            entry["known"], entry["likely"], highest = _by_drawn_sample(entry, blur[k], rss)
+        else:
+            entry["known"], entry["likely"], highest = _by_fixed_sample(entry, blur[k], rss)
+        entry["hope"] = merit(highest, entry["handicap"], by_yield)
+        entry["guess"] = merit(entry["likely"], entry["handicap"], by_yield)
+
+
+@brief
+def first_round(board: Array, by_yield: bool, size: int, allowed: Array) -> Array:
+    """The likeliest of the allowed, some of the known and some of the others."""
     guess = np.empty(len(board))
     for i in range(len(board)):
-        entry, handicap = board[i], board[i]["handicap"]
-        entry["sample"] = to_nats(shares[i])
-        entry["known"], entry["likely"], highest = _forecast(entry, blur[i], rss)
-        entry["hope"] = merit(highest, handicap, by_yield) if allowed[i] else -np.inf
-        guess[i] = merit(entry["likely"], handicap, by_yield) if allowed[i] else -np.inf
+        if not allowed[i]:
+            board[i]["guess"] = board[i]["hope"] = -np.inf
+        guess[i] = board[i]["guess"]
     favourite = board[_top(guess, np.int64(1))[0]]
     least = merit(favourite["likely"] / DOUBT, favourite["handicap"], by_yield)
     for i in range(len(board)):
@@ -156,7 +188,7 @@ def next_round(
     for i in range(len(board)):
         entry = board[i]
         if entry["hope"] > lead:
-            # Samples of real fields run high, all by much the same factor.
+            # Fixed samples of real fields run high, all by much the same factor.
             likely = entry["likely"] if entry["known"] else scores / samples * entry["sample"]
             guess[i] = merit(likely, entry["handicap"], by_yield)
     around, nearby = np.empty(len(board)), np.empty(0, np.int64)

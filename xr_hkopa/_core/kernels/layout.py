@@ -18,7 +18,7 @@ BLOCK_RUNS = 128
 
 
 @kernel
-def _lattice(counts: Array, steps: Array) -> Array:
+def lattice(counts: Array, steps: Array) -> Array:
     """The offsets of a grid with ``counts`` points, ``steps`` apart, in C order."""
     size = 1
     for count in counts:
@@ -34,16 +34,23 @@ def _lattice(counts: Array, steps: Array) -> Array:
     return out
 
 
-@brief
-def offsets(shape: Array, config: Array) -> tuple[Array, Array]:
-    """Where each tile starts, and where each cell lies within a tile."""
+@kernel
+def steps_of(shape: Array, config: Array) -> tuple[Array, Array, Array]:
+    """The shape of a tile, and how far apart cells are, and tiles, along each axis."""
     tile, strides, jumps = shape.copy(), shape.copy(), shape.copy()
     stride = 1
     for axis in range(len(shape) - 1, -1, -1):
         tile[axis] = shape[axis] // config[axis]
         strides[axis], jumps[axis] = stride, stride * tile[axis]
         stride *= shape[axis]
-    return _lattice(config, jumps), _lattice(tile, strides)
+    return tile, strides, jumps
+
+
+@brief
+def offsets(shape: Array, config: Array) -> tuple[Array, Array]:
+    """Where each tile starts, and where each cell lies within a tile."""
+    tile, strides, jumps = steps_of(shape, config)
+    return lattice(config, jumps), lattice(tile, strides)
 
 
 @kernel
@@ -88,7 +95,8 @@ def _move_run(target: Array, to: int, source: Array, start: int, run: int) -> No
 
 
 @kernel
-def _gather_cells(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
+def gather_cells(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
+    """``gather`` for columns in any order, a cell at a time."""
     for first in range(0, len(columns), BLOCK_CELLS):
         block = columns[first : first + BLOCK_CELLS]
         for i in range(len(rows)):
@@ -103,7 +111,7 @@ def gather(flat: Array, rows: Array, columns: Array, buffer: Array) -> Array:
     m, n, run = len(rows), len(columns), _run_length(columns)
     matrix = buffer[: m * n].reshape(m, n)
     if run == 1:
-        _gather_cells(flat, rows, columns, matrix)
+        gather_cells(flat, rows, columns, matrix)
         return matrix
     starts = _run_starts(columns, run)
     # A short run is moved with the cells after it, which the next overwrites, if there are enough.

@@ -1,13 +1,13 @@
-"""What the best term of a configuration gains: from a sample, in full, and with its factors."""
+"""What the best term of a configuration gains, and its factors."""
 
 import numpy as np
 
 from ..types import Array
 from .jit import kernel
-from .lanczos import OPTIMISM, first_guess, gram_times, is_settled, lanczos
+from .lanczos import OPTIMISM, is_settled, lanczos
 from .layout import gather, is_better_transposed, offsets
 from .merit import bar, merit, to_nats
-from .vectors import dot, normalise, weighted_squares
+from .vectors import dot, normalise
 
 
 @kernel
@@ -95,30 +95,3 @@ def leading(
     for i in range(len(rows)):
         left[i] = dot(matrix[i], right)
     return left, right
-
-
-@kernel
-def sample_shares(
-    flat: Array, weights: Array | None, rows: Array, columns: Array, sizes: Array
-) -> Array:
-    """The share of each sample's sum of squares that its best term explains."""
-    out = np.zeros(len(rows))
-    cells = rows.shape[1] * columns.shape[1]
-    buffer, spare = np.empty(cells), np.empty(cells)
-    v_buffer, z_buffer = np.empty(columns.shape[1]), np.empty(columns.shape[1])
-    for c in range(len(rows)):
-        m, n = sizes[c, 0], sizes[c, 1]
-        matrix, values = gather(flat, rows[c, :m], columns[c, :n], buffer), buffer[: m * n]
-        if weights is None:
-            v, z = v_buffer[:n], z_buffer[:n]
-            first_guess(matrix, v)
-            gram_times(matrix, v, z)
-            normalise(z)
-            energy = gram_times(matrix, z, v)
-            gain, total = dot(v, v) / max(energy, 1e-300), dot(values, values)
-        else:
-            weight = gather(weights, rows[c, :m], columns[c, :n], spare)
-            total = weighted_squares(values, spare)
-            gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0)
-        out[c] = gain / total if total > 0 else 0.0
-    return out

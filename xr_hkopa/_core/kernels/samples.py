@@ -1,0 +1,188 @@
+"""What the best term of a configuration explains, judged from a sample of its rearranged matrix."""
+
+import math
+
+import numpy as np
+
+from ..types import Array
+from .jit import brief, kernel
+from .lanczos import first_guess, gram_times, lanczos
+from .layout import gather, gather_cells, lattice, steps_of
+from .scoring import weighted_gain
+from .vectors import dot, normalise, weighted_squares
+
+#: Cells are drawn by the running sum of squares, which is kept for blocks of this many.
+BLOCK = 128
+#: A sample up to this wide is too rough to be worth more than two steps of power iteration.
+ROUGH_SIDE = 48
+#: Lanczos steps and tolerance for the others.
+STEPS, TOLERANCE = 6, 1e-2
+
+
+@kernel
+def _rough_gain(matrix: Array, spare: Array) -> float:
+    n = matrix.shape[1]
+    v, z = spare[:n], spare[n : 2 * n]
+    first_guess(matrix, v)
+    gram_times(matrix, v, z)
+    normalise(z)
+    energy = gram_times(matrix, z, v)
+    return dot(v, v) / max(energy, 1e-300)
+
+
+@kernel
+def fixed_shares(
+    flat: Array, weights: Array | None, rows: Array, columns: Array, sizes: Array
+) -> Array:
+    """The share of each sample's sum of squares that its best term explains."""
+    out = np.zeros(len(rows))
+    cells = rows.shape[1] * columns.shape[1]
+    buffer, spare = np.empty(cells), np.empty(cells)
+    for c in range(len(rows)):
+        m, n = sizes[c, 0], sizes[c, 1]
+        matrix, values = gather(flat, rows[c, :m], columns[c, :n], buffer), buffer[: m * n]
+        if weights is None:
+            gain, total = _rough_gain(matrix, spare), dot(values, values)
+        else:
+            weight = gather(weights, rows[c, :m], columns[c, :n], spare)
+            total = weighted_squares(values, spare)
+            gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0)
+        out[c] = gain / total if total > 0 else 0.0
+    return out
+
+
+@kernel
+def _squares(flat: Array, weights: Array | None, start: int, stop: int) -> float:
+    if weights is None:
+        return dot(flat[start:stop], flat[start:stop])
+    return weighted_squares(flat[start:stop], weights[start:stop])
+
+
+@kernel
+def draw(flat: Array, weights: Array | None, shape: Array, quantiles: Array) -> Array:
+    """The cells at which the running sum of squares passes its quantiles, as (axis, cell)."""
+    ends, total = np.empty(-(-len(flat) // BLOCK)), 0.0
+    for block in range(len(ends)):
+        total += _squares(flat, weights, block * BLOCK, (block + 1) * BLOCK)
+        ends[block] = total
+    cells = np.empty((len(shape), len(quantiles)))
+    for i in range(len(quantiles)):
+        goal, low, high = quantiles[i] * total, 0, len(ends) - 1
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if ends[middle] <= goal else (low, middle)
+        at, reached = low * BLOCK, ends[low - 1] if low else 0.0
+        while at < min((low + 1) * BLOCK, len(flat)) - 1:
+            reached += np.float64(flat[at]) ** 2 * (1.0 if weights is None else weights[at])
+            if reached > goal:
+                break
+            at += 1
+        for axis in range(len(shape) - 1, -1, -1):
+            at, cells[axis, i] = divmod(at, shape[axis])
+    return cells
+
+
+@kernel
+def _split(cells: Array, count: int, tile: Array, strides: Array, corners: np.bool_) -> Array:
+    """For the first cells, the offsets of their tiles, or their offsets within those."""
+    sums = np.zeros(count)
+    for axis in range(len(tile)):
+        index, size, inverse = cells[axis], tile[axis], 1 / tile[axis]
+        for i in range(count):  # in floats, which divide in vectors
+            corner = np.floor((index[i] + 0.5) * inverse) * size
+            sums[i] += strides[axis] * (corner if corners else index[i] - corner)
+    return sums.astype(np.uint64)
+
+
+@kernel
+def _even_out(
+    matrix: Array, weights: Array | None, rows: bool, columns: bool, scales: Array
+) -> float:
+    """Scale the columns, and then the rows, to unit length. Returns the sum of squares."""
+    m, n = matrix.shape
+    scales[:n] = 0.0 if columns else 1.0
+    for i in range(m if columns else 0):
+        for j in range(n):
+            scales[j] += matrix[i, j] ** 2 * (1.0 if weights is None else weights[i, j])
+    for j in range(n):
+        scales[j] = 1 / math.sqrt(scales[j] + 1e-200)
+    total = 0.0
+    for i in range(m):
+        squares = 0.0
+        for j in range(n):
+            matrix[i, j] *= scales[j]
+            squares += matrix[i, j] ** 2 * (1.0 if weights is None else weights[i, j])
+        if rows and squares > 0:
+            scale, squares = 1 / math.sqrt(squares), 1.0
+            for j in range(n):
+                matrix[i, j] *= scale
+        total += squares
+    return total
+
+
+@kernel
+def drawn_shares(
+    flat: Array,
+    weights: Array | None,
+    shape: Array,
+    configs: Array,
+    sizes: Array,
+    cells: tuple[Array, Array],
+) -> Array:
+    """The same for the rows that hold one set of drawn cells, and the columns that hold another.
+
+    A row is drawn as often as its sum of squares, so at unit length it stands for its part of the
+    whole. A side that is no longer than the sample is taken as it is.
+    """
+    out, area = np.zeros(len(configs)), 0
+    for c in range(len(configs)):
+        area = max(area, sizes[c, 0] * sizes[c, 1])
+    buffer, spare, vectors = np.empty(area), np.empty(area), np.empty(3 * area)
+    for c in range(len(configs)):
+        tile, strides, jumps = steps_of(shape, configs[c])
+        m, n, tiles = sizes[c, 0], sizes[c, 1], configs[c].prod()
+        some_rows, some_columns = m < tiles, n < len(flat) // tiles
+        if some_rows:
+            rows = _split(cells[0], m, tile, strides, np.bool_(True))
+        else:
+            rows = lattice(configs[c], jumps)
+        if some_columns:
+            columns = _split(cells[1], n, tile, strides, np.bool_(False))
+        else:
+            columns = lattice(tile, strides)
+        if n < m:  # long rows fill the vector registers
+            rows, columns, m, n = columns, rows, n, m
+            some_rows, some_columns = some_columns, some_rows
+        matrix, weight = buffer[: m * n].reshape(m, n), spare[: m * n].reshape(m, n)
+        gather_cells(flat, rows, columns, matrix)
+        if weights is not None:
+            gather_cells(weights, rows, columns, weight)
+            total = _even_out(matrix, weight, some_rows, some_columns, vectors)
+            gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0)
+        else:
+            total = _even_out(matrix, None, some_rows, some_columns, vectors)
+            if area <= ROUGH_SIDE**2:
+                gain = _rough_gain(matrix, vectors)
+            else:
+                basis = vectors[: 3 * n].reshape(3, n)
+                gain = lanczos(matrix, basis, np.int64(STEPS), total, 0.0, TOLERANCE)
+        out[c] = gain / total if total > 0 else 0.0
+    return out
+
+
+@brief
+def debias(seen: Array, sizes: Array, rows: Array, columns: Array) -> Array:
+    """From the share that a term explains of a sample, the share it explains of the whole.
+
+    A small matrix flatters its leading term. Under white noise, a term of share ``s`` seems to
+    explain ``(s + (1 - s) / m) * (s + (1 - s) / n) / s`` of an m by n matrix. So solve that for
+    ``s`` at the size of the sample, and apply it at the size of the whole.
+    """
+    shares = np.empty(len(seen))
+    for i in range(len(seen)):
+        x, y, m, n = 1 / sizes[i, 0], 1 / sizes[i, 1], rows[i], columns[i]
+        a, b = (1 - x) * (1 - y), seen[i] - x - y + 2 * x * y
+        s = (b + math.sqrt(max(b * b - 4 * a * x * y, 0.0))) / (2 * a)
+        s = min(max(s, 1 / (1 + math.sqrt(m * n))), 1.0)  # weaker terms are hidden by the noise
+        shares[i] = min((s + (1 - s) / m) * (s + (1 - s) / n) / s, 1.0)
+    return shares
