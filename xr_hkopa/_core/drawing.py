@@ -14,12 +14,11 @@ import numpy as np
 
 from .configs import ConfigSet
 from .kernels import samples
+from .sampling import sample_side
 from .turns import out_of_turn
 from .types import Array
 
-#: Rows and columns of the first samples, which together hold about as many cells as the array.
-FIRST_SIDES = (32, 96)
-#: Each further look costs about the same: samples this much wider, of fewer configurations.
+#: Each look costs about as much as the first: samples this much wider, of fewer configurations.
 WIDENING = 2.5
 NARROWING = 5.5
 #: The last look is at no fewer than this, and its samples hold no more than this share of cells.
@@ -31,8 +30,7 @@ STRETCH = 3
 
 def plan_looks(configs: ConfigSet) -> list[tuple[int, int]]:
     """For each look in turn, at how many configurations, and the side of their samples."""
-    count, cells = len(configs), math.prod(configs.shape)
-    side = int(np.clip(8 * round(math.sqrt(cells / count) / 8), *FIRST_SIDES))
+    count, side, cells = len(configs), sample_side(configs), math.prod(configs.shape)
     looks = [(count, side)]
     while count > 2 * FINALISTS and (WIDENING * side) ** 2 <= LARGEST_SHARE * cells:
         count, side = max(round(count / NARROWING), FINALISTS), round(WIDENING * side)

@@ -18,6 +18,11 @@ SAMPLED_SHARE = 0.5
 SIDE_RANGE = (32, 128)
 
 
+def sample_side(configs: ConfigSet) -> int:
+    cells = SAMPLED_SHARE * math.prod(configs.shape) / len(configs)
+    return int(np.clip(8 * round(math.sqrt(cells) / 8), *SIDE_RANGE))
+
+
 def _spread(counts: Array, side: int, rng: np.random.Generator) -> Array:
     """``side`` points of each grid, one from each equal stretch: (grid, point, axis)."""
     sizes = counts.prod(axis=1, keepdims=True)
@@ -35,8 +40,7 @@ class Sampler:
 
     def __init__(self, configs: ConfigSet, seed: int) -> None:
         self.configs = configs
-        cells = SAMPLED_SHARE * math.prod(configs.shape) / len(configs)
-        self.side = int(np.clip(8 * round(math.sqrt(cells) / 8), *SIDE_RANGE))
+        self.side = sample_side(configs)
         self._seed = seed
         self.sizes = np.minimum(np.stack([configs.rows, configs.columns], axis=1), self.side)
         #: The share that a sample shows by chance, beyond what the whole matrix would.
