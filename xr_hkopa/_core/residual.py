@@ -56,7 +56,7 @@ class Residual(ABC):
 
     #: Whether ``tails`` gives every rank for the price of one.
     has_whole_spectra = True
-    #: If ``look`` is on offer: at how many configurations to look in turn, and with what side.
+    #: Where ``look`` pays: at how many configurations to look in turn, and with what side.
     looks: Sequence[tuple[int, int]] = ()
 
     def __init__(self, setting: Setting, weighted: bool) -> None:
@@ -131,8 +131,8 @@ class Residual(ABC):
         """Rough scores for all of ``configs``, at next to no cost."""
 
     def look(self, chosen: Array, side: int) -> Array:
-        """Better scores than ``estimate`` gives, from samples of about ``side`` rows and columns."""
-        raise NotImplementedError
+        """Rough scores of the ``chosen``, from fresh samples of this side if there can be any."""
+        return self.estimate()[chosen]
 
     @abstractmethod
     def scores(self, chosen: Array, contest: Contest) -> Array:

@@ -35,7 +35,7 @@ LEADERS = 2
 #: How far a sample, or an earlier gain, may understate what a term would gain.
 SAMPLE_SLACK = 1.5
 MEMORY_SLACK = 1.08
-#: An earlier share is not expected to grow by more than this factor as the RSS falls.
+#: With fixed samples, a share is not expected to grow by more than this factor as the RSS falls.
 MOST_GROWTH = 1.8
 #: A score is forgotten once its sample has grown by this factor: new structure has come to light.
 SURPRISE = 2.5
@@ -93,21 +93,15 @@ def neighbours(counts: Array, places: Array, i: int) -> Array:
 
 
 @brief
-def _growth(entry: Array, rss: float) -> tuple[float, float]:
-    """How much an earlier share may have grown, and the highest score that it could now be."""
-    # Later terms may have taken part of a gain, or have left it whole in a smaller RSS.
-    growth = min(entry["old_rss"] / rss, MOST_GROWTH)
-    whole = -math.log1p(-min(-math.expm1(-entry["score"]) * growth, 0.9))
-    return growth, MEMORY_SLACK * max(whole, entry["score"])
-
-
-@brief
 def _by_fixed_sample(entry: Array, blur: float, rss: float) -> tuple[bool, float, float]:
     """Whether the likely score is known, that score, and the highest."""
     sample = entry["sample"]
     if not (entry["old_rss"] > 0 and sample < SURPRISE * entry["old_sample"] + blur):
         return False, sample, SAMPLE_SLACK * sample + blur
-    growth, highest = _growth(entry, rss)
+    # Later terms may have taken part of a gain, or have left it whole in a smaller RSS.
+    growth = min(entry["old_rss"] / rss, MOST_GROWTH)
+    whole = to_nats(min(-math.expm1(-entry["score"]) * growth, 0.9))
+    highest = MEMORY_SLACK * max(whole, entry["score"])
     # The sample keeps its cells, so it keeps its bias and its change is news.
     change = (sample + 1e-9) / (entry["old_sample"] + 1e-9)
     return True, min(entry["score"] * math.sqrt(change * math.sqrt(growth)), highest), highest
@@ -119,7 +113,8 @@ def _by_drawn_sample(entry: Array, blur: float, rss: float) -> tuple[bool, float
     likely = sample = entry["sample"]
     highest = SAMPLE_SLACK * sample + blur
     if entry["old_rss"] > 0:
-        highest = min(highest, max(_growth(entry, rss)[1], sample / SURPRISE - blur))
+        whole = to_nats(-math.expm1(-entry["score"]) * max(entry["old_rss"] / rss, 1.0))
+        highest = min(highest, max(MEMORY_SLACK * whole, sample / SURPRISE - blur))
         likely += (entry["score"] - sample) / (1 + (sample / (CLEAR * blur)) ** 2)
     return True, min(likely, highest), highest
 
