@@ -66,8 +66,10 @@ def air():
 def client():
     from distributed import Client, LocalCluster
 
+    # Even with no dashboard, a scheduler takes port 8787, which another test process may hold.
+    free_port = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs=free_port) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client

@@ -42,7 +42,8 @@ def _cluster(args: Namespace) -> Iterator[None]:
             local = LocalCluster(
                 n_workers=args.workers,
                 threads_per_worker=1,
-                dashboard_address=None,
+                # Even with no dashboard, the default is port 8787, and a warning if that is taken.
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
                 silence_logs=logging.CRITICAL,
             )
             address = stack.enter_context(local)

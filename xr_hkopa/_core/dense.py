@@ -140,9 +140,9 @@ class DenseResidual(Residual):
                 left = [self._spectrum(self.configs.configs[i], 1)[1] for i in chosen]
                 return [self._energy - np.array(left)]
             array = self._flat, self._weights, self._sizes, self.configs.counts
-            race = chosen, contest.handicaps, contest.by_yield, contest.lead, self._energy
-            racing = contest.racing and not exhaustive
-            return [scoring.scores(*array, *race, (*limits, racing), *self._scratch())]
+            race = contest.handicaps, contest.by_yield, contest.lead
+            rules, (buffer, like) = (*limits, contest.racing and not exhaustive), self._scratch()
+            return [scoring.scores(*array, chosen, *race, self._energy, rules, buffer, like)]
 
         shares = self._recall(("scores", chosen.tolist()), compute)[0] / self._energy
         if not self._precise and max(shares.tolist()) > FLOAT32_SHARE:

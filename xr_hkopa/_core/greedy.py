@@ -52,14 +52,15 @@ def _next_term(residual: Residual, search: Search, plan: Plan, taken: int) -> Gr
     if not np.count_nonzero(allowed):
         return "max_params"
     # A faint term can hide from the fast search, so look at everything before giving up.
-    for thorough in (False, True):
+    thorough = False
+    while True:
         term = residual.take(search.best(allowed, thorough))
         if not (reason := rejects(plan, residual, term, before)):
             return term
         residual.put_back(term.config, 1)
-        if reason == "precision" or not residual.can_score_all:
-            break
-    return reason
+        if thorough or reason == "precision" or not residual.can_score_all:
+            return reason
+        thorough = True
 
 
 def _affordable(residual: Residual, plan: Plan, taken: int) -> Array:

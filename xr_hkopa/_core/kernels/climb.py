@@ -1,6 +1,7 @@
 """Which configurations the search scores next, from a board of what it knows about each."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ DOUBT = 1.15
 
 
 @brief
-def _top(merits: Array, most: int) -> Array:
+def _top(merits: Array, most: Any) -> Array:
     """The indices of the highest merits, best first. They are few, so an insertion sort will do."""
     top, count = np.empty(most + 1, np.int64), 0
     for i in range(len(merits)):
@@ -93,7 +94,7 @@ def neighbours(counts: Array, places: Array, i: int) -> Array:
 
 
 @brief
-def _by_fixed_sample(entry: Array, blur: float, rss: float) -> tuple[bool, float, float]:
+def _by_fixed_sample(entry: Any, blur: float, rss: float) -> tuple[bool, float, float]:
     """Whether the likely score is known, that score, and the highest."""
     sample = entry["sample"]
     if not (entry["old_rss"] > 0 and sample < SURPRISE * entry["old_sample"] + blur):
@@ -108,7 +109,7 @@ def _by_fixed_sample(entry: Array, blur: float, rss: float) -> tuple[bool, float
 
 
 @brief
-def _by_drawn_sample(entry: Array, blur: float, rss: float) -> tuple[bool, float, float]:
+def _by_drawn_sample(entry: Any, blur: float, rss: float) -> tuple[bool, float, float]:
     """The same for a sample with no bias. Where noise hides a term, an earlier score tells more."""
     likely = sample = entry["sample"]
     highest = SAMPLE_SLACK * sample + blur
@@ -143,8 +144,8 @@ def first_round(board: Array, by_yield: bool, size: int, allowed: Array) -> Arra
         if not allowed[i]:
             board[i]["guess"] = board[i]["hope"] = -np.inf
         guess[i] = board[i]["guess"]
-    favourite = board[_top(guess, np.int64(1))[0]]
-    least = merit(favourite["likely"] / DOUBT, favourite["handicap"], by_yield)
+    best = int(_top(guess, np.int64(1))[0])
+    least = merit(board[best]["likely"] / DOUBT, board[best]["handicap"], by_yield)
     for i in range(len(board)):
         board[i]["promise"] = guess[i] if board[i]["hope"] >= least else -np.inf
     taken = np.full(len(board), -np.inf)
@@ -194,6 +195,6 @@ def next_round(
         nearby = _top(around, size // 2)
         if len(nearby):
             break
-    for i in nearby:
-        guess[i] = -np.inf
+    for taken in nearby:
+        guess[taken] = -np.inf
     return np.concatenate((nearby, _top(guess, size - len(nearby))))

@@ -1,6 +1,7 @@
 """What the best term of a configuration explains, judged from a sample of its rearranged matrix."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from .vectors import dot, normalise, weighted_squares
 BLOCK = 128
 #: A sample up to this wide is too rough to be worth more than two steps of power iteration.
 ROUGH_SIDE = 48
-#: Lanczos steps and tolerance for the others.
-STEPS, TOLERANCE = 6, 1e-2
+#: Lanczos steps and tolerance for the others. A plain integer would compile it once more.
+STEPS: Any = np.int64(6)
+TOLERANCE = 1e-2
 
 
 @kernel
@@ -165,7 +167,7 @@ def drawn_shares(
                 gain = _rough_gain(matrix, vectors)
             else:
                 basis = vectors[: 3 * n].reshape(3, n)
-                gain = lanczos(matrix, basis, np.int64(STEPS), total, 0.0, TOLERANCE)
+                gain = lanczos(matrix, basis, STEPS, total, 0.0, TOLERANCE)
         out[c] = gain / total if total > 0 else 0.0
     return out
 
