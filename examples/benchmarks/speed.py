@@ -10,7 +10,10 @@ from pathlib import Path
 
 import numpy as np
 from fields import load, noisy, resized
-from measure import heading, medians, row, timed
+from measure import heading, medians, rmse, row, timed
+from quality import drop_in_bic, drop_of
+from scipy.sparse.linalg import svds
+from sklearn.utils.extmath import randomized_svd
 
 import xr_hkopa
 
@@ -18,20 +21,9 @@ TRANSCRIPTION = Path(__file__).parents[2] / "tests" / "transcription.py"
 ten_terms = partial(xr_hkopa.fit, n_terms=10, refine=False)
 
 
-def drop_in_bic(x, approximation, n_params):
-    ratio = np.sum(np.square(x, dtype=float)) / np.sum(
-        np.subtract(x, approximation, dtype=float) ** 2
-    )
-    return x.size * math.log(ratio) - math.log(x.size) * n_params
-
-
-def drop_of(x, model):
-    return drop_in_bic(x, model.to_array(), model.n_params)
-
-
 def against_the_paper(x):
     algorithm = runpy.run_path(str(TRANSCRIPTION))["iterative_algorithm"]
-    model = ten_terms(x)
+    ten_terms(x)
     terms, paper = timed(lambda: algorithm(x, 10, math.log(x.size)))
     fast, refined = medians(lambda: ten_terms(x), lambda: xr_hkopa.fit(x, n_terms=10), repeats=15)
     fitted, size = (
@@ -42,22 +34,30 @@ def against_the_paper(x):
     row("transcription, s", paper)
     row("fast search, s", fast)
     row("times quicker", paper / fast)
-    row("share of its drop in BIC", f"{drop_of(x, model) / drop_in_bic(x, fitted, size):.4f}")
+    row("share of its drop in BIC", f"{drop_of(x) / drop_in_bic(x, fitted, size):.4f}")
     row("time with refinement / without", refined / fast)
 
 
 def against_one_svd(camera):
     cases = [("camera, σ = 0.1", noisy(camera, 0.1)), *load("camera", "brick", "astronaut")]
-    cases += [("camera, σ = 0.1", noisy(resized(camera, (2048, 2048)), 0.1))]
-    for shape in (720, 1440), (721, 1440):
-        cases += [(name, resized(x, shape)) for name, x in load("z500")]
+    for shape in (2048, 2048), (720, 1440), (721, 1440):
         cases += [("camera, σ = 0.1", noisy(resized(camera, shape), 0.1))]
-    heading("Ten terms", "field", "shape", "s", "SVDs", "share of exhaustive drop in BIC")
+        cases += [(name, resized(x, shape)) for name, x in load("z500", "colorado")]
+    peers = "`svds`", "`randomized_svd`", "squared error / SVD's"
+    heading("Ten terms", "field", "shape", "s", "SVDs", *peers)
     for name, x in cases:
-        quality = drop_of(x, ten_terms(x)) / drop_of(x, ten_terms(x, search="exhaustive"))
-        svd = partial(np.linalg.svd, x, full_matrices=False)
-        ours, theirs = medians(partial(ten_terms, x), svd, repeats=3 if x.size > 2e6 else 9)
-        row(name, " × ".join(map(str, x.shape)), ours, ours / theirs, f"{quality:.4f}")
+        model = ten_terms(x)
+        rank = model.n_params // sum(x.shape)
+        floor = np.sum(np.linalg.svd(x.astype(float), compute_uv=False)[rank:] ** 2) / x.size
+        unit, *times = medians(
+            partial(np.linalg.svd, x, full_matrices=False),
+            partial(ten_terms, x),
+            partial(svds, x, rank),
+            partial(randomized_svd, x, rank, random_state=0),
+            repeats=3 if x.size > 2e6 else 9,
+        )
+        shape, error = " × ".join(map(str, x.shape)), rmse(model.to_array(), x) ** 2 / floor
+        row(name, shape, times[0], *(seconds / unit for seconds in times), error)
 
 
 def peak_memory(x, **options):
@@ -89,9 +89,11 @@ def operations(camera):
     dense, vector = model.to_array(), np.ones(4096, np.float32)
     ours, theirs = medians(lambda: model @ vector, lambda: dense @ vector, repeats=31)
     row("dense product / `model @ x`, 4096 × 4096", theirs / ours)
-    small, large = (noisy(resized(camera, shape), 0.1) for shape in [(512, 512), (1280, 2048)])
-    few, many = medians(partial(ten_terms, small), partial(ten_terms, large))
-    row("time for ten times the cells, from 512 × 512", many / few)
+    for side in 512, 1024:
+        shapes = (side, side), (side * 5 // 2, side * 4)
+        small, large = (noisy(resized(camera, shape), 0.1) for shape in shapes)
+        few, many = medians(partial(ten_terms, small), partial(ten_terms, large), repeats=9)
+        row(f"time for ten times the cells, from {side} × {side}", many / few)
     row("`import xr_hkopa` after xarray, s", import_time())
 
 
