@@ -8,6 +8,7 @@ HKOPA_TEST_DATA names the folder of netCDF files. Rows that need a missing file 
 import argparse
 import importlib
 import platform
+from contextlib import nullcontext
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit below covers it)
@@ -26,7 +27,8 @@ def main():
         parser.error(f"no benchmark is called {unknown.pop()!r}")
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.machine()}")
     for name in names:
-        with threadpool_limits(None if name in UNLIMITED else 1):
+        # Not a limit of None: while any is open, threadpoolctl ignores those of other threads.
+        with nullcontext() if name in UNLIMITED else threadpool_limits(1):
             importlib.import_module(name).main()
 
 

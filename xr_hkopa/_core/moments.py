@@ -50,9 +50,10 @@ class Moments:
             return cls(len(x), weight, low, 0.0, low, high)
         unit = max(-low, high)
         x = x / unit
-        mean = float(x.sum() if weights is None else x @ weights) / weight
+        # Not `@`: that would wake the threads of BLAS, which then spin through a whole small fit.
+        mean = float(x.sum() if weights is None else np.einsum("i,i", x, weights)) / weight
         x -= mean
-        squares = float(x @ x if weights is None else (x * weights) @ x)
+        squares = float(np.einsum("i,i", x, x if weights is None else x * weights))
         return cls(len(x), weight, mean * unit, math.sqrt(squares / weight) * unit, low, high)
 
     def __add__(self, other: Moments) -> Moments:
