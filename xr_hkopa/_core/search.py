@@ -29,9 +29,10 @@ SMALL_ROUND = 48
 STEP_CELLS = 550_000
 STEP_SHARE = 0.15
 LEAST_SCORES = 11
-#: The samples of a larger array than this are larger too, and lead the search more surely.
-LARGE = 1_000_000
-LEAST_SCORES_IF_LARGE = 9
+#: Beyond this many cells, samples grow and lead the search more surely, so the least number falls
+#: slowly: to the first of these with fixed samples, and to the second with drawn ones.
+LARGE = 400_000
+FEWEST_SCORES = (9, 6)
 
 
 class Search:
@@ -49,8 +50,8 @@ class Search:
         cells = math.prod(configs.shape)
         self._round = SMALL_ROUND if cells <= SMALL else ROUND
         typical = min(STEP_CELLS * math.sqrt(len(configs)) / cells, STEP_SHARE * len(configs))
-        least = LEAST_SCORES if cells <= LARGE else LEAST_SCORES_IF_LARGE
-        self._allowance = max(typical, least, self._round)
+        least = LEAST_SCORES * min(LARGE / cells, 1) ** 0.2
+        self._allowance = max(typical, least, FEWEST_SCORES[bool(residual.looks)], self._round)
         self._steps, self._lead = 0, -math.inf
         self._board = np.zeros(len(configs), climb.BOARD)
         self._merits, self._promises = self._board["merit"], self._board["promise"]
