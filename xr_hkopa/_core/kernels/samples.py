@@ -14,11 +14,10 @@ from .vectors import dot, normalise, weighted_squares
 
 #: Cells are drawn by the running sum of squares, which is kept for blocks of this many.
 BLOCK = 128
-#: A sample up to this wide is too rough to be worth more than two steps of power iteration.
-ROUGH_SIDE = 48
-#: Lanczos steps and tolerance for the others. A plain integer would compile it once more.
+#: Lanczos steps and tolerance for a drawn sample. With a looser one, it can settle on the second
+#: singular value. The steps are no plain integer, for which Numba would compile a kernel again.
 STEPS: Any = np.int64(6)
-TOLERANCE = 1e-2
+TOLERANCE = 3e-4
 
 
 @kernel
@@ -163,11 +162,8 @@ def drawn_shares(
             gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0)
         else:
             total = _even_out(matrix, None, some_rows, some_columns, vectors)
-            if area <= ROUGH_SIDE**2:
-                gain = _rough_gain(matrix, vectors)
-            else:
-                basis = vectors[: 3 * n].reshape(3, n)
-                gain = lanczos(matrix, basis, STEPS, total, 0.0, TOLERANCE)
+            basis = vectors[: 3 * n].reshape(3, n)
+            gain = lanczos(matrix, basis, STEPS, total, 0.0, TOLERANCE)
         out[c] = gain / total if total > 0 else 0.0
     return out
 
