@@ -197,7 +197,7 @@ class DenseResidual(Residual):
     def _changed(self, change: Group, gain: float | None) -> None:
         config, left, right = np.array(change.config), change.left, change.right
         with out_of_turn():
-            # In float64, so that the rounding is that of the result and not of the terms.
+            # Large terms go in float64, so that the rounding is the result's and not theirs.
             if self._is_light(change):
                 factors = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
                 layout.subtract_terms(self._flat, self._sizes, config, *factors)
@@ -212,6 +212,10 @@ class DenseResidual(Residual):
         (rows, columns), left, right = self._offsets(change.config), change.left, change.right
         if len(columns) > len(rows) * 64:
             rows, columns, left, right = columns, rows, right, left
+        size = np.linalg.norm(left, axis=0) @ np.linalg.norm(right, axis=0)
+        if size**2 < self._energy:
+            # A change smaller than the residual rounds no worse than the residual does.
+            left, right = left.astype(self._flat.dtype), right.astype(self._flat.dtype)
         for run in row_runs(len(rows), len(columns)):
             block = layout.gather(self._flat, rows[run], columns, self._buffer)
             block -= left[run] @ right.T
