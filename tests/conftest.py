@@ -6,8 +6,10 @@ import hypothesis
 import matplotlib
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit below covers it)
 import skimage.data
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 import xr_hkopa  # noqa: F401
 
@@ -16,6 +18,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_core_for_each_test_process():
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

@@ -1,22 +1,43 @@
+"""Each runs in a process of its own, where nothing else limits BLAS."""
+
 import subprocess
 import sys
 
-SCRIPT = """
+SETUP = """
 import numpy as np, scipy.linalg, xarray as xr, xr_hkopa
 from threadpoolctl import threadpool_info
 
 def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-before, seen = blas_threads(), []
-stack = xr.DataArray(np.random.default_rng(0).normal(size=(8, 16, 16))).chunk(dim_0=1)
-model = stack.hkopa.fit(stop=lambda _: not seen.append(blas_threads()))
+def look(history):
+    seen.append(blas_threads())
+    return True
+
+before, seen, rng = blas_threads(), [], np.random.default_rng(0)
+"""
+IN_TASKS = """
+model = xr.DataArray(rng.normal(size=(8, 16, 16))).chunk(dim_0=1).hkopa.fit(stop=look)
 for workers in 2, 1, 3, 2:  # each count has a pool of threads of its own
     model.compute(num_workers=workers)
     assert blas_threads() == before
 assert seen == [{1}] * 32, seen
 """
+IN_MEMORY = """
+for shape in (16, 16), (2048, 2048):
+    xr_hkopa.fit(rng.normal(size=shape), stop=look, candidates=[(4, 4)])
+    assert blas_threads() == before
+assert seen == [{1}, before], seen
+"""
+
+
+def passes(script):
+    return subprocess.run([sys.executable, "-c", SETUP + script], check=False).returncode == 0
 
 
 def test_blas_has_one_thread_within_tasks_and_its_own_after():
-    assert subprocess.run([sys.executable, "-c", SCRIPT], check=False).returncode == 0
+    assert passes(IN_TASKS)
+
+
+def test_blas_has_one_thread_for_a_small_fit_and_its_own_for_a_large_one():
+    assert passes(IN_MEMORY)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -19,11 +20,15 @@ from .._core.options import Options, Plan, make_plan
 from .._core.types import Shape
 from .progress import fit_progress
 from .source import ChunkedSource
+from .threads import one_blas_thread
 
 #: A fit in memory takes up to five times the slice, which at this size suits a 1 GiB worker.
 GATHER_LIMIT = "128 MiB"
 #: The default ``max_factor_size`` in chunks: 8 MiB for each vector, and room for a 721 x 1440 map.
 FACTOR_SIZE = 2**20
+#: Up to this many cells a fit is many short calls to BLAS, whose threads cost more than they give,
+#: and far more on a machine that has other work.
+FEW_CELLS = 2**21
 
 
 def gather_limit() -> int:
@@ -58,9 +63,9 @@ def fit_slice(
     """Fit one slice now, with progress."""
     with fit_progress(plan.options.progress, label) as report:
         if not chunked:
-            return fit_source(
-                ArraySource(*dask.compute(array, weights, traverse=False)), plan, report
-            )
+            source = ArraySource(*dask.compute(array, weights, traverse=False))
+            with one_blas_thread() if math.prod(plan.shape) <= FEW_CELLS else nullcontext():
+                return fit_source(source, plan, report)
         report(0, None)
         if weights is not None and not isinstance(weights, da.Array):
             weights = da.from_array(np.asanyarray(weights), name=False)

@@ -1,4 +1,4 @@
-"""Keep BLAS to one thread while Dask's threads are the ones sharing out the cores."""
+"""Keep BLAS to one thread where Dask's threads share out the cores, or the work is small."""
 
 from __future__ import annotations
 
