@@ -89,3 +89,13 @@ def test_clean_images_come_close_to_exhaustive_search(name):
         for s in ("fast", "exhaustive")
     )
     assert start - fast >= 0.99 * (start - full)
+
+
+def test_two_terms_of_nearly_one_size_do_not_hide_the_larger():
+    """Three terms leave this image with two such slopes in each tile, one down and one across."""
+    image = skimage.transform.resize(np.float32(skimage.data.moon()), (2048, 2048), order=3)
+    rest = image - fit(image, n_terms=3, refine=False).to_array()
+    largest = np.linalg.norm(rearrange(rest, (256, 256)), 2)
+    for seed in range(3):
+        fourth = fit(image, n_terms=4, refine=False, seed=seed).terms[3]
+        assert fourth.scale == pytest.approx(largest, rel=1e-3)

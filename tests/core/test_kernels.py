@@ -12,7 +12,7 @@ from xr_hkopa import rearrange
 from xr_hkopa._core.configs import all_configs
 from xr_hkopa._core.expand import expand_rows
 from xr_hkopa._core.kernels import layout
-from xr_hkopa._core.kernels.lanczos import lanczos
+from xr_hkopa._core.kernels.lanczos import first_guess, lanczos
 from xr_hkopa._core.terms import Group
 
 FENCE = 16
@@ -85,9 +85,23 @@ def test_rows_are_those_of_kron_without_the_padding(shape, dtype, padding, seed,
 def test_lanczos_finds_the_leading_singular_pair(shape, rng):
     matrix, basis = rng.normal(size=shape), np.empty((62, shape[1]))
     _, values, vectors = np.linalg.svd(matrix)
-    found = lanczos(fenced(matrix).reshape(shape), basis, 60, np.sum(matrix**2), 0.0, 1e-13)
+    found = lanczos(fenced(matrix).reshape(shape), basis, 60, np.sum(matrix**2), 0.0, 0.0, 1e-13)
     assert found == pytest.approx(values[0] ** 2, rel=1e-10)
     assert abs(basis[-1] @ vectors[0]) == pytest.approx(1, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("stray", "bar", "hint"), [(0.01, 0, 0), (0.01, 0.95, 0), (0.07, 0.95, 0.97)]
+)
+def test_lanczos_does_not_settle_on_the_second_value(stray, bar, hint):
+    """The start is the second singular vector, with a little of the first and of the fourth."""
+    start, squares = np.empty(4), np.array([1, 0.85, 0.3, 0.1])
+    first_guess(np.eye(4), start)
+    mix = np.array([stray, 1, 0, 4 * stray])
+    mirror = start - mix / np.linalg.norm(mix)
+    matrix = (np.eye(4) - 2 * np.outer(mirror, mirror) / (mirror @ mirror)) * np.sqrt(squares)
+    found = lanczos(matrix, np.empty((3, 4)), 14, squares.sum(), bar, hint, 7e-4)
+    assert found == pytest.approx(1)
 
 
 def test_neighbours_are_next_in_size_or_nested():

@@ -140,7 +140,7 @@ class DenseResidual(Residual):
                 left = [self._spectrum(self.configs.configs[i], 1)[1] for i in chosen]
                 return [self._energy - np.array(left)]
             array = self._flat, self._weights, self._sizes, self.configs.counts
-            race = contest.handicaps, contest.by_yield, contest.lead
+            race = contest.handicaps, contest.by_yield, contest.lead, contest.promises
             rules, (buffer, like) = (*limits, contest.racing and not exhaustive), self._scratch()
             return [scoring.scores(*array, chosen, *race, self._energy, rules, buffer, like)]
 

@@ -11,6 +11,9 @@ from .vectors import add_multiple, dot, normalise
 
 #: An unfinished score may still rise by this many times its last rise.
 OPTIMISM = 4.0
+#: From a start near the second singular vector, a score can rise by less than this share, and then
+#: leap at the next step. One that holds half the energy has nothing above it.
+STALL = 2e-3
 
 
 @inlined
@@ -106,11 +109,12 @@ def is_settled(value: float, rise: float, energy: float, bar: float, tol: float)
 
 @kernel
 def lanczos(
-    matrix: Array, basis: Array, steps: int, energy: float, bar: float, tol: float
+    matrix: Array, basis: Array, steps: int, energy: float, bar: float, hint: float, tol: float
 ) -> float:
     """The largest squared singular value. ``basis`` is scratch of three rows or more.
 
-    With more rows than ``steps``, its last row receives the right singular vector.
+    With more rows than ``steps``, its last row receives the right singular vector. A first rise
+    that leaves the value below ``hint`` may be a stall, so another step follows it.
     """
     alpha, beta = np.zeros(steps + 1), np.zeros(steps + 1)
     ring, value, rise, k = len(basis), 0.0, 0.0, 0
@@ -120,7 +124,8 @@ def lanczos(
         alpha[k] = gram_times(matrix, v, z) / max(dot(v, v), 1e-300)
         previous, value = value, _top_eigenvalue(alpha, beta, k, value)
         rise = value - previous
-        if k and is_settled(value, rise, energy, bar, tol):
+        may_leap = value < hint or (rise < STALL * value and 2 * value < energy)
+        if k >= (2 if may_leap else 1) and is_settled(value, rise, energy, bar, tol):
             break
         before = basis[max(k - 1, 0) % ring]
         a, b = v.dtype.type(alpha[k]), v.dtype.type(beta[k])

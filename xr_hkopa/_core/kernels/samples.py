@@ -163,7 +163,7 @@ def drawn_shares(
         else:
             total = _even_out(matrix, None, some_rows, some_columns, vectors)
             basis = vectors[: 3 * n].reshape(3, n)
-            gain = lanczos(matrix, basis, STEPS, total, 0.0, TOLERANCE)
+            gain = lanczos(matrix, basis, STEPS, total, 0.0, 0.0, TOLERANCE)
         out[c] = gain / total if total > 0 else 0.0
     return out
 

@@ -9,6 +9,11 @@ from .layout import gather, is_better_transposed, offsets
 from .merit import bar, merit, to_nats
 from .vectors import dot, normalise
 
+#: A gain of this share of its forecast is no surprise.
+PROMISE_KEPT = 0.97
+#: Forecasts of less than this share of the whole are mostly noise.
+SURE = 0.1
+
 
 @kernel
 def weighted_gain(
@@ -16,7 +21,7 @@ def weighted_gain(
 ) -> float:
     """How far one term lowers the weighted sum of squares, by alternating least squares."""
     basis, value = np.empty((steps // 2 + 2, matrix.shape[1])), 0.0
-    lanczos(matrix, basis, steps // 2, np.inf, 0.0, tol)  # without the weights, for a start
+    lanczos(matrix, basis, steps // 2, np.inf, 0.0, 0.0, tol)  # without the weights, for a start
     v = basis[-1]
     for k in range(steps):
         above, below = np.zeros(len(v)), np.zeros(len(v))
@@ -48,6 +53,7 @@ def scores(
     handicaps: Array,
     by_yield: bool,
     lead: float,
+    promises: Array,
     total: float,
     limits: tuple[int, float, bool],
     buffer: Array,
@@ -66,7 +72,9 @@ def scores(
         needed = total * bar(lead, handicaps[c], by_yield) if racing else 0.0
         if weights is None:
             basis = np.empty((3, len(columns)), like.dtype)
-            out[k] = lanczos(matrix, basis, steps, total, needed, tol)
+            share = bar(promises[c], handicaps[c], by_yield)
+            hint = PROMISE_KEPT * share * total if promises[c] > lead and share > SURE else 0.0
+            out[k] = lanczos(matrix, basis, steps, total, needed, hint, tol)
         else:
             weight = gather(weights, rows, columns, buffer[len(flat) :])
             out[k] = weighted_gain(matrix, weight, steps, total, needed, tol)
@@ -89,7 +97,7 @@ def leading(
     rows, columns = offsets(shape, config)
     matrix = gather(flat, rows, columns, buffer)
     basis = np.empty((steps + 2, len(columns)), like.dtype)
-    lanczos(matrix, basis, steps, total, 0.0, tol)
+    lanczos(matrix, basis, steps, total, 0.0, 0.0, tol)
     left, right = np.empty(len(rows)), basis[-1].astype(np.float64)
     normalise(right)
     for i in range(len(rows)):
