@@ -70,15 +70,9 @@ def working_copy(
 class DenseResidual(Residual):
     def __init__(self, setting: Setting, values: Array, weights: Array | None) -> None:
         super().__init__(setting, weights is not None or setting.moments.count < values.size)
-        self._data, weight = working_copy(
-            values,
-            weights,
-            setting.moments,
-            setting.offset,
-            self.shape,
-            self.weighted,
-            values.dtype,
-        )
+        start = setting.moments, setting.offset, self.shape, self.weighted
+        with out_of_turn():
+            self._data, weight = working_copy(values, weights, *start, values.dtype)
         self._flat = self._data.reshape(-1)
         self._weights = None if weight is None else weight.reshape(-1)
         self._sizes = np.array(self.shape)

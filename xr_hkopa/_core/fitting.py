@@ -28,6 +28,7 @@ from .moments import Moments
 from .options import Plan
 from .residual import Report, Residual, Setting
 from .single import best_padding
+from .turns import out_of_turn
 from .types import Array
 
 #: The error, in units of the last place, of a fit that is exact. A float32 array is exact to its
@@ -54,7 +55,8 @@ class ArraySource:
         self._values = as_float(array)
         self._weights = None if weights is None else as_weights(weights, self._values)
         self.dtype = self._values.dtype
-        self.moments = survey(self._values, self._weights)
+        with out_of_turn():
+            self.moments = survey(self._values, self._weights)
 
     def fingerprint(self) -> str:
         return digest(self._values, self._weights)
@@ -64,8 +66,9 @@ class ArraySource:
 
     def rms_error(self, model: KroneckerSum, expected: float) -> float:
         error: Array = model.to_array()
-        error -= self._values
-        return Moments.of(error, self._weights).rms
+        with out_of_turn():
+            error -= self._values
+            return Moments.of(error, self._weights).rms
 
 
 def _ignore(n_terms: int, rel_error: float | None) -> None:
