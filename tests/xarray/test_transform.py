@@ -44,6 +44,23 @@ def test_the_scores_are_those_of_least_squares(air, configs, gaps, route):
         assert float(later["rel_error"][3]) == pytest.approx(rel_error(back[3], new[3]), rel=1e-3)
 
 
+@pytest.mark.parametrize("unknowns", [2**16, 0], ids=["factorised", "iterative"])
+def test_slices_solved_together_are_as_if_alone(air, unknowns, monkeypatch):
+    monkeypatch.setattr("xr_hkopa._core.residual.projection.DIRECT_UNKNOWNS", unknowns)
+    model = air[0].hkopa.fit(configs=[(4, 6), (6, 4)], center=True)
+    new = (air * xr.DataArray([1, 1e3, 1, 1, np.nan, 2], dims="time")).astype("f4")
+    new[:3, 5:9, 10:20] = np.nan
+    together = model.hkopa.transform(new)
+    back = together.hkopa.reconstruct()
+    for k in 0, 1, 2, 3, 5:
+        expected = least_squares(model.hkopa.to_kronecker_sum(), new[k].values, 1)
+        np.testing.assert_allclose(back[k], expected, rtol=1e-4)
+        assert float(together["rel_error"][k]) == pytest.approx(
+            rel_error(back[k], new[k]), rel=1e-3
+        )
+    assert back[4].isnull().all()
+
+
 def test_another_length_and_further_dimensions_in_one_read(air, tmp_path):
     model = air[:4].hkopa.fit(DIMS, configs=[{"time": 4}] * 3)
     members = xr.concat([air, air + 1], "member")

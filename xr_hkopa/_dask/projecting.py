@@ -56,7 +56,7 @@ def _sums(
             if bs is not None:
                 projection.basis = partial(_basis_at_cells, bs=slice_at(bs, index)[places], box=box)
             moments, weight = Moments.of(cells, weight), cell_weights(cells, weight)
-            products = projection.products(cells, weight, box, model.offset)
+            products = projection.products([cells], weight, box, [model.offset])
             out[index + (0,) * ndim] = moments, projection.grams(weight, box), products
     return out
 
@@ -71,7 +71,7 @@ def _solve(sums: Array, models: Array, shape: Shape, tile: Shape | None, dtype: 
             )
             offset = offset_for(model, moments)
             solve = _projection(model, shape, tile, dtype).solver(grams)
-            out[index] = solve(products, moments, offset, dtype)
+            [out[index]] = solve(products, [moments], [offset], dtype)
     return out
 
 

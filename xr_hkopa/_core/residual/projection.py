@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,7 +20,7 @@ import scipy.sparse.linalg
 from ..arrays.configs import tile_of
 from ..arrays.moments import Moments
 from ..arrays.terms import Term
-from ..arrays.tiling import Piece, bands, cover, extent, pieces, rearrange, relative, whole
+from ..arrays.tiling import Piece, bands, cover, extent, pieces, rearrange, relative
 from ..arrays.types import Array, Box, Shape
 from ..model.kronecker_sum import KroneckerSum, shares_of
 from . import als
@@ -37,6 +38,8 @@ ITERATIVE = {"rtol": 1e-9, "maxiter": 2000}
 Rows: TypeAlias = list[tuple[int, Box, Array]]
 #: The ``b``s of a group under a piece of a box: (cells, rank).
 Basis: TypeAlias = Callable[[int, Piece, Box], Array]
+#: From the products of some slices, their moments, their offsets and a type, to their models.
+Solver: TypeAlias = Callable[[Rows, Sequence[Moments], Sequence[float], Any], list[KroneckerSum]]
 
 
 @dataclass(frozen=True)
@@ -75,8 +78,12 @@ class Projection:
     """Onto the ``b``s of some terms, for an array of ``shape``."""
 
     def __init__(self, bs: Sequence[Array], shape: Shape, tile: Shape | None = None) -> None:
-        """With a ``tile``, that is the shape of every ``b``, and ``basis`` must be replaced."""
+        """With a ``tile``, each ``b`` is a 1 that stands for one of that shape.
+
+        ``basis`` must then be replaced, and the models are reduced ones, of a single cell.
+        """
         self._bs, self._shape = bs, shape
+        self._model_shape = shape if tile is None else (1,) * len(shape)
         self._members: dict[Shape, list[int]] = {}
         for number, b in enumerate(bs):
             self._members.setdefault(tile or b.shape, []).append(number)
@@ -92,23 +99,37 @@ class Projection:
             -1, self._ranks[group]
         )
 
-    def _rows(self, cells: Array | None, box: Box, of: Callable[..., Array]) -> Rows:
+    def _rows(self, stack: Array | None, box: Box, of: Callable[..., Array]) -> Rows:
+        """``of`` each piece of the slices, rearranged and one below another, and of its basis."""
         rows = []
         for band, (group, tile) in itertools.product(
             bands(box, BAND_CELLS), enumerate(self._tiles)
         ):
             for piece in pieces(band, tile):
-                part = None if cells is None else cells[relative(band, box)][piece.cells]
-                matrix = None if part is None else rearrange(part, extent(piece.a))
+                matrix = None
+                if stack is not None:
+                    part = stack[:, *relative(band, box)][:, *piece.cells]
+                    matrix = rearrange(part, (len(stack), *extent(piece.a)))
                 rows.append((group, piece.a, of(matrix, self.basis(group, piece, band))))
         return rows
 
-    def products(self, values: Array, weights: Array | None, box: Box, offset: float) -> Rows:
-        """The right-hand sides, from the ``cell_weights`` and values of a box."""
-        cells = np.subtract(values, offset, dtype=float)
+    def products(
+        self, slices: Sequence[Array], weights: Array | None, box: Box, offsets: Sequence[float]
+    ) -> Rows:
+        """The right-hand sides, from the values in a box of slices that share ``cell_weights``."""
+        stack = np.empty((len(slices), *extent(box)))
+        for cells, values, offset in zip(stack, slices, offsets, strict=True):
+            np.subtract(values, offset, out=cells, dtype=float)
         if weights is not None:
-            cells = np.where(weights > 0, cells * weights, 0)
-        return self._rows(cells, box, np.matmul)
+            np.copyto(stack, 0, where=weights == 0)
+            stack *= weights
+
+        def side_by_side(matrix: Array, basis: Array) -> Array:
+            return np.asarray((matrix @ basis).reshape(len(stack), -1).T).reshape(
+                len(matrix) // len(stack), -1
+            )
+
+        return self._rows(stack, box, side_by_side)
 
     def grams(self, weights: Array | None, box: Box) -> Grams:
         def own(matrix: Array | None, basis: Array) -> Array:
@@ -127,7 +148,8 @@ class Projection:
                 for h in range(g + 1, len(designs)):
                     block = transposed @ designs[h]
                     cross[g, h] = cross[g, h] + block if (g, h) in cross else block
-        return Grams(self._rows(weights, box, own), cross, weights is None)
+        stack = None if weights is None else weights[None]
+        return Grams(self._rows(stack, box, own), cross, weights is None)
 
     def _design(self, group: int, box: Box, roots: Array | float) -> Any:
         """The matrix that takes a group's unknowns to the cells of a box."""
@@ -158,8 +180,7 @@ class Projection:
             for p, r in zip(packed, self._ranks, strict=True)
         ]
 
-    def solver(self, grams: Grams) -> Callable[[Rows, Moments, float, Any], KroneckerSum]:
-        """A function from the products, the data's moments, the offset and a type, to a model."""
+    def solver(self, grams: Grams) -> Solver:
         blocks = self._tile_grams(grams)
         ridges = [DAMPING * np.einsum("tkk->t", b)[:, None] / b.shape[1] + 1e-200 for b in blocks]
         damped = [
@@ -171,53 +192,74 @@ class Projection:
             inverses = list(map(np.linalg.inv, damped))
 
             def solve(sides: list[Array]) -> list[Array]:
-                return [
-                    (i @ rhs[..., None])[..., 0] for i, rhs in zip(inverses, sides, strict=True)
-                ]
+                return list(map(np.matmul, inverses, sides))
 
-        def model(products: Rows, moments: Moments, offset: float, dtype: Any) -> KroneckerSum:
-            if not moments.count:
-                return KroneckerSum((), self._shape, dtype=dtype, stop_reason="empty")
-            unit = max(moments.unit, abs(offset))
-            sides = [rhs / unit for rhs in self._assemble(products, self._ranks)]
-            total = (
-                moments.weight * math.hypot(moments.std / unit, (moments.mean - offset) / unit) ** 2
-            )
-            rss, found = total, {}
+        def models(
+            products: Rows, moments: Sequence[Moments], offsets: Sequence[float], dtype: Any
+        ) -> list[KroneckerSum]:
+            count, numbers = len(moments), len(self._bs)
+            units = np.maximum([m.unit for m in moments], np.abs(offsets))
+            sums = self._assemble(products, [rank * count for rank in self._ranks])
+            sides = [rhs.reshape(len(rhs), -1, count) / units for rhs in sums]
+            gains, (scales, energies) = np.zeros(count), np.empty((2, count, numbers))
+            factors: list[Any] = [None] * numbers
             groups = self._members.values(), self._configs, solve(sides), sides, blocks, ridges
             for members, config, left, rhs, block, ridge in zip(*groups, strict=True):
-                rss -= float(np.vdot(left, rhs + ridge * left))
-                energies = (np.square(left) * np.einsum("tkk->tk", block)).sum(axis=0)
-                for number, a, energy in zip(members, left.T, energies.tolist(), strict=True):
-                    norm = float(np.linalg.norm(a))
-                    a = (a / norm if norm else a + len(a) ** -0.5).reshape(config)
-                    found[number] = Term(norm * unit, a.astype(dtype), self._bs[number]), energy
-            terms, shares = zip(*map(found.get, sorted(found)), strict=True) if found else ((), ())
-            # The sums cannot resolve what is left below their own rounding, nor the model's.
-            floor = max(1e-8, float(np.finfo(dtype).eps) / 4) * math.sqrt(total)
-            error = math.hypot(math.sqrt(max(rss, 0)), floor * bool(terms)) / math.sqrt(
-                moments.weight
-            )
-            rel_error = (
-                error * unit / moments.std
-                if moments.std
-                else math.inf
-                if rss > floor**2 * 100
-                else 0.0
-            )
-            return KroneckerSum(
-                terms,
-                self._shape
-                if not terms or terms[0].b.shape in self._members
-                else (1,) * len(self._shape),
-                offset,
-                dtype=dtype,
-                rel_error=rel_error,
-                stop_reason="converged",
-                explained=shares_of(1 - max(rss, 0) / (total or 1), shares),
-            )
+                gains += np.einsum("tkn,tkn->n", left, rhs + ridge[..., None] * left)
+                squares = np.square(left)
+                energies[:, members] = (squares * np.einsum("tkk->tk", block)[..., None]).sum(0).T
+                norms = np.sqrt(squares.sum(axis=0))
+                scales[:, members] = (norms * units).T
+                even = np.full_like(left, len(left) ** -0.5)
+                unit_norm = np.divide(left, norms, out=even, where=norms > 0).transpose(1, 2, 0)
+                for number, a in zip(members, unit_norm.astype(dtype, order="C"), strict=True):
+                    factors[number] = a.reshape(count, *config)
+            return [
+                self._model(
+                    list(map(Term, scales[n].tolist(), [a[n] for a in factors], self._bs)),
+                    energies[n].tolist(),
+                    float(gains[n]),
+                    float(units[n]),
+                    moments[n],
+                    offsets[n],
+                    dtype,
+                )
+                for n in range(count)
+            ]
 
-        return model
+        return models
+
+    def _model(
+        self,
+        terms: list[Term],
+        energies: list[float],
+        gain: float,
+        unit: float,
+        moments: Moments,
+        offset: float,
+        dtype: Any,
+    ) -> KroneckerSum:
+        """``energies``, and the ``gain`` in the sum of squares, are in squares of ``unit``."""
+        if not moments.count:
+            return KroneckerSum((), self._model_shape, dtype=dtype, stop_reason="empty")
+        total = moments.weight * math.hypot(moments.std / unit, (moments.mean - offset) / unit) ** 2
+        rss = max(total - gain, 0)
+        # The sums cannot resolve what is left below their own rounding, nor the model's.
+        floor = max(1e-8, float(np.finfo(dtype).eps) / 4) * math.sqrt(total)
+        if moments.std:
+            error = math.hypot(math.sqrt(rss), floor * bool(terms)) / math.sqrt(moments.weight)
+            rel_error = error * unit / moments.std
+        else:
+            rel_error = math.inf if rss > floor**2 * 100 else 0.0
+        return KroneckerSum(
+            terms,
+            self._model_shape,
+            offset,
+            dtype=dtype,
+            rel_error=rel_error,
+            stop_reason="converged",
+            explained=shares_of(1 - rss / (total or 1), energies),
+        )
 
     def _joint_solver(
         self, blocks: list[Array], cross: dict[tuple[int, int], Any]
@@ -245,29 +287,13 @@ class Projection:
             preconditioner = scipy.sparse.block_diag(list(inverses), format="csr")
 
             def direct(rhs: Array) -> Any:
-                return scipy.sparse.linalg.cg(matrix, rhs, M=preconditioner, **ITERATIVE)[0]
+                cg = partial(scipy.sparse.linalg.cg, matrix, M=preconditioner, **ITERATIVE)
+                return np.stack([cg(column)[0] for column in rhs.T], axis=-1)
 
         def solve(sides: list[Array]) -> list[Array]:
-            flat = direct(np.concatenate([rhs.ravel() for rhs in sides]))
-            parts = np.split(flat, np.cumsum([rhs.size for rhs in sides])[:-1])
+            stacked = [rhs.reshape(-1, rhs.shape[-1]) for rhs in sides]
+            ends = np.cumsum(list(map(len, stacked)))
+            parts = np.split(direct(np.concatenate(stacked)), ends[:-1])
             return [part.reshape(rhs.shape) for part, rhs in zip(parts, sides, strict=True)]
 
         return solve
-
-
-class Projector:
-    """Projects slices in memory in turn, and solves anew only when the gaps or weights change."""
-
-    def __init__(self, model: KroneckerSum, shape: Shape) -> None:
-        self._projection, self._box = Projection([t.b for t in model.terms], shape), whole(shape)
-        self._last: tuple[Array | None, Any] | None = None
-
-    def __call__(
-        self, values: Array, weights: Array | None, moments: Moments, offset: float
-    ) -> KroneckerSum:
-        weight, projection = cell_weights(values, weights), self._projection
-        if self._last is None or not np.array_equal(self._last[0], weight):  # type: ignore[arg-type]
-            self._last = weight, projection.solver(projection.grams(weight, self._box))
-        products = projection.products(values, weight, self._box, offset)
-        model: KroneckerSum = self._last[1](products, moments, offset, values.dtype)
-        return model

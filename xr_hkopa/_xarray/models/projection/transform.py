@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import starmap
 from typing import Any
@@ -18,7 +18,8 @@ from ...._core.arrays.moments import Moments
 from ...._core.arrays.tiling import boxes, regular_edges
 from ...._core.arrays.types import Array, Shape
 from ...._core.fit.blocks import Part
-from ...._core.residual.projection import Projector, common_shape, offset_for
+from ...._core.residual.projection import common_shape, offset_for
+from ...._core.residual.slice_projection import Slice, project
 from ...._dask.blocks import grid_chunks, identities_of, map_regions, regions
 from ...._dask.projecting import project_in_chunks
 from ...._dask.routes import in_chunks
@@ -56,33 +57,32 @@ def _project_slices(
 ) -> tuple[Array, ...]:
     """The gufunc."""
     arrays = blank(values.shape[:-ndim], capacity, ndim, dtype)
-    last: tuple[Any, Projector] | None = None
-    with one_blas_thread():
+
+    def slices() -> Iterator[Slice]:
         for index, cells, weight in checked_slices(values, weights, ndim):
             model, moments = slice_at(models, index).model, survey(cells, weight)
-            if last is None or last[0] is not model:
-                last = model, Projector(model, cells.shape)
-            offset = offset_for(model, moments)
-            pack(last[1](cells, weight, moments, offset), row_at(arrays, index))
+            yield Slice(model, cells, weight, moments, offset_for(model, moments))
+
+    with one_blas_thread():
+        for index, model in zip(np.ndindex(values.shape[:-ndim]), project(slices()), strict=True):
+            pack(model, row_at(arrays, index))
     return tuple(arrays.values())
 
 
 def _project_blocks(values: Array, weights: Array | None, models: Array, block: Shape) -> Array:
     ndim = len(block)
     out = np.empty(values.shape[:-ndim] + models.shape[-ndim:], object)
-    windows = list(
-        zip(
-            np.ndindex(out.shape[-ndim:]),
-            boxes(regular_edges(values.shape[-ndim:], block)),
-            strict=True,
-        )
-    )
+    checked = list(checked_slices(values, weights, ndim))
+    windows = boxes(regular_edges(values.shape[-ndim:], block))
     with one_blas_thread():
-        for index, cells, weight in checked_slices(values, weights, ndim):
-            for place, box in windows:
-                own, part = None if weight is None else weight[box], cells[box]
-                moments, model = Moments.of(part, own), slice_at(models, index)[place].model
-                model = Projector(model, part.shape)(part, own, moments, moments.mean)
+        for place, box in zip(np.ndindex(out.shape[-ndim:]), windows, strict=True):
+            slices = {}
+            for index, cells, weight in checked:
+                own = None if weight is None else weight[box]
+                moments, model = Moments.of(cells[box], own), slice_at(models, index)[place].model
+                slices[index] = Slice(model, cells[box], own, moments, moments.mean)
+            for index, model in zip(slices, project(slices.values()), strict=True):
+                moments = slices[index].moments
                 error = model.rel_error * moments.std if moments.std else 0.0
                 out[index + place] = Part(model, moments, error)
     return out
