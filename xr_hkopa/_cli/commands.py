@@ -9,11 +9,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import dask
 import xarray as xr
 
 from .._archive.store.reading import open_archive
 from .._archive.store.stores import open_store
 from .._core.fit.options import Options
+from .._dask import regrouping
 from .._dask.routes import gather_limit
 from .._files import images, outputs
 from .._files.inputs import Groups, Input, is_url
@@ -28,6 +30,14 @@ from .facts import Facts
 
 #: Beside the model of a file's only field: the group with all else that the file held.
 REST = "hkopa_rest"
+REGROUP_LIMIT = "128 MiB"
+
+
+def run(args: Namespace) -> Facts:
+    """Our inputs are stored, so they can be read again, where that saves memory."""
+    with dask.config.set({regrouping.LIMIT: dask.config.get(regrouping.LIMIT, REGROUP_LIMIT)}):
+        found: Facts = globals()[args.command](args)
+    return found
 
 
 def _input(args: Namespace) -> Input:

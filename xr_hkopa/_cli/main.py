@@ -115,7 +115,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             from . import commands
 
             with _cluster(args):
-                facts = getattr(commands, args.command)(args)
+                facts = commands.run(args)
         except KeyboardInterrupt:
             print("xr-hkopa: interrupted", file=sys.stderr)
             return 130

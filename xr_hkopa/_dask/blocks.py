@@ -31,7 +31,8 @@ from .._core.fit.options import Options, Plan, make_plan
 from .._core.model.block_sum import BlockSum
 from .._core.residual.base import LARGE_ARRAY
 from .progress import compute_watched
-from .stacks import checked_slices, chunked_like, in_chunks_of, slice_at, task_chunks
+from .regrouping import regrouped
+from .stacks import checked_slices, chunked_like, slice_at, task_chunks
 from .threads import one_blas_thread
 
 #: A region holds at most this many cells, unless one block is larger.
@@ -85,7 +86,7 @@ def regions(values: Any, weights: Any, block: Shape) -> tuple[da.Array, da.Array
         counts[axis] = min(counts[axis] * fewest, -(-shape[axis] // block[axis]))
     region = tuple(map(operator.mul, counts, block))
     chunks = task_chunks(values.shape[:-ndim], given[:-ndim], math.prod(region)) + region
-    values = in_chunks_of(values, chunks)
+    values = regrouped(values, chunks)
     return values, None if weights is None else chunked_like(weights, values)
 
 

@@ -19,7 +19,8 @@ from dask.highlevelgraph import HighLevelGraph
 
 from ..._core.arrays.tiling import boxes, regular_edges, shrink_to
 from ..._core.arrays.types import Array, Shape
-from ..._dask.stacks import in_chunks_of, task_chunks
+from ..._dask.regrouping import regrouped
+from ..._dask.stacks import task_chunks
 from ..._dask.threads import one_blas_thread
 from ..block.encode import encode, measure
 from ..block.payload import exact_payload
@@ -138,7 +139,7 @@ def store_part(data: Any, job: Job) -> Any:
     )
     for axis, size in zip(looped, sizes, strict=True):
         chunk[axis] = size
-    (source,) = dask.optimize(in_chunks_of(data, tuple(chunk)))
+    (source,) = dask.optimize(regrouped(data, tuple(chunk)))
     name, tasks = f"hkopa-compress-{uuid.uuid4().hex}", dict[Any, Any]()
     for index in np.ndindex(source.numblocks):
         corner = tuple(map(operator.mul, index, chunk))

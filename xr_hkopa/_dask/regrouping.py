@@ -1,0 +1,70 @@
+"""Rechunking that reads its source several times, if once would hold too much of it."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.optimization import cull
+from dask.utils import parse_bytes
+
+from .._core.arrays.tiling import boxes, relative
+from .._core.arrays.types import Array, Box, Shape
+from .client import active_client
+from .stacks import in_chunks_of
+
+#: Dask's setting for the bytes that may be held. It is unset by default, because the source may be
+#: costly to compute.
+LIMIT = "hkopa.regroup-limit"
+
+
+def regrouped(array: Any, chunks: Shape) -> da.Array:
+    """In regular ``chunks``.
+
+    One that is deep in time needs many whole maps, which Dask holds until it has cut up all of
+    each. Over the limit, each band of rows is therefore cut from a read of its own.
+    """
+    limit = dask.config.get(LIMIT, None)
+    if limit is None or not isinstance(array, da.Array) or _is_on_workers(array):
+        return in_chunks_of(array, chunks)
+    needed = list(map(min, chunks, array.shape))
+    held, steps = list(map(max, needed, array.chunksize)), list(array.shape)
+    if held != list(array.chunksize):
+        for axis, size in enumerate(needed):
+            excess = math.prod(held) * array.itemsize / parse_bytes(limit)
+            if excess > 1 and held[axis] > size:
+                held[axis] = steps[axis] = max(int(held[axis] / excess) // size, 1) * size
+    return (array if steps == list(array.shape) else _in_bands(array, steps)).rechunk(chunks)
+
+
+def _is_on_workers(array: da.Array) -> bool:
+    client = active_client()
+    return client is not None and bool(client.futures_of(array))
+
+
+def _window(graph: dict[Any, Any], key: Any, box: Box) -> Array:
+    return np.array(dask.get(graph, key, callbacks=())[box])
+
+
+def _in_bands(array: da.Array, steps: list[int]) -> da.Array:
+    """Cut at each multiple of ``steps`` too. Every part computes its chunk for itself.
+
+    ``dask.graph_manipulation.clone`` would do, but Dask then fails to fuse the copies' tasks.
+    """
+    (source,) = dask.optimize(array)
+    graph, name, tasks = dict(source.__dask_graph__()), f"band-{tokenize(array, steps)}", {}
+    starts = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
+    edges = [sorted({*own, *range(0, own[-1], n)}) for own, n in zip(starts, steps, strict=True)]
+    for place, box in zip(np.ndindex(*(len(e) - 1 for e in edges)), boxes(edges), strict=True):
+        index = [bisect.bisect(own, side.start) - 1 for own, side in zip(starts, box, strict=True)]
+        chunk = tuple(slice(own[i], own[i + 1]) for own, i in zip(starts, index, strict=True))
+        key = (source.name, *index)
+        tasks[name, *place] = (partial(_window, cull(graph, [key])[0], key, relative(box, chunk)),)
+    return da.Array(tasks, name, [tuple(np.diff(e).tolist()) for e in edges], dtype=array.dtype)
