@@ -52,6 +52,17 @@ def test_planted_tiles_too_large_for_the_patches_are_found(configs, target):
     assert configs_of(fit(da.from_array(array, 500), out_of_core=True, **target)) == sorted(configs)
 
 
+@pytest.mark.parametrize(
+    ("configs", "seed"), [([(8, 32), (16, 512)], 27), ([(32, 4), (32, 32), (16, 128), (32, 4)], 5)]
+)
+def test_a_large_tile_is_not_given_as_the_halves_that_the_patches_show(configs, seed):
+    array = planted((1024, 1024), configs, [1, 0.8, 0.7, 0.5][: len(configs)], noise=1, seed=seed)
+    model = fit(da.from_array(np.float32(array), 500), out_of_core=True, n_terms=len(configs))
+    assert configs_of(model) == sorted(configs) == sorted(step.config for step in model.history)
+    assert model.rel_error == pytest.approx(rel_error(by_kron(model), array), rel=1e-5)
+    assert model.rel_error < 1 / array.std()
+
+
 def test_the_route_goes_by_size(stored):
     def reads():
         store = counting(stored)

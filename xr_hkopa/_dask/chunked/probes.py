@@ -6,10 +6,12 @@ They are picked out of the chunks once, and then kept.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from ..._core.arrays.configs import tile_of
 from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Array, Box, Shape
 from ..._core.model.expand import expand_points
@@ -57,27 +59,42 @@ class Probes:
             if self._weights is not None:
                 self._weights.reshape(-1)[positions] = weights
 
-    def estimate(self, view: View, groups: Sequence[Group]) -> Array:
-        """``Sampler.estimate`` of the residual, or 0 where that is within the sampling error.
+    @cached_property
+    def _points(self) -> tuple[Array, Array]:
+        return self._sampler.points()
 
-        The terms are subtracted here, with no read.
-        """
-        unit, side = view.moments.unit, self._sampler.side
-        residual = np.empty(self._values.shape)
+    def _residual(self, number: int, view: View, groups: Sequence[Group]) -> tuple[Array, Array]:
+        """The probe of one configuration less these terms, with no read, and its weights."""
+        corners, within = (each[number] for each in self._points)
+        points = np.moveaxis(corners[:, None] + within, -1, 0)
+        real = np.logical_and.reduce(
+            [index < n for index, n in zip(points, view.shape, strict=True)]
+        )
+        cells = (self._values[number].astype(np.float64) - view.offset) / view.moments.unit
+        if groups:
+            cells = (cells - expand_points(groups, list(points))) * real
+        weights = (
+            real * ~np.isnan(cells) * (1.0 if self._weights is None else self._weights[number])
+        )
+        return np.nan_to_num(cells), weights
+
+    def matrix(
+        self, number: int, view: View, groups: Sequence[Group]
+    ) -> tuple[Array, Array, Array]:
+        """Part of the rearranged residual, its weights, and the number of each of its rows."""
+        config, (rows, columns) = self._sampler.configs.configs[number], self._sampler.sizes[number]
+        cells, weights = (each[:rows, :columns] for each in self._residual(number, view, groups))
+        tiles = self._points[0][number, :rows] // tile_of(config, view.padded)
+        return cells, weights, np.asarray(np.ravel_multi_index(tuple(tiles.T), config))
+
+    def estimate(self, view: View, groups: Sequence[Group]) -> Array:
+        """``Sampler.estimate`` of the residual, or 0 where that is within the sampling error."""
+        side, residual = self._sampler.side, np.empty(self._values.shape)
         weights = np.empty_like(residual) if view.weighted else None
-        for c, (corners, within) in enumerate(zip(*self._sampler.points(), strict=True)):
-            points = np.moveaxis(corners[:, None] + within, -1, 0)
-            real = np.logical_and.reduce(
-                [index < n for index, n in zip(points, view.shape, strict=True)]
-            )
-            cells = (self._values[c].astype(np.float64) - view.offset) / unit
-            if groups:
-                cells = (cells - expand_points(groups, list(points))) * real
+        for number in range(len(residual)):
+            residual[number], weight = self._residual(number, view, groups)
             if weights is not None:
-                weights[c] = (
-                    real * ~np.isnan(cells) * (1 if self._weights is None else self._weights[c])
-                )
-            residual[c] = np.nan_to_num(cells)
+                weights[number] = weight
         rows = np.arange(0, residual.size, side, dtype=np.uint64).reshape(-1, side)
         columns = np.tile(np.arange(side, dtype=np.uint64), (len(rows), 1))
         flat_weights = None if weights is None else weights.reshape(-1)

@@ -14,8 +14,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.arrays.configs import is_nested, tile_of
+from ..._core.arrays.configs import is_nested, sides, tile_of
 from ..._core.arrays.terms import Group
+from ..._core.arrays.types import Config
 from ..._core.fit.backfitting import backfit, limits
 from ..._core.fit.criterion import noise_threshold, record
 from ..._core.fit.greedy import affordable, greedy
@@ -26,6 +27,7 @@ from ..._core.kernels.merit import to_score
 from ..._core.model.history import Step, StopReason
 from ..._core.residual.base import Residual
 from .residual import ANSWER_SIZE, ChunkedResidual, fitting
+from .split_tiles import split_tiles
 from .subspace import Subspace
 from .survey import Samples
 from .sweeps import correlations
@@ -55,6 +57,8 @@ class SampleLedSearch:
         self._found: list[Group] = []
         self._merits: list[float] = []
         self._first: float | None = None
+        #: The configurations that were tried in place of their parts, with their ranks till then.
+        self._tried: set[tuple[Config, int]] = set()
 
     def _merit(self, share: float, n_params: float) -> float:
         return to_score(share) - self._penalty * n_params / self.residual.count
@@ -103,7 +107,6 @@ class SampleLedSearch:
     def _contenders(self, threshold: float) -> list[Subspace]:
         """Iterations for the configurations whose probes beat a merit."""
         configs, probed = self.residual.configs, self._probed()
-        rank = int(min(self._wanted() or EXCHANGES, self._plan.max_terms, CONTENDER_RANK))
         # So few as these were named as candidates, and are not left to the chance of a probe.
         few = len(probed) <= CONTENDERS or threshold == -math.inf
         best = [i for merit, i in probed if few or merit > CLEARLY * max(threshold, 0)][:CONTENDERS]
@@ -116,8 +119,13 @@ class SampleLedSearch:
             return nested and 0 < merits[i] < NESTED_SHARE * merits[j]
 
         best = [i for i in best if few or not any(is_part_of(i, j) for j in best)]
-        del best[fitting([configs.params[i] * rank for i in best], 2 * ANSWER_SIZE) :]
-        return [self.residual.subspace(configs.configs[i], rank) for i in best]
+        return self._subspaces([configs.configs[i] for i in best])
+
+    def _subspaces(self, configs: Sequence[Config]) -> list[Subspace]:
+        """For as many of these as two reads can hold."""
+        rank = int(min(self._wanted() or EXCHANGES, self._plan.max_terms, CONTENDER_RANK))
+        sizes = [sum(sides(config, self.residual.shape)) * rank for config in configs]
+        return [self.residual.subspace(c, rank) for c in configs[: fitting(sizes, 2 * ANSWER_SIZE)]]
 
     def _decompose(self, subspaces: list[Subspace], threshold: float) -> list[Subspace]:
         """Finish those that may yet beat a merit."""
@@ -239,14 +247,43 @@ class SampleLedSearch:
     def _make_way(self, count: int) -> None:
         """Put back the last terms, so that ``count`` more may be added."""
         while count > self._wanted():
-            self.residual.put_back(self._found.pop().config, 1)
-            del self._history[-1], self._merits[-1]
+            self._put_back_last()
+
+    def _put_back_last(self) -> Group:
+        self.residual.put_back(self._found[-1].config, 1)
+        del self._history[-1], self._merits[-1]
+        return self._found.pop()
+
+    def _drop_parts(self) -> list[Config]:
+        """Put back the terms that are part of one with a larger tile, and name those tiles."""
+        residual, (patches, probes) = self.residual, self._samples
+        ranks = Counter(term.config for term in self._found)
+        untried = [
+            number
+            for number, config in enumerate(residual.configs.configs)
+            if not (patches and patches.shows(config))
+            and (config, ranks[config]) not in self._tried
+            and residual.configs.params[number] <= self._plan.max_params
+        ]
+
+        def is_better(share: float, size: int, own: float, own_size: int) -> bool:
+            return share > CLEARLY * own and self._merit(share, size) > self._merit(own, own_size)
+
+        wholes = dict(split_tiles(residual, probes, self._found, untried, is_better))
+        self._tried |= {(config, ranks[config]) for config in wholes}
+        parts, kept = {part for each in wholes.values() for part in each}, list[Group]()
+        while not parts.isdisjoint(self._found):
+            kept.insert(0, self._put_back_last())
+        if kept := [term for term in kept if term not in parts]:
+            self._add(kept)
+        return list(wholes)[:CONTENDERS]
 
     def run(self) -> Outcome:
         residual, plan, options = self.residual, self._plan, self._plan.options
         threshold, exchanges, sweeps = self._patch_merit(), EXCHANGES, list[float]()
         contenders = self._contenders(threshold)
         reason: StopReason | None = None
+        is_refined = True
         while True:
             # A full model takes a term only in place of its last, or else its last but one...
             floors = [-math.inf] * self._wanted()
@@ -268,12 +305,16 @@ class SampleLedSearch:
                 reason = reason if len(self._history) == count else None  # the patches may go on
             if not reason and len(self._history) == count:
                 reason = "precision" if self._most_params() else "max_params"
+            if reason and not callable(options.rule) and (wholes := self._drop_parts()):
+                reason, threshold, contenders = None, self._patch_merit(), self._subspaces(wholes)
+                is_refined = False
+                continue
             open_ended = reason not in ("explained", "callable", "exact", "max_params")
             full = reason in ("n_terms", "max_terms")
             threshold = self._merits[-1] if full else 0.0 if reason else self._patch_merit()
             contenders = self._contenders(threshold) if open_ended and exchanges else []
-            if len(self._history) > count:
-                sweeps = self._refine(contenders)
+            if len(self._history) > count or not is_refined:
+                sweeps, is_refined = self._refine(contenders), True
             if reason in (None, "explained") or (residual.is_exact and not full):
                 reason = is_done(
                     replace(plan, options=_without_callable(options)), residual, self._history

@@ -1,0 +1,85 @@
+"""Terms that are only part of a term with a larger tile.
+
+The patches cannot show a large tile, but may show half of it. Such a part gives itself away: its
+``a`` is a Kronecker product, of the whole term's ``a`` and the place of the part within the tile.
+So is the ``a`` of a smooth field, and the probes tell the two apart.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from ..._core.arrays.terms import Group
+from ..._core.arrays.tiling import rearrange
+from ..._core.arrays.types import Array, Config
+from .probes import Probes
+from .residual import ChunkedResidual
+
+#: A smaller part leaves so much of the whole that the search finds it anyway.
+MOST_PARTS = 8
+#: The share of a part's ``a`` that is such a product.
+PRODUCT_SHARE = 0.7
+#: On the probe, the whole must gain so many standard deviations more than its part.
+SIGNIFICANCE = 5
+
+
+def _whole_left(term: Group, whole: Config) -> Array | None:
+    """The ``a`` of the term that this would be a part of, if it can be."""
+    if np.mod(term.config, whole).any() or not 1 < len(term.left) / math.prod(whole) <= MOST_PARTS:
+        return None
+    matrix = rearrange(term.left.reshape(term.config), whole)
+    energies, places = np.linalg.eigh(matrix.T @ matrix)
+    return matrix @ places[:, -1] if energies[-1] > PRODUCT_SHARE * energies.sum() else None
+
+
+def _shares(
+    residual: ChunkedResidual,
+    probes: Probes,
+    number: int,
+    left: Array,
+    parts: Sequence[Group],
+) -> tuple[float, float] | None:
+    """Of the probe with ``parts`` put back: what a term with this ``left`` explains, and what the
+    first part does. On the same cells, the luck of the sample cancels. None if it may be chance.
+    """
+    without = [*residual.groups.values(), *(part.scaled(-1) for part in parts)]
+    cells, weights, rows = probes.matrix(number, residual.view, without)
+    rest = probes.matrix(number, residual.view, [*without, parts[0]])[0]
+    basis = weights * left[rows, None]
+    basis /= np.sqrt(left[rows] @ basis) + 1e-300
+    # With random signs on its rows, ``rest`` would give a gain of this mean and spread.
+    gram = (basis * rest) @ (basis * rest).T
+    chance, spread = np.trace(gram), 2 * np.linalg.norm(np.triu(gram, 1))
+    gain, total = np.square((basis * cells).sum(axis=0)).sum() - chance, np.sum(weights * cells**2)
+    own = total - np.sum(weights * rest**2)
+    if own <= spread or gain - own <= SIGNIFICANCE * spread:
+        return None
+    return gain / total, own / total
+
+
+def split_tiles(
+    residual: ChunkedResidual,
+    probes: Probes,
+    terms: Sequence[Group],
+    numbers: Sequence[int],
+    is_better: Callable[[float, int, float, int], bool],
+) -> Iterator[tuple[Config, list[Group]]]:
+    """Of the configurations with these ``numbers``, those that beat their parts among ``terms``.
+
+    ``is_better`` takes the share and the parameters of the whole, and those of its best part.
+    """
+    for number in numbers:
+        whole, size = residual.configs.configs[number], residual.configs.params[number]
+        lefts = {term: a for term in terms if (a := _whole_left(term, whole)) is not None}
+        if not (parts := sorted(lefts, key=lambda part: -part.energies[0])):
+            continue
+        # The other parts may have gone into terms that have the whole tile.
+        others = [term for term in terms if term.config == whole]
+        for tried in [parts, parts + others][: 1 + bool(others)]:
+            shares = _shares(residual, probes, number, lefts[parts[0]], tried)
+            if shares and is_better(shares[0], size, shares[1], parts[0].term_params):
+                yield whole, tried
+                break
