@@ -43,7 +43,7 @@ def write_append_and_replace(store, air, **options):
     air[:2].chunk(time=1).hkopa.compress(store, max_error=0.3, **options)
     air[2:].hkopa.compress(store, append_dim="time", **options)
     assert_holds(store, air, **options)
-    (air[:3] + 5).hkopa.compress(store, max_error=0.3, mode="w", **options)
+    (air[:3] + 5).assign_attrs(air.attrs).hkopa.compress(store, max_error=0.3, mode="w", **options)
     assert_holds(store, air[:3] + 5, **options)
 
 
@@ -65,7 +65,7 @@ def test_every_kind_of_store(air, tmp_path, monkeypatch, kind):
         store = zarr.storage.ZipStore("a.zip")
     if kind == "icechunk":
         store.session.commit("an archive")
-    assert "air" in xr.open_dataset(store)  # which finds the engine
+    assert xr.backends.list_engines()["hkopa"].guess_can_open(store)
 
 
 def test_icechunk_replaces_plain_zarr(air):
@@ -148,6 +148,7 @@ def test_groups_through_an_archive_and_a_model(air, tmp_path):
         xr.open_datatree(tmp_path),
         tree(air).hkopa.fit(rel_error=0.005).hkopa.reconstruct(),
     ):
-        xr.testing.assert_allclose(back, tree(air), atol=0.3)
+        for _, (ours, given) in xr.group_subtrees(back, tree(air)):
+            xr.testing.assert_allclose(ours.to_dataset(), given.to_dataset(), atol=0.3)
         assert back["empty"].attrs == {"k": 1}
     assert list(xr.open_dataset(tmp_path, group="a/b")) == ["neg"]

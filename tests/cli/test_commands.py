@@ -82,7 +82,8 @@ def test_images_keep_their_depth(run, suffix, dtype, colour):
     if suffix.lower().startswith("tif"):
         tifffile.imwrite(f"in.{suffix}", pixels, photometric="rgb" if colour else "minisblack")
     else:
-        imagecodecs.imwrite(f"in.{suffix}", pixels, codec="jpeg8" if suffix == "JPG" else "png")
+        encode = imagecodecs.jpeg8_encode if suffix == "JPG" else imagecodecs.png_encode
+        Path(f"in.{suffix}").write_bytes(encode(pixels))
     facts = run("fit", f"in.{suffix}", "model.zarr", "--rel-error", "0.1")
     assert facts["variables"]["image"]["dims"] == ["y", "x", "band"][: 2 + colour]
     run("reconstruct", "model.zarr", f"out.{suffix}")

@@ -94,7 +94,6 @@ def as_model(
             new_axis=range(len(axes), len(axes) + like.ndim),
             chunks=(*chunks, *((size,) for size in like.shape)),
             meta=np.empty((0,) * (len(axes) + like.ndim), like.dtype),
-            token=name,
         )
 
     likes = _blank((), capacity, ndim, builder.dtype)
