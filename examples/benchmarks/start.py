@@ -8,8 +8,10 @@ import subprocess
 import sys
 import tempfile
 
+import numpy as np
 from measure import heading, row
 
+ROUNDS = 3
 CALLS = {
     "`fit(x, n_terms=3)`, 64 × 48": ((64, 48), "xr_hkopa.fit(x, n_terms=3)"),
     "the same, 512 × 512": ((512, 512), "xr_hkopa.fit(x, n_terms=3)"),
@@ -47,10 +49,11 @@ def main():
         "empty / baseline's",
         "again / baseline's",
     )
+    baseline = os.environ.get("HKOPA_BASELINE")
     for label, (shape, call) in CALLS.items():
-        cold, warm, again = seconds(shape, call, "")
-        ratios = "", ""
-        if (baseline := os.environ.get("HKOPA_BASELINE")) and "fit" in call:
-            theirs = seconds(shape, call, baseline)
-            ratios = cold / theirs[0], again / theirs[2]
+        packages = ["", baseline] if baseline and "fit" in call else [""]
+        # They take turns, and the best of each counts, since other work only ever adds time.
+        rounds = [[seconds(shape, call, package) for package in packages] for _ in range(ROUNDS)]
+        (cold, warm, again), *others = np.min(rounds, axis=0).tolist()
+        ratios = (cold / others[0][0], again / others[0][2]) if others else ("", "")
         row(label, cold, warm, again * 1000, *ratios)

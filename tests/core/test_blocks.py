@@ -32,7 +32,8 @@ def fields(draw):
 def test_a_budget_is_kept_and_the_error_is_true(case, budget):
     field, block = case
     model = fit(field, budget=budget, block=block)
-    assert model.n_params == sum(part.n_params for _, part in model.blocks) <= budget * field.size
+    assert model.n_params == sum(part.n_params for _, part in model.blocks)
+    assert model.n_params <= round(budget * field.size, 6)
     assert model.rel_error == pytest.approx(rel_error(assembled(model), field), rel=1e-3, abs=1e-6)
 
 

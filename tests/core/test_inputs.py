@@ -180,3 +180,15 @@ def test_every_option_is_in_the_signature_with_its_default(function):
     keywords = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
     assert keywords == {"weights": None, **vars(Options())}
     assert all(p.kind is not p.VAR_KEYWORD for p in parameters)
+
+
+@pytest.mark.parametrize("options", [{"n_terms": 4}, {"budget": 0.02}, {"rel_error": 0.2}])
+@pytest.mark.parametrize("level", [0, 300, 1e4])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_error_of_a_large_padded_fit_is_that_of_its_array(camera, options, level, gaps):
+    image = np.float32(camera[:331, :337] + level)
+    image[:40, :90] = np.nan if gaps else image[:40, :90]
+    model, seen = fit(image, center=True, **options), ~np.isnan(image)
+    true = rel_error(model.to_array()[seen], image[seen])
+    assert model.rel_error == pytest.approx(true, rel=1e-5)
+    assert true <= options.get("rel_error", 1)

@@ -12,7 +12,6 @@ from xr_hkopa import rearrange
 from xr_hkopa._core.arrays.configs import all_configs
 from xr_hkopa._core.arrays.terms import Group
 from xr_hkopa._core.kernels import layout, refitting, rows, scoring, vectors
-from xr_hkopa._core.kernels.climb import neighbours
 from xr_hkopa._core.kernels.lanczos import lanczos
 from xr_hkopa._core.kernels.packed import pack
 
@@ -147,5 +146,5 @@ def test_lanczos_does_not_settle_on_the_second_value(stray, threshold, expected)
 
 def test_neighbours_are_next_in_size_or_nested():
     grid = all_configs((60, 16))
-    found = {grid.configs[i] for i in neighbours(grid, grid.index[4, 4])}
+    found = {grid.configs[i] for i in np.flatnonzero(grid.neighbours(grid.index[4, 4]))}
     assert found == {(2, 4), (3, 4), (5, 4), (12, 4), (20, 4), (4, 2), (4, 8), (2, 8)}

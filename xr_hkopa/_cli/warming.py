@@ -23,7 +23,7 @@ def warm() -> None:
     for dtype, level, gaps in itertools.product((np.float32, np.float64), (0, 1e4), (False, True)):
         large = (planted + noise / 10 + level).astype(dtype)
         large[0, 0] = np.nan if gaps else large[0, 0]
-        fit(large, n_terms=3, progress=False)
+        fit(large, n_terms=3, progress=False).to_array()
         fit(large[:48, :40], n_terms=2, search="exhaustive", progress=False)
         fit(large[:48, :40], n_terms=PYTHON_CALLS, progress=False)
         fit(large[:48, :40], n_terms=3, progress=False)

@@ -97,14 +97,33 @@ class ConfigSet:
         self.columns: Array = math.prod(shape) // self.rows
         self.params: Array = self.rows + self.columns
         self.max_rank: Array = np.minimum(self.rows, self.columns)
+        self._neighbours: dict[int, Array] = {}
 
     def __len__(self) -> int:
         return len(self.configs)
 
     @cached_property
-    def places(self) -> Array:
+    def _places(self) -> Array:
         """The place of each count, by size, among those along its axis."""
         return np.stack([np.unique(c, return_inverse=True)[1] for c in self.counts.T], axis=1)
+
+    def neighbours(self, i: int) -> Array:
+        """Which are a step from number ``i`` on one axis, or doubled on one and halved on another.
+
+        A step leads to the next count in size, or to one a prime factor away. Smooth fields score
+        alike at tiles of like size. Periodic structure, and whatever an earlier term leaves behind,
+        scores alike at tiles that nest.
+        """
+        if i not in self._neighbours:
+            counts, own = self.counts, self.counts[i]
+            ratio, rest = np.divmod(np.maximum(counts, own), np.minimum(counts, own))
+            primes = [r for r in np.unique(ratio).tolist() if len(divisors(r)) == 2]
+            nested = np.isin(ratio, primes) & (rest == 0)
+            stepped = nested | (abs(self._places - self._places[i]) == 1)
+            traded = (counts == 2 * own).any(axis=1) & (2 * counts == own).any(axis=1)
+            changed = (counts != own).sum(axis=1)
+            self._neighbours[i] = (changed == 1) & stepped.any(axis=1) | (changed == 2) & traded
+        return self._neighbours[i]
 
     def worth_padding(self, shape: Shape) -> Array:
         """Which ones cut an axis that was padded from ``shape``. To the others it is waste."""

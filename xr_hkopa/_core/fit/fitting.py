@@ -20,7 +20,7 @@ from ..arrays.inputs import as_float, as_weights, survey
 from ..arrays.moments import Moments
 from ..arrays.types import Array
 from ..model.kronecker_sum import KroneckerSum, shares_of
-from ..residual.base import LARGE_ARRAY, Report, Residual, Setting
+from ..residual.base import LARGE_ARRAY, SMALL_ARRAY, Report, Residual, Setting
 from ..residual.checkpoint import FileJournal, Journal, digest
 from ..residual.dense import DenseResidual
 from ..residual.patches import Sample
@@ -47,6 +47,9 @@ def rounding_error(dtype: np.dtype[Any]) -> float:
 #: A residual after an algorithm has run on it, and what that gave.
 Run: TypeAlias = tuple[Residual, Outcome]
 
+#: Beyond this many units of the last place, rounding is within the margin that a target leaves.
+ROUNDING_FACTOR = 1000
+
 
 class Source(Protocol):
     """One slice, in memory or in chunks."""
@@ -60,7 +63,14 @@ class Source(Protocol):
         """The fits to choose among, such as those with and without padding."""
 
     def rms_error(self, model: KroneckerSum, expected: float) -> float:
-        """The weighted RMSE of the model as users will get it, rounding and all."""
+        """The weighted RMSE of the model as users will get it, rounding and all.
+
+        ``expected`` is that of the residual, which will do wherever rounding cannot tell.
+        """
+
+
+def near_rounding(source: Source, rms_error: float) -> bool:
+    return rms_error <= ROUNDING_FACTOR * float(np.finfo(source.dtype).eps) * source.moments.rms
 
 
 class ArraySource:
@@ -96,6 +106,8 @@ class ArraySource:
             del residual
 
     def rms_error(self, model: KroneckerSum, expected: float) -> float:
+        if self._values.size > SMALL_ARRAY and not near_rounding(self, expected):
+            return expected
         error: Array = model.to_array()
         with concurrently():
             error -= self._values

@@ -22,6 +22,8 @@ from ..residual.search_state import SearchState
 #: more than scoring, so its rounds take nearly every configuration that could win at once.
 ROUND = 4
 SMALL_ROUND = 48
+#: The search climbs from this many of the best.
+LEADERS = 2
 #: Among n configurations, a typical step makes STEP_CELLS * sqrt(n) / cells full scores, since a
 #: climb crosses a grid about sqrt(n) wide. It makes at most STEP_SHARE * n, and LEAST_SCORES or
 #: more.
@@ -109,5 +111,6 @@ class Search:
             self._score(chosen)
             if (left := left - len(chosen)) <= 0:
                 break
-            found = climb.next_round(*rules, self._best_merit, configs.counts, configs.places)
-            chosen = found[:left]
+            leaders = (-self._merits).argsort(kind="stable")[:LEADERS].tolist()
+            near = [configs.neighbours(i) for i in leaders if self._merits[i] > -math.inf]
+            chosen = climb.next_round(*rules, self._best_merit, np.array(near))[:left]

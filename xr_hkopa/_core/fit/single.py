@@ -11,7 +11,6 @@ from ..arrays.configs import SHORTEST_PADDED, ConfigSet, divisors, tile_of
 from ..arrays.terms import Group
 from ..arrays.tiling import cover
 from ..arrays.types import Array, Config, Shape
-from ..kernels.climb import neighbours
 from ..residual.base import Residual
 from .backfitting import backfit
 from .goal import Goal, Rating
@@ -75,8 +74,8 @@ class Survey:
             close = [
                 c for estimate, c in leaders[:LEADERS] if estimate <= (missed, value * (1 + CLOSE))
             ]
-            near = (neighbours(configs, configs.index[config]) for config in [*close, self.best])
-            chosen = {int(i) for indices in near for i in indices if usable[i]}
+            near = [configs.neighbours(configs.index[config]) for config in [*close, self.best]]
+            chosen = set(np.flatnonzero(np.any(near, axis=0) & usable).tolist())
 
     def _starts(self, usable: Array) -> set[int]:
         configs = self._configs

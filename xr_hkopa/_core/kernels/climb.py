@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays.configs import ConfigSet
 from ..arrays.types import Array
 from .jit import brief, internal
 from .merit import merit, to_score
@@ -36,8 +35,6 @@ ENTRY = np.dtype(
 #: For every four places in the first round, so many uncalibrated and calibrated ones are taken.
 FIRST_UNCALIBRATED = 2
 FIRST_CALIBRATED = 3
-#: The search climbs from this many of the best.
-LEADERS = 2
 #: Upper bounds on a score, as multiples of its sample's and of its earlier score.
 SAMPLE_SAFETY = 1.5
 OLD_SCORE_SAFETY = 1.08
@@ -63,44 +60,6 @@ def _top(merits: Array, most: Any) -> Array:
                 place -= 1
             top[place], count = i, min(count + 1, most)
     return top[:count]
-
-
-@internal
-def _is_prime(number: int) -> bool:
-    divisor = 2
-    while divisor * divisor <= number and number % divisor:
-        divisor += 1
-    return divisor * divisor > number
-
-
-@brief
-def _is_neighbour(counts: Array, places: Array, i: int) -> Array:
-    """A mask (n,) of ``neighbours``, from a ``ConfigSet``'s ``counts`` and ``places`` (n, ndim)."""
-    near = np.empty(len(counts), np.bool_)
-    for j in range(len(counts)):
-        changed = doubled = halved = last = 0
-        for axis in range(counts.shape[1]):
-            if counts[j, axis] != counts[i, axis]:
-                changed, last = changed + 1, axis
-                doubled += counts[j, axis] == 2 * counts[i, axis]
-                halved += 2 * counts[j, axis] == counts[i, axis]
-        if changed == 1:
-            low, high = min(counts[i, last], counts[j, last]), max(counts[i, last], counts[j, last])
-            nested = high % low == 0 and _is_prime(high // low)
-            near[j] = nested or abs(places[i, last] - places[j, last]) == 1
-        else:
-            near[j] = changed == 2 and doubled == 1 and halved == 1
-    return near
-
-
-def neighbours(configs: ConfigSet, i: int) -> Array:
-    """Those one step from number ``i`` on one axis, or doubled on one and halved on another.
-
-    A step leads to the next count in size, or to one a prime factor away. Smooth fields score alike
-    at tiles of like size. Periodic structure, and whatever an earlier term leaves behind, scores
-    alike at tiles that nest.
-    """
-    return np.flatnonzero(_is_neighbour(configs.counts, configs.places, i))
 
 
 @internal
@@ -191,16 +150,15 @@ def record_scores(
 
 @brief
 def next_round(
-    table: Array, per_parameter: bool, size: int, best_merit: float, counts: Array, places: Array
+    table: Array, per_parameter: bool, size: int, best_merit: float, neighbours: Array
 ) -> Array:
     """Up to ``size`` that could beat ``best_merit``: half next to a leader, then the best expected.
 
-    ``counts`` and ``places`` (n, ndim) are those of the ``ConfigSet``.
+    ``neighbours`` (leaders, n) marks those of each leader, best first.
     """
-    merits, scores, samples = np.empty(len(table)), 0.0, 1e-9
+    scores, samples = 0.0, 1e-9
     for i in range(len(table)):
-        merits[i] = table[i]["merit"]
-        if merits[i] > -np.inf:
+        if table[i]["merit"] > -np.inf:
             scores, samples = scores + table[i]["score"], samples + table[i]["sample"]
     expected = np.empty(len(table))
     for i in range(len(table)):
@@ -211,10 +169,9 @@ def next_round(
             score = entry["expected_score"] if entry["calibrated"] else corrected
             expected[i] = merit(score, entry["penalty"], per_parameter)
     around, nearby = np.empty(len(table)), np.empty(0, np.int64)
-    for leader in _top(merits, np.int64(LEADERS)):
-        near = _is_neighbour(counts, places, leader)
+    for leader in range(len(neighbours)):
         for i in range(len(table)):
-            around[i] = expected[i] if near[i] else -np.inf
+            around[i] = expected[i] if neighbours[leader, i] else -np.inf
         nearby = _top(around, size // 2)
         if len(nearby):
             break

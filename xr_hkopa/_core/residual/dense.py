@@ -59,8 +59,10 @@ def working_copy(
         weight = np.where(np.isnan(values), 0, scaled).astype(dtype)
         values = np.where(weight > 0, values, np.nan)
         weight = np.ascontiguousarray(zeros_to(weight, shape))
-    data = np.array(values, dtype, order="C")
-    np.ldexp(data, exponent, out=data)
+    if abs(exponent) < np.finfo(dtype).maxexp - 1:  # ldexp is many times slower
+        data = np.multiply(values, dtype.type(2.0**exponent), order="C")
+    else:
+        data = np.ldexp(values, exponent, order="C")
     if offset:
         np.subtract(data, offset / moments.unit, out=data, dtype=np.float64)
     if weighted:

@@ -7,15 +7,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from ..._core.arrays.configs import ConfigSet
 from ..._core.arrays.inputs import float_dtype
 from ..._core.arrays.moments import Moments
 from ..._core.arrays.terms import group_terms
 from ..._core.arrays.types import Array, Box
 from ..._core.fit.backfitting import fit_known
-from ..._core.fit.fitting import Run
+from ..._core.fit.fitting import Run, near_rounding
 from ..._core.fit.greedy import greedy
 from ..._core.fit.options import Plan
 from ..._core.model.expand import expand_box
@@ -27,8 +25,6 @@ from .residual import ChunkedResidual
 from .search import SampleLedSearch
 from .survey import survey
 
-#: The bookkeeping of a fit gives its error, unless that is within this factor of rounding error.
-ROUNDING_FACTOR = 300
 #: An awkward shape is fitted as it is if its first term has this many times the padded merit.
 UNPADDED_MERIT = 1.1
 
@@ -70,7 +66,7 @@ class ChunkedSource:
         yield residual, fit_to_size(residual, samples, plan) if sized else searches[best].run()
 
     def rms_error(self, model: KroneckerSum, expected: float) -> float:
-        if expected > ROUNDING_FACTOR * float(np.finfo(self.dtype).eps) * self.moments.rms:
+        if not near_rounding(self, expected):
             return expected
         error: Moments = self._reader.read(_error, operator.add, [model])
         return error.rms
