@@ -159,13 +159,17 @@ def fit(
     >>> [term.config for term in model.terms], model.stop_reason
     ([(3, 5)], 'exact')
     """
-    from ._dask.blocks import block_sum, fit_blocks
-    from ._dask.routes import fit_now, route_for
-
     checked, values = Options.from_arguments(locals()), _real(array)
     if weights is not None:
         weights = _unlabelled(weights)
         check_weights_shape(weights, values.shape)
+    if block is None and not (_is_dask(values) or _is_dask(weights)):
+        from ._dask.in_memory import fit_array
+
+        return fit_array(values, weights, checked)
+    from ._dask.blocks import block_sum, fit_blocks
+    from ._dask.routes import fit_now, route_for
+
     if block is not None and (fitted := fit_blocks(values, weights, values.ndim, checked)):
         return block_sum(fitted, float_dtype(values.dtype))
     [model] = fit_now(values, weights, route_for(checked, values, values.ndim)).values()

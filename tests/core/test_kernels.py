@@ -83,7 +83,9 @@ def test_a_sweep_moves_into_the_terms_what_it_takes_from_the_residual(shape, dty
     group, cells = random_group(rng, shape, config, 1)
     array = rng.normal(size=shape).astype(dtype)
     flat, buffer = fenced(array.ravel()), fenced(np.zeros_like(array.ravel()))
-    new = refitting.refit(flat, np.array(shape), group, 1.0, buffer)
+    new = refitting.refit(
+        flat, *layout.offsets(np.array(shape), np.array(config)), group, 1.0, buffer
+    )
     total = np.kron(new.left.reshape(config), new.right.reshape(new.tile)) + flat.reshape(shape)
     np.testing.assert_allclose(total, array + cells, atol=1e3 * np.finfo(dtype).eps)
     assert vectors.dot(flat, flat) == pytest.approx(np.sum(np.float64(flat) ** 2))
@@ -101,7 +103,8 @@ def test_scores_and_leading_factors_are_the_svds(shape, dtype, seed, data):
     given = flat, None, np.array(shape), np.array([config]), np.array([0]), np.zeros(1), False
     state = -np.inf, np.full(1, -np.inf), total, (14, 1e-6, False)
     assert scoring.scores(*given, *state, buffer, like)[0] == pytest.approx(total, rel=1e-5)
-    factors = scoring.leading(flat, np.array(shape), np.array(config), total, 9, 1e-6, buffer, like)
+    offsets = layout.offsets(np.array(shape), np.array(config))
+    factors = scoring.leading(flat, *offsets, total, 9, 1e-6, buffer, like)
     np.testing.assert_allclose(np.outer(*factors), rearrange(array, config), atol=1e-4)
     assert_intact(flat, buffer)
 
@@ -122,12 +125,14 @@ def test_rows_are_those_of_kron_without_the_padding(shape, dtype, padding, seed,
 
 @pytest.mark.parametrize("shape", [(1, 9), (2, 2), (5, 3), (7, 8), (13, 41), (64, 17)])
 def test_lanczos_finds_the_leading_singular_pair(shape, rng):
-    matrix, basis = rng.normal(size=shape), fenced(np.zeros((62, shape[1])))
+    matrix, basis = rng.normal(size=shape), fenced(np.zeros((61, shape[1])))
+    ritz = fenced(np.empty(61))
     _, values, vectors = np.linalg.svd(matrix)
-    found = lanczos(fenced(matrix), basis, 60, np.sum(matrix**2), 0.0, 0.0, 1e-13)
+    found = lanczos(fenced(matrix), basis, ritz, np.sum(matrix**2), 0.0, 0.0, 1e-13)
     assert found == pytest.approx(values[0] ** 2, rel=1e-10)
-    assert abs(basis[-1] @ vectors[0]) == pytest.approx(1, rel=1e-8)
+    assert abs(ritz @ basis @ vectors[0]) == pytest.approx(np.linalg.norm(ritz @ basis), rel=1e-8)
     assert_intact(basis)
+    assert_intact(ritz)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +145,9 @@ def test_lanczos_does_not_settle_on_the_second_value(stray, threshold, expected)
     mix = np.array([stray, 1, 0, 4 * stray])
     mirror = start - mix / np.linalg.norm(mix)
     matrix = (np.eye(4) - 2 * np.outer(mirror, mirror) / (mirror @ mirror)) * np.sqrt(squares)
-    found = lanczos(matrix, np.empty((3, 4)), 14, squares.sum(), threshold, expected, 7e-4)
+    found = lanczos(
+        matrix, np.empty((3, 4)), np.empty(15), squares.sum(), threshold, expected, 7e-4
+    )
     assert found == pytest.approx(1)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,6 +26,7 @@ from .chunked.lockstep import in_lockstep
 from .chunked.reader import Reader, compute_now, readable
 from .chunked.source import ChunkedSource
 from .chunked.survey import gather
+from .in_memory import fit_in_memory
 from .progress import fit_progress, progress_bar
 from .stacks import slice_at
 from .threads import one_blas_thread
@@ -36,9 +36,6 @@ GATHER_LIMIT = "128 MiB"
 #: The default ``max_factor_size`` in chunks: 8 MiB for each vector, and enough for a 721 x 1440
 #: map.
 FACTOR_SIZE = 2**20
-#: Up to this many cells a fit is many short calls to BLAS, whose threads cost more than they give,
-#: and far more on a machine that has other work.
-FEW_CELLS = 2**21
 #: Slices that share their reads. Each holds up to 100 MiB of samples in the calling process.
 SHARED_SLICES = 8
 #: Terms of different configurations are backfitted in memory, so may have this many parameters.
@@ -102,18 +99,13 @@ def for_slice(plan: Plan, index: Shape) -> Plan:
     return replace(plan, options=replace(plan.options, checkpoint=folder))
 
 
-def _fit_in_memory(source: ArraySource, plan: Plan, report: Report) -> KroneckerSum:
-    with one_blas_thread() if math.prod(plan.shape) <= FEW_CELLS else nullcontext():
-        return fit_source(source, plan, report)
-
-
 def _fit_in_chunks(reader: Reader, route: Route, report: Report) -> KroneckerSum | LazyModel:
     plan, dtype = route.plan, float_dtype(reader.values.dtype)
     options, cells = plan.options, math.prod(plan.shape)
     # A slice no larger than its sample is gathered. For a size or an error, that gains more.
     most = min(SAMPLE_CELLS if options.by_size else WHOLE_SAMPLE, gather_limit() // dtype.itemsize)
     if options.solver == "auto" and cells <= most and not route.large:
-        return _fit_in_memory(ArraySource(*gather(reader, plan.shape)), plan, report)
+        return fit_in_memory(ArraySource(*gather(reader, plan.shape)), plan, report)
     source = ChunkedSource(reader, plan)
     if route.large and source.moments.std:
         return fit_large(reader, source.moments, dtype, plan)
@@ -135,9 +127,7 @@ def fit_now(values: Any, weights: Any, route: Route) -> dict[Shape, KroneckerSum
         own = route._replace(plan=for_slice(plan, index))
         if route.chunked:
             return _fit_in_chunks(Reader(values, weights, index, compute), own, report)
-        return _fit_in_memory(
-            ArraySource(values[index], slice_at(weights, index)), own.plan, report
-        )
+        return fit_in_memory(ArraySource(values[index], slice_at(weights, index)), own.plan, report)
 
     if len(indices) == 1:
         with fit_progress(progress) as report:

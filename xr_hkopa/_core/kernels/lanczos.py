@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays.types import Array
 from .jit import inlined, internal, kernel
 from .simd import LANES, add_product, load, spread, store, total
-from .vectors import add_multiple, dot, normalise
+from .vectors import dot, normalise
 
 #: A Ritz value is taken to rise, from here on, by at most this many times its last rise.
 RISE_SAFETY = 4.0
@@ -106,7 +106,7 @@ def is_settled(value: float, rise: float, energy: float, threshold: float, tol: 
 def lanczos(
     matrix: Array,
     basis: Array,
-    steps: int,
+    ritz: Array,
     energy: float,
     threshold: float,
     expected: float,
@@ -114,11 +114,12 @@ def lanczos(
 ) -> float:
     """The largest squared singular value of ``matrix`` (m, n), whose sum of squares is ``energy``.
 
-    ``basis`` (3 or more, n) is scratch. With more rows than ``steps``, its last row receives the
-    right singular vector. The iteration ends early if it cannot reach ``threshold``, and takes at
-    least three steps while it is below the ``expected`` value.
+    ``basis`` (3 or more, n) and ``ritz`` (steps + 1,) are scratch. If they are equally long, the
+    right singular vector is left as a multiple of ``ritz @ basis``, up to the last ``ritz`` that is
+    not 0. The iteration ends early if it cannot reach ``threshold``, and takes at least three steps
+    while it is below the ``expected`` value.
     """
-    alpha, beta = np.empty(steps + 1), np.empty(steps + 1)
+    steps, alpha, beta = len(ritz) - 1, ritz, np.empty(len(ritz))
     for k in range(steps + 1):
         alpha[k] = beta[k] = 0
     ring, value, rise, k = len(basis), 0.0, 0.0, 0
@@ -141,19 +142,10 @@ def lanczos(
             break
     if ring > steps:
         # The eigenvector of the tridiagonal matrix, from its last entry up.
-        out, weight, later = basis[ring - 1], 1.0, 0.0
-        for i in range(k, -1, -1):
-            diagonal, alpha[i] = alpha[i], weight
-            if i:
-                weight, later = (
-                    ((value - diagonal) * weight - beta[i + 1] * later) / beta[i],
-                    weight,
-                )
-        normalise(alpha)
-        for j in range(len(out)):
-            out[j] = 0
-        for i in range(k + 1):
-            add_multiple(out, out.dtype.type(alpha[i]), basis[i])
-        normalise(out)
+        weight, later = 1.0, 0.0
+        for i in range(k, 0, -1):
+            earlier = ((value - alpha[i]) * weight - beta[i + 1] * later) / beta[i]
+            ritz[i], weight, later = weight, earlier, weight
+        ritz[0] = weight
     # The search remembers a score, so for an unfinished one give what it is expected to reach.
     return value + rise if value + RISE_SAFETY * rise < threshold else value

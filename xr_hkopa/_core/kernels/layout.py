@@ -98,11 +98,11 @@ def _move_run(target: Array, to: int, source: Array, start: int, run: int) -> No
 def gather_cells(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
     """``gather`` into ``matrix`` (m, n) for columns in any order, a cell at a time."""
     for first in range(0, len(columns), BLOCK_CELLS):
-        block = columns[first : first + BLOCK_CELLS]
+        start, stop = np.uint64(first), np.uint64(min(first + BLOCK_CELLS, len(columns)))
         for i in range(len(rows)):
-            source, target = flat[rows[i] :], matrix[i, first:]
-            for j in range(len(block)):
-                target[j] = source[block[j]]
+            row = rows[i]
+            for j in range(start, stop):
+                matrix[i, j] = flat[row + columns[j]]
 
 
 @kernel

@@ -1,6 +1,5 @@
 """The least squares of Gram-Schmidt, whose matrix is sparse and is never formed."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +10,23 @@ from ..arrays.types import Array
 from .jit import kernel
 from .layout import offsets
 from .vectors import add_multiple, dot
+
+
+@kernel
+def _spread(
+    a: Array, corners: Array, within: Array, first: int, values: Array, columns: Array
+) -> float:
+    """One term's part of the map from the entries of every ``c_k`` to ``sum(kron(a_k, c_k))``.
+
+    ``a`` and ``corners`` are (m,), and ``within`` is (n,). Row ``i`` of the map holds ``values[i]``
+    at ``columns[i]``, which are (m * n,) and count from ``first``. It returns the norm of ``a``.
+    """
+    norm: float = np.sqrt(dot(a, a))
+    for i in range(len(corners)):
+        for j in range(len(within)):
+            values[corners[i] + within[j]] = a[i] / norm
+            columns[corners[i] + within[j]] = first + j
+    return norm
 
 
 @kernel
@@ -53,12 +69,9 @@ def project_out(groups: Sequence[Group]) -> list[Group]:
     norms: list[float] = []
     for group in earlier:
         corners, within = offsets(np.array(last.config), np.array(group.config))
-        places = (corners[:, None] + within).view(np.int64)
-        # Each row of the map to ``sum(kron(a_k, c_k))`` has one entry for each term.
-        for row, a in enumerate(group.left.T, len(norms)):
-            norms.append(math.sqrt(a @ a))
-            values[row][places] = a[:, None] / norms[-1]
-            columns[row][places] = np.arange(ends[-1], ends[-1] + len(within))
+        for a in np.ascontiguousarray(group.left.T):
+            row = len(norms)
+            norms.append(_spread(a, corners, within, ends[-1], values[row], columns[row]))
             ends.append(ends[-1] + len(within))
     rest = last.left.T.copy()
     weights, done, row = np.array([_solve(values, columns, a) for a in rest]).T, [], 0

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays.terms import Group
 from ..arrays.types import Array
 from .jit import kernel
-from .layout import gather, offsets, scatter
+from .layout import gather, scatter
 from .simd import LANES, add_product, load, spread, total
 from .vectors import add_multiple, orthonormalise
 
@@ -48,12 +48,13 @@ def _step(matrix: Array, left: Array, right: Array, relaxation: float) -> None:
     orthonormalise(right, left)
 
 
-def refit(flat: Array, shape: Array, group: Group, relaxation: float, buffer: Array) -> Group:
-    """The group after one step, which is taken out of ``flat`` (cells,), of ``shape`` (ndim,).
+def refit(
+    flat: Array, rows: Array, columns: Array, group: Group, relaxation: float, buffer: Array
+) -> Group:
+    """The group after one step, which is taken out of ``flat`` (cells,).
 
-    ``buffer`` (cells,) is scratch.
+    ``rows`` and ``columns`` are its ``offsets``, and ``buffer`` (cells,) is scratch.
     """
-    rows, columns = offsets(shape, np.array(group.config))
     left, right = group.left.T.copy(), group.right.T.copy()
     matrix_rows, matrix_columns = left, right
     if len(columns) < min(SHORT_ROW, len(rows)):

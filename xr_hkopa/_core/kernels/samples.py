@@ -1,7 +1,6 @@
 """What the best term of a configuration explains, judged from a sample of its rearranged matrix."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +14,8 @@ from .vectors import dot, normalise, weighted_dot
 #: Cells are drawn by the running sum of squares, which is kept for blocks of this many.
 BLOCK = 128
 #: Lanczos steps and tolerance for a drawn sample. With a looser one, it can settle on the second
-#: singular value. The steps are no plain integer, for which Numba would compile a kernel again.
-STEPS: Any = np.int64(6)
+#: singular value.
+STEPS = 6
 TOLERANCE = 3e-4
 
 
@@ -102,13 +101,15 @@ def _split(cells: Array, count: int, tile: Array, strides: Array, corners: np.bo
 
     ``cells`` is (ndim, k), and ``tile`` and ``strides`` are (ndim,).
     """
-    sums = np.zeros(count)
+    out = np.empty(count, np.uint64)
+    for i in range(count):
+        out[i] = 0
     for axis in range(len(tile)):
-        index, size, inverse = cells[axis], tile[axis], 1 / tile[axis]
+        size, stride, inverse = tile[axis], strides[axis], 1 / tile[axis]
         for i in range(count):  # in floats, which divide in vectors
-            corner = np.floor((index[i] + 0.5) * inverse) * size
-            sums[i] += strides[axis] * (corner if corners else index[i] - corner)
-    return sums.astype(np.uint64)
+            corner = np.floor((cells[axis, i] + 0.5) * inverse) * size
+            out[i] += np.uint64(np.int64(stride * (corner if corners else cells[axis, i] - corner)))
+    return out
 
 
 @internal
@@ -120,7 +121,8 @@ def _even_out(
     ``matrix`` and ``weights`` are (m, n), and ``scales`` (n or more,) is scratch.
     """
     m, n = matrix.shape
-    scales[:n] = 0.0 if columns else 1.0
+    for j in range(n):
+        scales[j] = 0.0 if columns else 1.0
     for i in range(m if columns else 0):
         for j in range(n):
             scales[j] += np.float64(matrix[i, j]) ** 2 * (1.0 if weights is None else weights[i, j])
@@ -159,7 +161,7 @@ def drawn_shares(
     for c in range(len(configs)):
         area = max(area, sizes[c, 0] * sizes[c, 1])
     buffer, spare = np.empty(area, flat.dtype), np.empty(area, flat.dtype)
-    vectors = np.empty(3 * area)
+    vectors, ritz = np.empty(3 * area), np.empty(STEPS + 1)
     for c in range(len(configs)):
         tile, strides, jumps = steps_of(shape, configs[c])
         m, n, tiles = sizes[c, 0], sizes[c, 1], 1
@@ -186,7 +188,7 @@ def drawn_shares(
         else:
             total = _even_out(matrix, None, some_rows, some_columns, vectors)
             basis = vectors[: 3 * n].reshape(3, n)
-            gain = lanczos(matrix, basis, STEPS, total, 0.0, 0.0, TOLERANCE)
+            gain = lanczos(matrix, basis, ritz, total, 0.0, 0.0, TOLERANCE)
         out[c] = gain / total if total > 0 else 0.0
     return out
 

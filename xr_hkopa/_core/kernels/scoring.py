@@ -14,7 +14,7 @@ from .lanczos import RISE_SAFETY, is_settled, lanczos
 from .layout import gather, is_better_transposed, offsets
 from .merit import merit, share_for, to_score
 from .simd import LANES, add_product, load, spread, store
-from .vectors import dot, normalise
+from .vectors import add_multiple, dot, normalise
 
 #: A gain below this share of its estimate may be a stalled iteration, and gets another step.
 EXPECTED_SHARE = 0.97
@@ -69,9 +69,13 @@ def weighted_gain(
 
     ``matrix`` and ``weights`` are (m, n). The other arguments are those of ``lanczos``.
     """
-    basis, value = np.empty((steps // 2 + 2, matrix.shape[1])), 0.0
-    lanczos(matrix, basis, steps // 2, np.inf, 0.0, 0.0, tol)  # without the weights, for a start
-    v, zero = basis[-1], spread(0.0)
+    ritz, v = np.empty(steps // 2 + 1), np.zeros(matrix.shape[1])
+    basis, value, zero = np.empty((len(ritz), len(v))), 0.0, spread(0.0)
+    lanczos(matrix, basis, ritz, np.inf, 0.0, 0.0, tol)  # without the weights, for a start
+    normalise(ritz)
+    for k in range(len(ritz)):
+        if ritz[k]:
+            add_multiple(v, ritz[k], basis[k])
     whole = len(v) - len(v) % LANES
     for k in range(steps):
         above, below = np.zeros(len(v)), np.zeros(len(v))
@@ -117,6 +121,7 @@ def scores(
     weights. ``like`` (0,) gives the type of the vectors.
     """
     out, (steps, tol, prune) = np.empty(len(chosen)), limits
+    ritz = np.empty(steps + 1)
     for k, c in enumerate(chosen):
         rows, columns = offsets(shape, configs[c])
         if is_better_transposed(rows, columns):
@@ -131,7 +136,7 @@ def scores(
                 if estimates[c] > best_merit and share > LEAST_RELIABLE
                 else 0.0
             )
-            out[k] = lanczos(matrix, basis, steps, total, threshold, expected, tol)
+            out[k] = lanczos(matrix, basis, ritz, total, threshold, expected, tol)
         else:
             weight = gather(weights, rows, columns, buffer[len(flat) :])
             out[k] = weighted_gain(matrix, weight, steps, total, threshold, tol)
@@ -141,25 +146,26 @@ def scores(
 
 def leading(
     flat: Array,
-    shape: Array,
-    config: Array,
+    rows: Array,
+    columns: Array,
     total: float,
     steps: int,
     tol: float,
     buffer: Array,
     like: Array,
 ) -> tuple[Array, Array]:
-    """The factors (tiles,) and (cells of a tile,) of the best term of ``config`` (ndim,).
+    """The factors (tiles,) and (cells of a tile,) of the best term with these ``offsets``.
 
     The left one is the float64 projection onto the right. The other arguments are as for
     ``scores``.
     """
-    rows, columns = offsets(shape, config)
     matrix = gather(flat, rows, columns, buffer)
-    basis = np.empty((steps + 2, len(columns)), like.dtype)
-    lanczos(matrix, basis, steps, total, 0.0, 0.0, tol)
-    right = basis[-1].astype(np.float64)
-    right /= math.sqrt(dot(right, right)) or 1.0
+    basis, ritz = np.empty((steps + 1, len(columns)), like.dtype), np.empty(steps + 1)
+    lanczos(matrix, basis, ritz, total, 0.0, 0.0, tol)
+    ritz = ritz[: ritz.nonzero()[0][-1] + 1]
+    ritz /= math.sqrt(ritz @ ritz)
+    right = (ritz.astype(like.dtype) @ basis[: len(ritz)]).astype(np.float64)
+    right /= math.sqrt(right @ right) or 1.0
     return _times(matrix, right), right
 
 

@@ -10,11 +10,14 @@ first ``count`` lanes touch memory, which costs nothing if the compiler can see 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
+_WIDTH = 8
+#: Not a plain integer, for which Numba would compile a function that takes it once more.
+LANES: Any = np.int64(_WIDTH)
 
 _INT = ir.IntType(32)
 #: LLVM 22 took this argument away from masked loads and stores.
@@ -32,7 +35,7 @@ class _Lanes(types.Type):  # type: ignore[misc]
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+        super().__init__(manager, lanes, ir.VectorType(element, _WIDTH))
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -43,28 +46,28 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 
 def _suffix(dtype: Any) -> str:
-    return f"v{LANES}f{dtype.bitwidth}"
+    return f"v{_WIDTH}f{dtype.bitwidth}"
 
 
 def _repeat(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, LANES), ir.Undefined)
+    empty = ir.Constant(ir.VectorType(value.type, _WIDTH), ir.Undefined)
     first = builder.insert_element(empty, value, _INT(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, LANES), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, _WIDTH), None))
 
 
 def _convert(builder: Any, values: Any, old: Any, new: Any) -> Any:
     if old == new:
         return values
     if new == types.float64:
-        return builder.fpext(values, ir.VectorType(ir.DoubleType(), LANES))
-    return builder.fptrunc(values, ir.VectorType(ir.FloatType(), LANES))
+        return builder.fpext(values, ir.VectorType(ir.DoubleType(), _WIDTH))
+    return builder.fptrunc(values, ir.VectorType(ir.FloatType(), _WIDTH))
 
 
 def _place(context: Any, builder: Any, array: Any, args: Any) -> tuple[Any, ...]:
     """From an array, a position and a count: the pointer, any alignment, and the mask."""
     vector = context.get_value_type(_Lanes(array.dtype))
     data = context.make_array(array)(context, builder, args[0]).data
-    numbers = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
+    numbers = ir.Constant(ir.VectorType(_INT, _WIDTH), list(range(_WIDTH)))
     mask = builder.icmp_signed("<", numbers, _repeat(builder, builder.trunc(args[2], _INT)))
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer()), *_ALIGNMENT, mask
 
@@ -132,7 +135,7 @@ def total(_: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        values, half = args[0], LANES
+        values, half = args[0], _WIDTH
         while half := half // 2:
             parts = (
                 ir.Constant(ir.VectorType(_INT, half), list(range(at, at + half)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ FEW_TILES = 32
 #: Up to this many terms, or cells times terms, compiled loops are quicker than calls to BLAS.
 FEW_TERMS = 4
 LITTLE_WORK = 2**20
+#: With up to this many configurations, a large array gains too little to compile those of a sweep.
+FEW_GROUPS = 3
 #: A weighted term is polished until a step gains less than this share of the steps before it.
 POLISH_TOL = 1e-4
 POLISH_STEPS = 12
@@ -71,6 +74,13 @@ def working_copy(
     return np.ascontiguousarray(data if data.shape == shape else mirror_to(data, shape)), weight
 
 
+def _offsets(shape: Shape, config: Config) -> tuple[Array, Array]:
+    return layout.offsets(np.array(shape), np.array(config))
+
+
+_small_offsets = lru_cache(maxsize=64)(_offsets)
+
+
 class DenseResidual(Residual):
     def __init__(self, setting: Setting, values: Array, weights: Array | None) -> None:
         super().__init__(setting, weights is not None or setting.moments.count < values.size)
@@ -94,7 +104,7 @@ class DenseResidual(Residual):
         return vectors.weighted_dot(self._flat, self._flat, self._weights)
 
     def _offsets(self, config: Config) -> tuple[Array, Array]:
-        return layout.offsets(self._sizes, np.array(config))
+        return (_small_offsets if self._flat.size <= SMALL_ARRAY else _offsets)(self.shape, config)
 
     def _rearranged(self, config: Config) -> Array:
         return layout.gather(self._flat, *self._offsets(config), self._buffer)
@@ -179,8 +189,7 @@ class DenseResidual(Residual):
                 return list(self._tall(config, rough=bool(self.groups) and not exact).leading(rank))
             left, right = scoring.leading(
                 self._flat,
-                self._sizes,
-                np.array(config),
+                *self._offsets(config),
                 self._energy,
                 *POLISHING,
                 *self._scratch(),
@@ -225,8 +234,10 @@ class DenseResidual(Residual):
         self._tails, self._draw = {}, None
 
     def sweep(self, relaxation: float = 1.0) -> None:
+        pays = self._flat.size <= SMALL_ARRAY or len(self.groups) > FEW_GROUPS
+
         def is_small(group: Group) -> bool:
-            return self._is_light(group) and not self.weighted
+            return pays and self._is_light(group) and not self.weighted
 
         for small, run in itertools.groupby(list(self.groups.values()), is_small):
             if small:
@@ -279,8 +290,10 @@ class DenseResidual(Residual):
         """From NumPy, refitting a few terms takes longer in calls than in arithmetic."""
         with concurrently():
             for group in groups:
-                refitted = refitting.refit(self._flat, self._sizes, group, relaxation, self._buffer)
-                self.groups[group.config] = refitted
+                offsets = self._offsets(group.config)
+                self.groups[group.config] = refitting.refit(
+                    self._flat, *offsets, group, relaxation, self._buffer
+                )
                 clear_padding(self._data, self.setting.shape)
             self._now_at(self._measure())
         self._report()
