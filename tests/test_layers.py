@@ -122,5 +122,12 @@ def test_import_leaves_the_slow_libraries_for_later():
     assert not loaded & {"numba", "scipy", "dask", "zarr", "matplotlib", "distributed", "tqdm"}
 
 
+def test_a_fit_of_a_plain_array_does_not_wait_for_dask():
+    code = "import sys, numpy, xr_hkopa; xr_hkopa.fit(numpy.eye(6), n_terms=1); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "numba" in loaded
+    assert "dask.array" not in loaded
+
+
 def test_the_public_names_are_those_listed():
     assert {name for name in dir(xr_hkopa) if not name.startswith("_")} == set(xr_hkopa.__all__)
