@@ -16,6 +16,8 @@ from ..kernels.layout import gather
 GRAM_RESOLUTION = 1e-11
 #: Cells of a rearranged matrix held in float64 at a time.
 BLOCK_CELLS = 2**16
+#: Long rows are taken more at a time, for the sake of BLAS, but in no more cells than this.
+MOST_CELLS = 2**21
 #: NumPy copies the Gram matrix, and SciPy holds the GIL. Above this side, the memory matters more.
 IN_PLACE_SIDE = 384
 #: From this short side on, a few vectors come sooner from ARPACK than from a Gram matrix.
@@ -35,7 +37,7 @@ def nystrom(basis: Array, image: Array) -> tuple[Array, Array]:
 
 
 def row_runs(rows: int, columns: int) -> Iterator[slice]:
-    step = max(BLOCK_CELLS // columns, min(columns // 2, 128), 1)
+    step = max(BLOCK_CELLS // columns, min(columns // 2, 128, MOST_CELLS // columns), 1)
     return (slice(start, start + step) for start in range(0, rows, step))
 
 

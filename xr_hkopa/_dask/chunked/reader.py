@@ -24,6 +24,7 @@ from numpy.typing import DTypeLike
 from ..._core.arrays.inputs import as_float, as_weights
 from ..._core.arrays.tiling import boxes
 from ..._core.arrays.types import Array, Box, Shape
+from ..allocator import release_memory
 from ..client import active_client
 from ..stacks import chunked_like
 from ..threads import one_blas_thread
@@ -112,10 +113,12 @@ class Reader:
     ) -> Result:
         """Merge ``function(values, weights, box, *shared)`` over the chunks, in a fixed order."""
         client, retries = active_client(), RETRIES
+        release_memory()
         while True:
             try:
                 graph = self._graph(function, merge, self._send(shared, client))
                 result: Result = self._compute(graph)
+                release_memory()
                 return result
             except (CancelledError, OSError) as error:
                 if client is None or not retries or not _is_lost_worker(error):

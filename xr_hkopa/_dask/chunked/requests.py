@@ -16,6 +16,8 @@ from .chunk import LEFT, RIGHT, Block, Chunk, View
 
 #: The side of an output that is a single row.
 NEITHER = 2
+#: Columns of a product that are formed at a time.
+STRIP = 4096
 #: Keyed by request, output, and the ends along each axis. Request -1 is the sums of squares.
 Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
 #: What a block adds to each output, or None where it adds nothing.
@@ -82,9 +84,15 @@ class RoundTrip(Request):
             return [None, None]
         product, squares = np.zeros(self.basis.shape[::-1]), np.zeros(1)
         for _, cells in chunk.runs(block if self.side == RIGHT else block.T):
-            product += (cells @ self.basis).T @ cells
+            _add_product(product, (cells @ self.basis).T, cells)
             squares += np.vdot(cells, cells)
         return [product.T, squares]
+
+
+def _add_product(total: Array, left: Array, right: Array) -> None:
+    """``total += left @ right``, in strips, which need no second array of that size."""
+    for start in range(0, right.shape[1], STRIP):
+        total[:, start : start + STRIP] += left @ right[:, start : start + STRIP]
 
 
 @dataclass(frozen=True, eq=False)
