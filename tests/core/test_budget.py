@@ -1,5 +1,6 @@
 import itertools
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -131,3 +132,15 @@ def test_a_colour_image_is_fitted_jointly():
 def test_rel_error_finds_hybrid_structure():
     model = fit(planted((240, 360), [(15, 18), (16, 20)], noise=0.001), rel_error=0.01)
     assert sorted(term.config for term in model.terms) == [(15, 18), (16, 20)]
+
+
+@pytest.mark.parametrize("name", ["camera", "moon"])
+def test_a_budget_fit_allocates_under_five_times_the_array(name):
+    image = np.kron(getattr(skimage.data, name)(), np.ones((2, 2))) / 255
+    x = np.float32(image + np.random.default_rng(0).normal(0, 0.1, image.shape))
+    fit(x[:400, :400], budget=0.1)  # compiling allocates too
+    tracemalloc.start()
+    fit(x, budget=0.1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * x.nbytes

@@ -83,6 +83,7 @@ def fit_to_size(residual: Residual, plan: Plan, listed: Shortlist | None = None)
         added = exchanger.spend()
         note(added)
         return Outcome(stop_reason(residual, plan, goal), history, (), [*start, *added])
+    del start
     exchanger.settle()
     note(exchanger.spend())
     for exchange in exchanges if len(residual.configs) > 1 else ():
@@ -111,6 +112,7 @@ def _start(residual: Residual, plan: Plan, goal: Goal, listed: Shortlist | None)
         if greedy_start(residual, goal) and goal.badness(residual.n_params, residual.rss) < badness:
             return list(residual.groups.values())
         residual.restore(empty)
+        del empty
     return [residual.take(config, rank)]
 
 

@@ -34,6 +34,9 @@ POLISHING = (30, 3e-6)
 CONVERGING = (300, 1e-10)
 #: With fewer tiles than this, Lanczos vectors would take more memory than the array.
 FEW_TILES = 32
+#: Over this short side, terms that join others come from a sketch, for a Gram matrix takes up to
+#: twice the memory of the array. Backfitting makes up the difference.
+SKETCHED_SIDE = 512
 #: Up to this many terms, or cells times terms, compiled loops are quicker than calls to BLAS.
 FEW_TERMS = 4
 LITTLE_WORK = 2**20
@@ -175,10 +178,10 @@ class DenseResidual(Residual):
 
     def _tall(self, config: Config, rough: bool) -> TallMatrix:
         scales = self.balance(config) if self.weighted else None
-        return TallMatrix(self._flat, *self._offsets(config), scales, rough and self.is_large)
+        return TallMatrix(self._flat, *self._offsets(config), scales, rough)
 
     def _spectrum(self, config: Config, rank: int) -> Array:
-        energies = self._tall(config, rough=True).energies(rank)
+        energies = self._tall(config, rough=self.is_large).energies(rank)
         return np.append(np.cumsum(energies[::-1])[::-1], 0.0)
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
@@ -186,7 +189,9 @@ class DenseResidual(Residual):
             narrow = math.prod(config) < FEW_TILES
             exact = self.setting.exhaustive or not self.setting.searched
             if exact or self.weighted or rank > 1 or narrow:
-                return list(self._tall(config, rough=bool(self.groups) and not exact).leading(rank))
+                costly = self.is_large or min(sides(config, self.shape)) > SKETCHED_SIDE
+                rough = costly and bool(self.groups) and not exact
+                return list(self._tall(config, rough).leading(rank))
             left, right = scoring.leading(
                 self._flat,
                 *self._offsets(config),
@@ -251,17 +256,19 @@ class DenseResidual(Residual):
         if self.weighted:
             self._refit_weighted(config, 0, relaxation)
         else:
-            group = self.groups[config].orthonormal()
-            d_left, product = self._products(group, relaxation)
-            left = group.left + d_left
-            d_right = relaxation * als.right_correction(left, group.right, d_left, product)
-            self.groups[config] = group.with_factors(left, group.right + d_right)
-            change = group.with_factors(
-                np.hstack([d_left, left]), np.hstack([group.right, d_right])
-            )
-            gain = np.vdot(d_left, d_left) + np.vdot(left.T @ left, d_right.T @ d_right)
-            self._changed(change, float(gain) * (2 / relaxation - 1) if self.is_plain else None)
+            self._changed(*self._step(config, relaxation))
         self._report()
+
+    def _step(self, config: Config, relaxation: float) -> tuple[Group, float | None]:
+        """Update a group by alternating least squares, and give the change and what it gains."""
+        group = self.groups[config] = self.groups[config].orthonormal()
+        d_left, product = self._products(group, relaxation)
+        left = group.left + d_left
+        d_right = relaxation * als.right_correction(left, group.right, d_left, product)
+        self.groups[config] = group.with_factors(left, group.right + d_right)
+        change = group.with_factors(np.hstack([d_left, left]), np.hstack([group.right, d_right]))
+        gain = np.vdot(d_left, d_left) + np.vdot(left.T @ left, d_right.T @ d_right)
+        return change, float(gain) * (2 / relaxation - 1) if self.is_plain else None
 
     def _refit_weighted(self, config: Config, first: int, relaxation: float = 1.0) -> None:
         group = self.groups[config]
