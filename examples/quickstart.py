@@ -19,9 +19,7 @@ def main(folder):
     stack.chunk(time=6).to_zarr(folder / "sst.zarr", consolidated=False)
 
     sst = xr.open_zarr(folder / "sst.zarr", consolidated=False)["surface_temperature"]
-    print(
-        f"Fitting {sst.sizes['time']} maps. The first run also compiles, for about half a minute."
-    )
+    print(f"Fitting {sst.sizes['time']} maps. The first run also compiles, for some seconds.")
     model = sst.hkopa.fit(dims=("latitude", "longitude"), budget=0.25)  # lazy
     model.to_zarr(folder / "model.zarr", consolidated=False)  # fits, on all cores
 
