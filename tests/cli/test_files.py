@@ -380,3 +380,58 @@ def test_each_variable_keeps_its_coordinates_and_dimensions(trip, file):
             )
             assert after[name].dimensions == variable.dimensions
             assert set(after[name].ncattrs()) >= set(variable.ncattrs())
+
+
+@pytest.mark.parametrize("back", ["back.nc", "back.zarr"])
+@pytest.mark.parametrize("by", [("compress", "decompress"), ("fit", "reconstruct")])
+def test_a_group_keeps_coordinates_that_its_parent_has_too(trip, by, back):
+    root = xr.Dataset({"t": (("y", "x"), FIELD)}, {"y": np.arange(40.0), "x": np.arange(48)})
+    root.to_netcdf("in.nc")
+    own = root.assign_coords(y=root["y"].assign_attrs(long_name="its own"))
+    own.to_netcdf("in.nc", "a", group="deep/own")
+    root.drop_vars(["y", "x"]).to_netcdf("in.nc", "a", group="bare")
+    trip("in.nc", back, "--rel-error", "0.01", by=by)
+    groups = xr.open_groups(back)
+    xr.testing.assert_identical(groups["/deep/own"].drop_vars("t"), own.drop_vars("t"))
+    assert not groups["/bare"].coords
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"units": "hours since 1-1-1 00:00:0.0"},
+        {"units": "hours since 1970-01-01 00:00:00"},
+        {"units": "Hours since 1900-1-1 06:00", "calendar": "noleap"},
+    ],
+)
+@pytest.mark.parametrize("bounds_have_units", [False, True])
+def test_times_keep_their_wording_and_unused_dimensions_stay(trip, attrs, bounds_have_units):
+    hours = (17_500_000 if "1-1-1" in attrs["units"] else 100) + np.arange(4.0)
+    with netCDF4.Dataset("in.nc", "w") as file:
+        for name, size in ("time", 3), ("y", 40), ("x", 48), ("ends", 2), ("spare", 7):
+            file.createDimension(name, size)
+        file.createVariable("v", "f4", ("time", "y", "x"))[:] = FIELD
+        file.createVariable("time", "f8", "time")[:] = hours[:3]
+        file.createVariable("span", "f8", ("time", "ends"))[:] = np.c_[hours[:3], hours[1:]]
+        file["time"].setncatts(attrs | {"bounds": "span"})
+        file["span"].setncatts(attrs if bounds_have_units else {})
+    trip("in.nc", "back.nc")
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("back.nc") as after:
+        assert described(after) == described(before)
+        for name in "time", "span":
+            np.testing.assert_array_equal(after[name][:], before[name][:])
+
+
+def test_a_group_keeps_dimensions_that_its_parent_has_too(trip):
+    with netCDF4.Dataset("in.nc", "w") as file:
+        file.title = "twice"
+        for group in file, file.createGroup("own"), file.createGroup("own/deeper"):
+            for name, size in ("time", None), ("y", 40), ("x", 48):
+                group.createDimension(name, size)
+            group.createVariable("y", "f4", "y")[:] = np.arange(40)
+            group.createVariable("v", "f4", ("time", "y", "x"))[:1] = FIELD[None]
+        file.createGroup("borrowing").createVariable("v", "f4", ("y", "x"))[:] = FIELD
+    trip("in.nc", "back.nc")
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("back.nc") as after:
+        assert described(after) == described(before)
+        assert abs(after["own/deeper/v"][0] - FIELD).max() <= 1

@@ -17,11 +17,11 @@ from .._archive.store.stores import open_store
 from .._core.fit.options import Options
 from .._dask import regrouping
 from .._dask.routes import gather_limit
-from .._files import images, outputs
+from .._files import images, omitted, outputs
 from .._files.inputs import Groups, Input, is_url
 from .._xarray.archives import compressing
 from .._xarray.archives.recipes import Request
-from .._xarray.encodings import EXTRA_FILLS
+from .._xarray.encodings import EXTRA_FILLS, OMITTED
 from .._xarray.fields import Dims, fields_of, grid_variables, qualified
 from .._xarray.models import layout, trees
 from .._xarray.models.fitting import fit_array
@@ -69,6 +69,7 @@ def _data(groups: Groups, args: Namespace) -> tuple[xr.Dataset | xr.DataTree, Di
         for variable in dataset.data_vars.variables.values():
             variable.encoding[EXTRA_FILLS] = args.fill_value
     if len(groups) > 1:
+        omitted.note_repeated_coords(groups)
         try:
             return xr.DataTree.from_dict(groups), args.dims
         except ValueError as error:
@@ -106,7 +107,7 @@ def _fitted(
     renamed = layout.safe_names([*data.dims, *data.coords])
     tree = xr.DataTree(fit_array(data[name], own, weights, options, renamed))
     spare = data.drop_vars([name, *data[name].coords])
-    if spare.variables or data.attrs or data.encoding.get("unlimited_dims"):
+    if spare.variables or data.attrs or any(map(data.encoding.get, ("unlimited_dims", OMITTED))):
         tree[REST] = trees.tree_of(spare, {}, lambda *_: xr.Dataset())
     return tree
 
@@ -163,7 +164,8 @@ def reconstruct(args: Namespace) -> Facts:
         data = data.to_dataset(name=data.name or "data").merge(
             rest.drop_vars(data.coords, errors="ignore"), compat="override", join="exact"
         )
-        data.attrs, data.encoding = rest.attrs, {"unlimited_dims": set(unlimited) & set(data.dims)}
+        data.attrs = rest.attrs
+        data.encoding = rest.encoding | {"unlimited_dims": set(unlimited) & set(data.dims)}
     found = facts.of_models(tree)
     if args.n_terms is not None or args.terms:  # the stored sizes and errors are of all the terms
         found = {"kind": "model", "n_terms": len(args.terms) if args.terms else args.n_terms}

@@ -10,6 +10,8 @@ import dask.array
 import xarray as xr
 
 from .._dask.progress import compute_watched
+from .._xarray.encodings import OMITTED
+from . import omitted
 from .images import in_natural_order
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -61,15 +63,17 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
         joined = first
     else:
         joined = xr.combine_by_coords(parts, combine_attrs="drop_conflicts", **JOINING)
-    joined.encoding = {"unlimited_dims": set(unlimited)}
+    joined.encoding = {"unlimited_dims": set(unlimited), OMITTED: first.encoding.get(OMITTED, {})}
     return joined  # type: ignore[no-any-return]
 
 
 def read(paths: list[Path], **decoding: Any) -> dict[str, xr.Dataset]:
-    files = []
+    files: list[dict[str, xr.Dataset]] = []
     for path in in_natural_order(paths):
         check(str(path))
         groups = xr.open_groups(path, engine="netcdf4", cache=False, **decoding)
+        if not files:
+            omitted.note_netcdf(groups, path)
         files.append({group: _chunked(dataset) for group, dataset in groups.items()})
     if len(files) == 1:
         return files[0]
@@ -115,14 +119,16 @@ def _write_characters(variables: dict[Any, xr.Variable], path: Path, group: str)
 def write(groups: dict[str, xr.Dataset], path: Path, label: str) -> None:
     """Chunk by chunk, in this process, since a netCDF file takes one writer."""
     with dask.config.set(scheduler="threads"):
-        for number, (group, dataset) in enumerate(groups.items()):
-            dataset = dataset.copy()
+        for number, group in enumerate(omitted.writing_order(groups)):
+            dataset = groups[group].copy()
+            omitted.assume_standard_calendar(dataset)
             for variable in dataset.variables.values():
                 _aligned_chunks(variable)
             letters = {n: v for n, v in dataset.variables.items() if _is_lone_character(v)}
             dataset = dataset.drop_vars(letters)
-            where: dict[str, Any] = {"mode": "a", "group": group} if number else {}
+            where: dict[str, Any] = {"mode": "a" if number else "w", "group": group}
             pending = dataset.to_netcdf(path, engine="netcdf4", compute=False, **where)
             compute_watched([pending], True, label)
             if letters:
                 _write_characters(letters, path, group)
+    omitted.restore_netcdf(groups, path)

@@ -17,7 +17,7 @@ from .._dask.client import active_client
 from .._dask.progress import compute_watched
 from .._xarray.encodings import faithful
 from .._xarray.fields import fields_of
-from . import images, netcdf
+from . import images, netcdf, omitted
 from .inputs import Groups, files_of, is_url, is_zarr
 
 LABELLED = (".zarr", *netcdf.SUFFIXES)
@@ -106,6 +106,7 @@ def _writable(dataset: xr.Dataset, lossy: set[str]) -> xr.Dataset:
 def write_data(groups: Groups, path: Path, label: str, lossy: dict[str, set[str]]) -> None:
     """``lossy`` names the variables of each group whose encodings are known to serve."""
     if path.suffix in LABELLED:
+        groups = omitted.with_repeated_coords(groups)
         return write_groups(
             {g: _writable(d, lossy.get(g, set())) for g, d in groups.items()}, path, label
         )

@@ -19,6 +19,8 @@ VALID = ("valid_range", "valid_min", "valid_max")
 COMPRESSIONS = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression")
 #: Further values that mark missing cells, which the command line has been given.
 EXTRA_FILLS = "hkopa_fill_values"
+#: In a Dataset's encoding: what xarray dropped from its file, for the command line to restore.
+OMITTED = "hkopa_omitted"
 #: What netCDF leaves in cells that were never written. For bytes, it takes no value as missing.
 DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
 DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2}
@@ -129,7 +131,7 @@ def _survives(variable: xr.Variable, encoding: dict[Any, Any]) -> bool:
                         np.datetime_data(cells.dtype)[0] if cells.dtype.kind == "M" else "ns"
                     )
                     options["decode_times"] = xr.coders.CFDatetimeCoder(
-                        cells.dtype.kind == "O", unit
+                        cells.dtype.kind == "O" or None, unit
                     )
                 back = xr.decode_cf(xr.Dataset({"v": stored}), **options)["v"].variable
                 same = back.equals(given)

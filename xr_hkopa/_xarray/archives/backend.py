@@ -16,7 +16,7 @@ from xarray.core import indexing  # xarray's guide to backends prescribes this m
 
 from ..._core.arrays.types import Array
 from ..attributes import from_json
-from ..encodings import PACKING, unpacked
+from ..encodings import OMITTED, PACKING, unpacked
 from ..fields import qualified
 from .cells import from_cells
 from .decoding import DECODING, decoded
@@ -99,6 +99,8 @@ def as_groups(keys: Keys, manifest: Manifest, dropped: Iterable[str] = ()) -> di
         )
         if unlimited := set(labels.get("unlimited_dims", ())) & set(dataset.dims):
             dataset.encoding["unlimited_dims"] = unlimited
+        if "omitted" in labels:
+            dataset.encoding[OMITTED] = from_json(labels["omitted"])
         groups[group] = dataset
     return groups
 

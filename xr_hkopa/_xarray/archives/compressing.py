@@ -22,7 +22,7 @@ from ..._core.arrays.inputs import check_shape, float_dtype
 from ..._core.arrays.tiling import shrink_to
 from ..._core.fit.options import check_choice
 from ..attributes import from_json, to_json
-from ..encodings import declared_fills, faithful, file_encoding, is_unsigned, packing_of
+from ..encodings import OMITTED, declared_fills, faithful, file_encoding, is_unsigned, packing_of
 from ..fields import fields_by_group, fields_of, qualified
 from ..variables import is_time
 from .appending import conform
@@ -138,7 +138,9 @@ def _fields(
 def _labels(dataset: xr.Dataset) -> dict[str, Any]:
     unlimited = dataset.encoding.get("unlimited_dims") or ()
     names = [unlimited] if isinstance(unlimited, str) else sorted(map(str, unlimited))
-    return {"attrs": to_json(dataset.attrs), "unlimited_dims": names}
+    labels = {"attrs": to_json(dataset.attrs), "unlimited_dims": names}
+    omitted = dataset.encoding.get(OMITTED)
+    return labels | ({"omitted": to_json(omitted)} if omitted else {})
 
 
 def _joinable(groups: dict[str, xr.Dataset], recipes: dict[str, Recipe]) -> dict[str, int]:

@@ -17,6 +17,7 @@ import xarray as xr
 
 from ..._core.fit.options import Options
 from ..attributes import from_json, to_json
+from ..encodings import OMITTED
 from ..fields import Dims, fields_by_group, fields_of, qualified
 from ..variables import portable, portable_coords
 from . import layout
@@ -131,6 +132,8 @@ def tree_of(
         }
         record |= {"groups": isinstance(data, xr.DataTree)}
         record |= {"unlimited_dims": sorted(map(str, dataset.encoding.get("unlimited_dims", ())))}
+        if omitted := dataset.encoding.get(OMITTED):
+            record["omitted"] = omitted
         node.attrs = {layout.VERSION_KEY: layout.VERSION, TREE_KEY: json.dumps(to_json(record))}
         nodes[group] = node
         nodes |= {qualified(group, name): model_of(group, dataset[name], renamed) for name in own}
@@ -178,4 +181,6 @@ def reconstruct_tree(
         )
         if unlimited := set(record["unlimited_dims"]) & set(groups[group].dims):
             groups[group].encoding["unlimited_dims"] = unlimited
+        if "omitted" in record:
+            groups[group].encoding[OMITTED] = record["omitted"]
     return xr.DataTree.from_dict(groups) if has_groups else groups["/"]

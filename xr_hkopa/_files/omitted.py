@@ -1,0 +1,127 @@
+"""What xarray leaves out of a file's groups. It travels in their encoding, and is put back."""
+
+from __future__ import annotations
+
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._xarray.encodings import OMITTED, file_encoding
+
+TIME_ATTRS = ("units", "calendar")
+
+
+def _noted(dataset: xr.Dataset, kind: str) -> dict[str, Any]:
+    return dict(dataset.encoding.get(OMITTED, {}).get(kind, {}))
+
+
+def _note(dataset: xr.Dataset, kind: str, found: dict[str, Any]) -> None:
+    if found:
+        dataset.encoding[OMITTED] = dataset.encoding.get(OMITTED, {}) | {kind: found}
+
+
+def _indexes_above(groups: dict[str, xr.Dataset], group: str) -> dict[Any, xr.Variable]:
+    above = [groups[str(path)] for path in PurePosixPath(group).parents if str(path) in groups]
+    return {n: v for dataset in above for n, v in dataset.variables.items() if n in dataset.indexes}
+
+
+def note_repeated_coords(groups: dict[str, xr.Dataset]) -> None:
+    """A DataTree keeps only the uppermost copy of an index."""
+    for group, dataset in groups.items():
+        above = _indexes_above(groups, group)
+        copies = {str(name): dataset.variables[name] for name in dataset.coords if name in above}
+        _note(dataset, "coords", {name: [v.attrs, file_encoding(v)] for name, v in copies.items()})
+
+
+def with_repeated_coords(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    def completed(group: str, dataset: xr.Dataset) -> xr.Dataset:
+        above = _indexes_above(groups, group)
+        copies = {
+            name: xr.Variable(above[name].dims, above[name].values, attrs, encoding)
+            for name, (attrs, encoding) in _noted(dataset, "coords").items()
+            if name in above
+        }
+        return dataset.assign_coords(copies)
+
+    return {group: completed(group, dataset) for group, dataset in groups.items()}
+
+
+def _time_attrs(variable: Any) -> dict[str, Any]:
+    return {name: variable.getncattr(name) for name in TIME_ATTRS if name in variable.ncattrs()}
+
+
+def _used_dims(group: Any) -> set[str]:
+    own = {dim for variable in group.variables.values() for dim in variable.dimensions}
+    return own.union(*map(_used_dims, group.groups.values()))
+
+
+def _dims_in_scope(group: Any) -> set[str]:
+    return set() if group is None else {*group.dimensions, *_dims_in_scope(group.parent)}
+
+
+def note_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
+    """xarray drops unused and repeated dimensions, and rewords the attributes of times."""
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        for group, dataset in groups.items():
+            node = file if group == "/" else file[group]
+            used = _used_dims(node)
+            unused = {name: dim for name, dim in node.dimensions.items() if name not in used}
+            _note(dataset, "dims", {n: 0 if d.isunlimited() else len(d) for n, d in unused.items()})
+            above = _dims_in_scope(node.parent)
+            _note(dataset, "shadows", {n: len(d) for n, d in node.dimensions.items() if n in above})
+            times = [str(name) for name, v in dataset.variables.items() if "units" in v.encoding]
+            _note(dataset, "times", {n: a for n in times if (a := _time_attrs(node[n]))})
+
+
+def writing_order(groups: dict[str, xr.Dataset]) -> list[str]:
+    """xarray gives a group a dimension of its own only if no parent has the same one yet."""
+    early = [group for group, dataset in groups.items() if _noted(dataset, "shadows")]
+    early.sort(key=lambda group: -group.count("/"))
+    return [*early, *(group for group in groups if group not in early)]
+
+
+def assume_standard_calendar(dataset: xr.Dataset) -> None:
+    """Where the file named none, as CF does. xarray would count the days by another."""
+    for name in _noted(dataset, "times").keys() & dataset.variables.keys():
+        if (variable := dataset.variables[name]).dtype.kind == "M":
+            variable.encoding.setdefault("calendar", "standard")
+
+
+def _same_dates(variable: Any, one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Whether its numbers stand for the same dates under both of these attributes."""
+    import cftime
+
+    first = np.ma.compressed(variable[(slice(2),) * variable.ndim] if variable.size else [])
+    numbers = np.append([0, 1], first[np.isfinite(first)])
+    try:
+        dates = [
+            cftime.num2date(numbers, attrs["units"], attrs.get("calendar", "standard"))
+            for attrs in (one, other)
+        ]
+        return bool(np.array_equal(*dates))
+    except (KeyError, ValueError, TypeError, OverflowError):
+        return False
+
+
+def restore_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
+    import netCDF4
+
+    with netCDF4.Dataset(path, "a") as file:
+        for group, dataset in groups.items():
+            node = file if group == "/" else file[group]
+            for name, size in _noted(dataset, "dims").items():
+                if name not in node.dimensions:
+                    node.createDimension(name, size or None)
+            written = {name: _time_attrs(variable) for name, variable in node.variables.items()}
+            for name, variable in node.variables.items():
+                if (bounds := str(getattr(variable, "bounds", ""))) in written:
+                    written[bounds] = written[name] | written[bounds]
+            for name, attrs in _noted(dataset, "times").items():
+                if name in written and _same_dates(node[name], written[name], attrs):
+                    for added in _time_attrs(node[name]).keys() - attrs.keys():
+                        node[name].delncattr(added)
+                    node[name].setncatts(attrs)
