@@ -435,3 +435,92 @@ def test_a_group_keeps_dimensions_that_its_parent_has_too(trip):
     with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("back.nc") as after:
         assert described(after) == described(before)
         assert abs(after["own/deeper/v"][0] - FIELD).max() <= 1
+
+
+def text(file):
+    file.createDimension("letter", 8)
+    names = np.array([list("ab cd\0\0\0")] * 40, "S1")
+    file.createVariable("c", "S1", ("y", "letter"))[:] = names
+
+
+def letters(file):
+    file.createVariable("c", "S1", "x")[:] = np.array(list("pq" * 24), "S1")
+
+
+def classes(file):
+    kind = file.createEnumType("u1", "sky", {"clear": 0, "cloud": 1, "unknown": 255})
+    file.createVariable("c", kind, ("y", "x"), fill_value=255)[:] = np.uint8(FIELD > 100)
+
+
+def missing_dates(file):
+    dates = file.createVariable("c", "f8", ("y", "x"), fill_value=-1.0)
+    dates.setncatts({"units": "days since 1993-01-01", "calendar": "noleap"})
+    dates[:] = np.ma.masked_less(FIELD.round(), 95)
+
+
+def no_records(file):
+    file.createDimension("time", None)
+    file.createVariable("c", "f4", ("time", "y", "x"))
+
+
+def consumed_attributes(file):
+    file.createVariable("c", "f4", "y", least_significant_digit=1)[:] = np.arange(40)
+    file.coordinates = "c"
+
+
+def write_with(add, **options):
+    with netCDF4.Dataset("in.nc", "w", **options) as file:
+        file.createDimension("y", 40)
+        file.createDimension("x", 48)
+        file.createVariable("v", "f4", ("y", "x"))[:] = FIELD
+        add(file)
+
+
+@pytest.mark.parametrize(
+    "add", [text, letters, classes, missing_dates, no_records, consumed_attributes]
+)
+def test_odd_variables_come_back_exactly(trip, add):
+    write_with(add)
+    assert list(trip("in.nc", "back.nc")["variables"]) == ["v"]
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("back.nc") as after:
+        assert described(after) == described(before)
+        assert after["c"][:].tolist() == before["c"][:].tolist()
+        assert repr(after["c"].datatype) == repr(before["c"].datatype)
+
+
+def test_text_in_an_archive_writes_to_netcdf_whole(trip):
+    write_with(text, format="NETCDF3_CLASSIC")
+    trip("in.nc", "back.nc")
+    xr.open_dataset("a.zarr", engine="hkopa").to_netcdf("plain.nc")
+    assert set(xr.load_dataset("plain.nc")["c"].values) == {b"ab cd"}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "fill", "missing"), [("f4", -9, -8), ("i2", -9, -8), ("f4", None, [-8, -9])]
+)
+@pytest.mark.parametrize("flags", [(), ("--max-error", "v=1")])
+def test_several_values_for_missing_cells(trip, dtype, fill, missing, flags):
+    def add(file):
+        variable = file.createVariable("c", dtype, ("y", "x"), fill_value=fill)
+        variable.missing_value = np.array(missing, dtype)
+        variable[:] = np.vstack([[-8] * 48, [-9] * 48, FIELD[2:].round()])
+
+    write_with(add)
+    trip("in.nc", "back.nc", *flags)
+    with netCDF4.Dataset("back.nc") as back:
+        np.testing.assert_array_equal(back["c"].missing_value, missing)
+        assert back["c"].dtype == dtype
+        assert back["c"][:].mask.sum() == back["c"][:2].mask.sum() == 96
+        assert abs(back["c"][2:] - FIELD[2:].round()).max() <= (0 if flags else 1)
+
+
+def test_ragged_rows_are_refused_by_name(trip, capsys):
+    def add(file):
+        rows = file.createVariable("rows", file.createVLType("i4", "ragged"), "y")
+        for k in range(40):
+            rows[k] = np.arange(k + 1, dtype="i4")
+
+    write_with(add)
+    assert main(["compress", "in.nc", "a.zarr", "--max-error", "1"])
+    assert "cannot archive 'rows'" in capsys.readouterr().err
+    assert list(trip("in.nc", "back.nc", "--var", "v", "--max-error", "1")["variables"]) == ["v"]

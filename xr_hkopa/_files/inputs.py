@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import glob
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._archive.store import log, stores
 from .._xarray.models import layout
-from . import images, netcdf
+from . import images, netcdf, times
 
-Opened = TypeVar("Opened")
 #: Datasets by the path of their group. Unlike a DataTree's, they need not align.
 Groups = dict[str, xr.Dataset]
 
@@ -37,15 +35,6 @@ def files_of(name: str) -> list[Path]:
     if not found:
         raise FileNotFoundError(f"'{name}' does not exist")
     return [path.absolute() for path in found]
-
-
-def _with_any_times(opener: Callable[..., Opened]) -> Opened:
-    try:
-        return opener(decode_timedelta=False)
-    except ValueError as error:
-        if "decode" not in str(error):
-            raise
-        return opener(decode_times=False)
 
 
 @dataclass(frozen=True)
@@ -78,8 +67,8 @@ class Input:
             options = {"mask_and_scale": unpack, **self._options}
             return xr.open_groups(self._store, engine="hkopa", chunks={}, **options)  # type: ignore[arg-type]
         if self._store:
-            return _with_any_times(
-                partial(xr.open_groups, self._store, engine="zarr", chunks={}, **self._options)
+            return times.with_any(
+                partial(times.open_groups, self._store, engine="zarr", chunks={}, **self._options)
             )
         if paths[0].is_dir() and len(paths) == 1:
             found = [path for path in paths[0].iterdir() if not path.name.startswith(".")]
@@ -100,7 +89,7 @@ class Input:
             except (ValueError, EOFError):
                 raise ValueError(f"'{self.name}' is not a .npy file of numbers") from None
             return {"/": xr.DataArray(values, name="data").to_dataset()}
-        return _with_any_times(partial(netcdf.read, paths))
+        return times.with_any(partial(netcdf.read, paths))
 
     def model(self) -> xr.DataTree | None:
         """A stored model or tree of models, or None if it is something else."""
@@ -114,6 +103,6 @@ class Input:
         with xr.open_dataset(name, engine=engine, decode_cf=False, **self._options) as root:
             if layout.VERSION_KEY not in root.attrs:
                 return None
-        return _with_any_times(
+        return times.with_any(
             partial(xr.open_datatree, name, engine=engine, chunks={}, **self._options)
         )

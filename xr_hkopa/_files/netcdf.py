@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._dask.progress import compute_watched
 from .._xarray.encodings import OMITTED
-from . import omitted
+from . import omitted, times
 from .images import in_natural_order
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -67,11 +67,23 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
     return joined  # type: ignore[no-any-return]
 
 
+def _load_ragged(groups: dict[str, xr.Dataset], path: Path) -> None:
+    """xarray takes rows of several lengths for numbers, and fails when it reads them."""
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        for group, dataset in groups.items():
+            for name, raw in (file if group == "/" else file[group]).variables.items():
+                if isinstance(raw.datatype, netCDF4.VLType) and raw.dtype is not str and raw.ndim:
+                    dataset[name] = dataset.variables[name].copy(data=raw[...])
+
+
 def read(paths: list[Path], **decoding: Any) -> dict[str, xr.Dataset]:
     files: list[dict[str, xr.Dataset]] = []
     for path in in_natural_order(paths):
         check(str(path))
-        groups = xr.open_groups(path, engine="netcdf4", cache=False, **decoding)
+        groups = times.open_groups(path, engine="netcdf4", cache=False, **decoding)
+        _load_ragged(groups, path)
         if not files:
             omitted.note_netcdf(groups, path)
         files.append({group: _chunked(dataset) for group, dataset in groups.items()})
@@ -96,11 +108,9 @@ def _aligned_chunks(variable: xr.Variable) -> None:
 
 
 def _is_lone_character(variable: xr.Variable) -> bool:
-    """Such as ``char crs``, to which xarray would add a dimension."""
-    return (variable.shape, variable.dtype) == (
-        (),
-        "S1",
-    ) and "char_dim_name" not in variable.encoding
+    """Such as ``char crs`` or ``char flag(x)``, to which xarray would add a dimension."""
+    was_char = not variable.ndim or variable.encoding.get("dtype") == "S1"
+    return variable.dtype == "S1" and was_char and "char_dim_name" not in variable.encoding
 
 
 def _write_characters(variables: dict[Any, xr.Variable], path: Path, group: str) -> None:
@@ -111,7 +121,9 @@ def _write_characters(variables: dict[Any, xr.Variable], path: Path, group: str)
         for name, variable in variables.items():
             attrs = dict(variable.attrs)
             fill = attrs.pop("_FillValue", variable.encoding.get("_FillValue"))
-            written = parent.createVariable(name, "S1", fill_value=fill)
+            for dim in variable.sizes.keys() - omitted.dims_in_scope(parent):
+                parent.createDimension(str(dim), variable.sizes[dim])
+            written = parent.createVariable(name, "S1", [*map(str, variable.dims)], fill_value=fill)
             written.setncatts(attrs)
             written[...] = variable.values
 
@@ -121,7 +133,7 @@ def write(groups: dict[str, xr.Dataset], path: Path, label: str) -> None:
     with dask.config.set(scheduler="threads"):
         for number, group in enumerate(omitted.writing_order(groups)):
             dataset = groups[group].copy()
-            omitted.assume_standard_calendar(dataset)
+            omitted.restore_encodings(dataset)
             for variable in dataset.variables.values():
                 _aligned_chunks(variable)
             letters = {n: v for n, v in dataset.variables.items() if _is_lone_character(v)}

@@ -10,7 +10,8 @@ import xarray as xr
 
 from .._xarray.encodings import OMITTED, file_encoding
 
-TIME_ATTRS = ("units", "calendar")
+#: In place of a variable's name, for the attributes of the group itself.
+GLOBAL = ""
 
 
 def _noted(dataset: xr.Dataset, kind: str) -> dict[str, Any]:
@@ -48,8 +49,12 @@ def with_repeated_coords(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]
     return {group: completed(group, dataset) for group, dataset in groups.items()}
 
 
+def _attrs(owner: Any, names: list[str]) -> dict[str, Any]:
+    return {name: owner.getncattr(name) for name in names if name in owner.ncattrs()}
+
+
 def _time_attrs(variable: Any) -> dict[str, Any]:
-    return {name: variable.getncattr(name) for name in TIME_ATTRS if name in variable.ncattrs()}
+    return _attrs(variable, ["units", "calendar"])
 
 
 def _used_dims(group: Any) -> set[str]:
@@ -57,12 +62,15 @@ def _used_dims(group: Any) -> set[str]:
     return own.union(*map(_used_dims, group.groups.values()))
 
 
-def _dims_in_scope(group: Any) -> set[str]:
-    return set() if group is None else {*group.dimensions, *_dims_in_scope(group.parent)}
+def dims_in_scope(group: Any) -> set[str]:
+    return set() if group is None else {*group.dimensions, *dims_in_scope(group.parent)}
+
+
+def _is_enum(variable: Any) -> bool:
+    return hasattr(variable.datatype, "enum_dict")
 
 
 def note_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
-    """xarray drops unused and repeated dimensions, and rewords the attributes of times."""
     import netCDF4
 
     with netCDF4.Dataset(path) as file:
@@ -71,8 +79,15 @@ def note_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
             used = _used_dims(node)
             unused = {name: dim for name, dim in node.dimensions.items() if name not in used}
             _note(dataset, "dims", {n: 0 if d.isunlimited() else len(d) for n, d in unused.items()})
-            above = _dims_in_scope(node.parent)
+            above = dims_in_scope(node.parent)
             _note(dataset, "shadows", {n: len(d) for n, d in node.dimensions.items() if n in above})
+            enums = {n: v.datatype for n, v in node.variables.items() if _is_enum(v)}
+            _note(dataset, "enums", {n: [e.name, e.enum_dict] for n, e in enums.items()})
+            consumed = {
+                n: _attrs(v, ["least_significant_digit"]) for n, v in node.variables.items()
+            }
+            consumed[GLOBAL] = _attrs(node, ["coordinates"])
+            _note(dataset, "attrs", {name: attrs for name, attrs in consumed.items() if attrs})
             times = [str(name) for name, v in dataset.variables.items() if "units" in v.encoding]
             _note(dataset, "times", {n: a for n in times if (a := _time_attrs(node[n]))})
 
@@ -84,8 +99,13 @@ def writing_order(groups: dict[str, xr.Dataset]) -> list[str]:
     return [*early, *(group for group in groups if group not in early)]
 
 
-def assume_standard_calendar(dataset: xr.Dataset) -> None:
-    """Where the file named none, as CF does. xarray would count the days by another."""
+def restore_encodings(dataset: xr.Dataset) -> None:
+    for name, (title, members) in _noted(dataset, "enums").items():
+        encoding = dataset.variables[name].encoding if name in dataset.variables else {}
+        if np.dtype(encoding.get("dtype")).kind in "iu":
+            labels = {"enum_name": title, "enum": members}
+            encoding["dtype"] = np.dtype(encoding["dtype"], metadata=labels)
+    # A file that names no calendar means CF's, but xarray would count the days by another.
     for name in _noted(dataset, "times").keys() & dataset.variables.keys():
         if (variable := dataset.variables[name]).dtype.kind == "M":
             variable.encoding.setdefault("calendar", "standard")
@@ -116,6 +136,10 @@ def restore_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
             for name, size in _noted(dataset, "dims").items():
                 if name not in node.dimensions:
                     node.createDimension(name, size or None)
+            owners = {GLOBAL: node, **node.variables}
+            for name, attrs in _noted(dataset, "attrs").items():
+                if name in owners:
+                    owners[name].setncatts(attrs)
             written = {name: _time_attrs(variable) for name, variable in node.variables.items()}
             for name, variable in node.variables.items():
                 if (bounds := str(getattr(variable, "bounds", ""))) in written:

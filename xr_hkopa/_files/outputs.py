@@ -15,7 +15,7 @@ import zarr
 
 from .._dask.client import active_client
 from .._dask.progress import compute_watched
-from .._xarray.encodings import faithful
+from .._xarray.encodings import faithful, with_one_fill
 from .._xarray.fields import fields_of
 from . import images, netcdf, omitted
 from .inputs import Groups, files_of, is_url, is_zarr
@@ -92,6 +92,7 @@ def _writable(dataset: xr.Dataset, lossy: set[str]) -> xr.Dataset:
     """With regular chunks, and with encodings that change no exact value."""
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
+        variable.attrs, variable.encoding = with_one_fill(variable.attrs, variable.encoding)
         if name not in lossy:
             variable.attrs, variable.encoding = faithful(
                 variable, variable.attrs, variable.encoding

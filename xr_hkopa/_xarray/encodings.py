@@ -42,6 +42,11 @@ def _is_from_netcdf(encoding: Mapping[Any, Any]) -> bool:
     return "source" in encoding and "dtype" in encoding and "rasterio_dtype" not in encoding
 
 
+def dtype_text(dtype: Any) -> str:
+    """xarray splits text into characters for "S1", but for "|S1" it keeps only the first."""
+    return str(np.dtype(dtype).newbyteorder("=").str).replace("|S", "S")
+
+
 def file_encoding(variable: xr.Variable) -> dict[str, Any]:
     """With the type, the packing and the fill values too."""
     encoding = variable.encoding
@@ -51,7 +56,7 @@ def file_encoding(variable: xr.Variable) -> dict[str, Any]:
     if "dtype" in kept:
         dtype = kept.pop("dtype")
         if np.dtype(dtype).kind in "iufS":
-            kept["dtype"] = np.dtype(dtype).newbyteorder("=").str
+            kept["dtype"] = dtype_text(dtype)
     if _is_from_netcdf(encoding) and "_FillValue" not in encoding | variable.attrs:
         kept["_FillValue"] = None  # or xarray would add one
     if _is_from_netcdf(encoding) and "coordinates" not in variable.attrs:
@@ -111,6 +116,19 @@ def unpacked(
             attrs[other if scale < 0 else name] = np.sort(limits, None).reshape(limits.shape)[()]
     dropped = (*PACKING, *FILLS) if is_packed or stored.kind != "f" else PACKING
     return attrs, {name: value for name, value in encoding.items() if name not in dropped}
+
+
+def with_one_fill(
+    attrs: dict[Any, Any], encoding: dict[Any, Any]
+) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """xarray reads several values as missing, but writes one. The others become an attribute."""
+    if encoding.get("missing_value") is None:
+        return attrs, encoding
+    fills = np.concatenate([np.ravel(encoding[n]) for n in FILLS if encoding.get(n) is not None])
+    if np.size(encoding["missing_value"]) == len(np.unique(fills)) == 1:
+        return attrs, encoding
+    encoding = encoding | {"_FillValue": fills[0]}
+    return attrs | {"missing_value": encoding.pop("missing_value")}, encoding
 
 
 def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:

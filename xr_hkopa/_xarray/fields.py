@@ -72,13 +72,16 @@ def _numeric(dataset: xr.Dataset) -> list[Hashable]:
 
 def _candidates(dataset: xr.Dataset) -> list[Hashable]:
     def is_field(name: Hashable) -> bool:
-        attrs = dataset.variables[name].attrs
+        attrs, stored = dataset.variables[name].attrs, dataset.variables[name].encoding.get("dtype")
+        if "enum" in (getattr(stored, "metadata", None) or ()):
+            return False
         texts = str(attrs.get("standard_name")), str(attrs.get("units")), str(name)
         named = map(re.Pattern.fullmatch, (STANDARD_NAMES, UNITS, NAMES), texts)
         return name not in grid and not MARKING & attrs.keys() and not any(named)
 
     grid = grid_variables(dataset)
-    return list(filter(is_field, _numeric(dataset)))
+    found = list(filter(is_field, _numeric(dataset)))
+    return [name for name in found if dataset.variables[name].size] or found
 
 
 def _staggered(

@@ -16,7 +16,7 @@ from xarray.core import indexing  # xarray's guide to backends prescribes this m
 
 from ..._core.arrays.types import Array
 from ..attributes import from_json
-from ..encodings import OMITTED, PACKING, unpacked
+from ..encodings import OMITTED, PACKING, dtype_text, unpacked
 from ..fields import qualified
 from .cells import from_cells
 from .decoding import DECODING, decoded
@@ -77,6 +77,8 @@ def _variable(keys: Keys, origin: str, entry: Entry) -> xr.Variable:
     )
     if entry.target and is_changed and not entry.packing:
         attrs, encoding = unpacked(attrs, encoding)
+    if encoding.get("dtype") == "|S1":
+        encoding["dtype"] = dtype_text(encoding["dtype"])
     if "chunksizes" in encoding:  # xarray drops them from a selection only if it knows this
         encoding["original_shape"] = entry.shape
     encoding["preferred_chunks"] = dict(zip(entry.dims, entry.block, strict=True))
