@@ -458,6 +458,25 @@ def missing_dates(file):
     dates[:] = np.ma.masked_less(FIELD.round(), 95)
 
 
+def wide_flags(file):
+    flags = file.createVariable("c", "u8", ("y", "x"), fill_value=0)
+    flags.flag_masks = np.uint64([1, 2**63])
+    flags[1:] = np.full((39, 48), 2**63 + 1, "u8")
+
+
+def text_with_a_fill(file):
+    file.createDimension("letter", 3)
+    names = file.createVariable("c", "S1", ("y", "letter"), fill_value=b" ")
+    names[:5] = np.array([list("abc")] * 5, "S1")
+
+
+def text_of_a_shared_width(file):
+    text(file)
+    short = file.createVariable("short", "S1", ("x", "letter"))
+    short.setncattr("_Encoding", "utf-8")
+    short[:] = np.array(["hé"] * 48, "U8")
+
+
 def no_records(file):
     file.createDimension("time", None)
     file.createVariable("c", "f4", ("time", "y", "x"))
@@ -477,7 +496,18 @@ def write_with(add, **options):
 
 
 @pytest.mark.parametrize(
-    "add", [text, letters, classes, missing_dates, no_records, consumed_attributes]
+    "add",
+    [
+        text,
+        text_with_a_fill,
+        text_of_a_shared_width,
+        letters,
+        classes,
+        wide_flags,
+        missing_dates,
+        no_records,
+        consumed_attributes,
+    ],
 )
 def test_odd_variables_come_back_exactly(trip, add):
     write_with(add)
@@ -486,6 +516,14 @@ def test_odd_variables_come_back_exactly(trip, add):
         assert described(after) == described(before)
         assert after["c"][:].tolist() == before["c"][:].tolist()
         assert repr(after["c"].datatype) == repr(before["c"].datatype)
+
+
+@pytest.mark.parametrize("add", [text, text_with_a_fill, wide_flags, missing_dates])
+def test_odd_variables_keep_their_values_beside_a_model(trip, add):
+    write_with(add)
+    trip("in.nc", "back.nc", "--n-terms", "2", **MODEL)
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("back.nc") as after:
+        assert after["c"][:].tolist() == before["c"][:].tolist()
 
 
 def test_text_in_an_archive_writes_to_netcdf_whole(trip):
@@ -524,3 +562,15 @@ def test_ragged_rows_are_refused_by_name(trip, capsys):
     assert main(["compress", "in.nc", "a.zarr", "--max-error", "1"])
     assert "cannot archive 'rows'" in capsys.readouterr().err
     assert list(trip("in.nc", "back.nc", "--var", "v", "--max-error", "1")["variables"]) == ["v"]
+
+
+@pytest.mark.parametrize("source", ["in.nc", "in.zarr"])
+@pytest.mark.parametrize("back", ["back.nc", "back.zarr"])
+@pytest.mark.parametrize("by", [("compress", "decompress"), ("fit", "reconstruct")])
+def test_variables_of_one_name_in_two_groups_stay_apart(trip, source, back, by):
+    fields = {"/a": FIELD, "/b": FIELD[::-1] + 100}
+    tree = xr.DataTree.from_dict({g: xr.Dataset({"v": (("y", "x"), x)}) for g, x in fields.items()})
+    tree.to_netcdf(source) if source == "in.nc" else tree.to_zarr(source)
+    trip(source, back, "--rel-error", "0.01", by=by)
+    for group, field in fields.items():
+        assert abs(xr.load_dataset(back, group=group)["v"] - field).max() < 1

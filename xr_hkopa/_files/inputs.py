@@ -14,7 +14,7 @@ import xarray as xr
 
 from .._archive.store import log, stores
 from .._xarray.models import layout
-from . import images, netcdf, times
+from . import decoding, images, netcdf
 
 #: Datasets by the path of their group. Unlike a DataTree's, they need not align.
 Groups = dict[str, xr.Dataset]
@@ -65,10 +65,12 @@ class Input:
         paths = self._paths
         if self.manifest():
             options = {"mask_and_scale": unpack, **self._options}
-            return xr.open_groups(self._store, engine="hkopa", chunks={}, **options)  # type: ignore[arg-type]
+            return decoding.each_group(self._store, engine="hkopa", chunks={}, **options)
         if self._store:
-            return times.with_any(
-                partial(times.open_groups, self._store, engine="zarr", chunks={}, **self._options)
+            return decoding.with_any_times(
+                partial(
+                    decoding.open_groups, self._store, engine="zarr", chunks={}, **self._options
+                )
             )
         if paths[0].is_dir() and len(paths) == 1:
             found = [path for path in paths[0].iterdir() if not path.name.startswith(".")]
@@ -89,7 +91,7 @@ class Input:
             except (ValueError, EOFError):
                 raise ValueError(f"'{self.name}' is not a .npy file of numbers") from None
             return {"/": xr.DataArray(values, name="data").to_dataset()}
-        return times.with_any(partial(netcdf.read, paths))
+        return decoding.with_any_times(partial(netcdf.read, paths))
 
     def model(self) -> xr.DataTree | None:
         """A stored model or tree of models, or None if it is something else."""
@@ -103,6 +105,5 @@ class Input:
         with xr.open_dataset(name, engine=engine, decode_cf=False, **self._options) as root:
             if layout.VERSION_KEY not in root.attrs:
                 return None
-        return times.with_any(
-            partial(xr.open_datatree, name, engine=engine, chunks={}, **self._options)
-        )
+        opener = partial(decoding.open_groups, name, engine=engine, chunks={}, **self._options)
+        return xr.DataTree.from_dict(decoding.with_any_times(opener))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._dask.progress import compute_watched
 from .._xarray.encodings import OMITTED
-from . import omitted, times
+from . import decoding, omitted
 from .images import in_natural_order
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -78,11 +78,11 @@ def _load_ragged(groups: dict[str, xr.Dataset], path: Path) -> None:
                     dataset[name] = dataset.variables[name].copy(data=raw[...])
 
 
-def read(paths: list[Path], **decoding: Any) -> dict[str, xr.Dataset]:
+def read(paths: list[Path], **options: Any) -> dict[str, xr.Dataset]:
     files: list[dict[str, xr.Dataset]] = []
     for path in in_natural_order(paths):
         check(str(path))
-        groups = times.open_groups(path, engine="netcdf4", cache=False, **decoding)
+        groups = decoding.open_groups(path, engine="netcdf4", cache=False, **options)
         _load_ragged(groups, path)
         if not files:
             omitted.note_netcdf(groups, path)

@@ -70,6 +70,19 @@ def _is_enum(variable: Any) -> bool:
     return hasattr(variable.datatype, "enum_dict")
 
 
+def _text_layouts(dataset: xr.Dataset, node: Any) -> dict[str, Any]:
+    """Each array of strings' last dimension, its length, and its fill, which Zarr cannot hold."""
+    return {
+        str(name): [
+            node[name].dimensions[-1],
+            node[name].shape[-1],
+            variable.attrs.pop("_FillValue", None),
+        ]
+        for name, variable in dataset.variables.items()
+        if "char_dim_name" in variable.encoding
+    }
+
+
 def note_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
     import netCDF4
 
@@ -88,6 +101,7 @@ def note_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
             }
             consumed[GLOBAL] = _attrs(node, ["coordinates"])
             _note(dataset, "attrs", {name: attrs for name, attrs in consumed.items() if attrs})
+            _note(dataset, "text", _text_layouts(dataset, node))
             times = [str(name) for name, v in dataset.variables.items() if "units" in v.encoding]
             _note(dataset, "times", {n: a for n in times if (a := _time_attrs(node[n]))})
 
@@ -99,7 +113,25 @@ def writing_order(groups: dict[str, xr.Dataset]) -> list[str]:
     return [*early, *(group for group in groups if group not in early)]
 
 
+def _as_characters(variable: xr.Variable, dim: str, width: int, fill: Any) -> xr.Variable:
+    """xarray would cut it to its longest string, though others may share that dimension."""
+    cells, attrs = variable.values, dict(variable.attrs)
+    if cells.dtype.kind != "S":
+        if not all(isinstance(cell, str) for cell in cells.flat):
+            return variable
+        cells, attrs["_Encoding"] = np.char.encode(np.array(cells.tolist(), str), "utf-8"), "utf-8"
+    if fill is not None:
+        attrs["_FillValue"] = fill
+    cells = np.asarray(cells, f"S{max(width, cells.dtype.itemsize)}")
+    return xr.Variable(
+        variable.dims, cells, attrs, variable.encoding | {"dtype": "S1", "char_dim_name": dim}
+    )
+
+
 def restore_encodings(dataset: xr.Dataset) -> None:
+    for name, layout in _noted(dataset, "text").items():
+        if name in dataset.variables:
+            dataset[name] = _as_characters(dataset.variables[name], *layout)
     for name, (title, members) in _noted(dataset, "enums").items():
         encoding = dataset.variables[name].encoding if name in dataset.variables else {}
         if np.dtype(encoding.get("dtype")).kind in "iu":
