@@ -574,3 +574,12 @@ def test_variables_of_one_name_in_two_groups_stay_apart(trip, source, back, by):
     trip(source, back, "--rel-error", "0.01", by=by)
     for group, field in fields.items():
         assert abs(xr.load_dataset(back, group=group)["v"] - field).max() < 1
+
+
+def test_georeferencing_beside_an_image_is_named(trip, capsys):
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)}
+    plain = {"dtype": "uint8", "profile": "baseline", "tfw": "yes"}
+    with rasterio.open("in.tif", "w", "GTiff", 48, 40, 1, **place, **plain) as file:
+        file.write(np.uint8(FIELD), 1)
+    assert not main(["compress", "in.tif", "a.zarr", "--max-error", "1"])
+    assert "not in.tfw, in.tif.aux.xml" in capsys.readouterr().err

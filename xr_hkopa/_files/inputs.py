@@ -37,6 +37,14 @@ def files_of(name: str) -> list[Path]:
     return [path.absolute() for path in found]
 
 
+def _sidecars(path: Path) -> list[Path]:
+    """The world files, projections, masks and metadata that GDAL would read with an image."""
+    kind = path.suffix
+    replaced = (f"{kind[:2]}{kind[-1]}w", f"{kind}w", ".wld", ".prj")
+    added = (f"{kind}{suffix}" for suffix in (".aux.xml", ".msk"))
+    return [other for other in map(path.with_suffix, (*replaced, *added)) if other.is_file()]
+
+
 @dataclass(frozen=True)
 class Input:
     name: str
@@ -84,6 +92,12 @@ class Input:
                 )
             return {"/": images.read(frames, True, colours)}
         if all(map(images.is_image, paths)):
+            if beside := [other.name for path in paths for other in _sidecars(path)]:
+                warnings.warn(
+                    f"only images are read, so not {', '.join(beside[:10])}; "
+                    "keep those, for they may hold the georeferencing",
+                    stacklevel=2,
+                )
             return {"/": images.read(paths, len(paths) > 1, colours)}
         if len(paths) == 1 and paths[0].suffix.lower() == ".npy":
             try:
