@@ -84,8 +84,7 @@ def read(paths: list[Path], **options: Any) -> dict[str, xr.Dataset]:
         check(str(path))
         groups = decoding.open_groups(path, engine="netcdf4", cache=False, **options)
         _load_ragged(groups, path)
-        if not files:
-            omitted.note_netcdf(groups, path)
+        omitted.note_netcdf(groups, path)
         files.append({group: _chunked(dataset) for group, dataset in groups.items()})
     if len(files) == 1:
         return files[0]
