@@ -570,7 +570,7 @@ def test_ragged_rows_are_refused_by_name(trip, capsys):
 def test_variables_of_one_name_in_two_groups_stay_apart(trip, source, back, by):
     fields = {"/a": FIELD, "/b": FIELD[::-1] + 100}
     tree = xr.DataTree.from_dict({g: xr.Dataset({"v": (("y", "x"), x)}) for g, x in fields.items()})
-    tree.to_netcdf(source) if source == "in.nc" else tree.to_zarr(source)
+    tree.to_netcdf(source, engine="netcdf4") if source == "in.nc" else tree.to_zarr(source)
     trip(source, back, "--rel-error", "0.01", by=by)
     for group, field in fields.items():
         assert abs(xr.load_dataset(back, group=group)["v"] - field).max() < 1
