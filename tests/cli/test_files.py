@@ -473,8 +473,8 @@ def text_with_a_fill(file):
 def text_of_a_shared_width(file):
     text(file)
     short = file.createVariable("short", "S1", ("x", "letter"))
+    short[:] = np.array(["hé".encode()] * 48, "S8").view("S1").reshape(48, 8)
     short.setncattr("_Encoding", "utf-8")
-    short[:] = np.array(["hé"] * 48, "U8")
 
 
 def no_records(file):
