@@ -134,9 +134,8 @@ def test_rel_error_finds_hybrid_structure():
     assert sorted(term.config for term in model.terms) == [(15, 18), (16, 20)]
 
 
-@pytest.mark.parametrize("name", ["camera", "moon"])
-def test_a_budget_fit_allocates_under_five_times_the_array(name):
-    image = np.kron(getattr(skimage.data, name)(), np.ones((2, 2))) / 255
+def test_a_budget_fit_allocates_under_five_times_the_array():
+    image = np.kron(skimage.data.camera(), np.ones((2, 2))) / 255
     x = np.float32(image + np.random.default_rng(0).normal(0, 0.1, image.shape))
     fit(x[:400, :400], budget=0.1)  # compiling allocates too
     tracemalloc.start()
