@@ -25,8 +25,8 @@ def with_any_times(opener: Callable[..., Opened]) -> Opened:
 
 def each_group(source: Any, chunks: Any = None, **options: Any) -> dict[str, xr.Dataset]:
     """With chunks, ``xr.open_groups`` gives variables of one name the same keys in every group."""
-    groups = xr.open_groups(source, **options)
-    if chunks is None:
+    groups = xr.open_groups(source, chunks=chunks, **options)
+    if chunks is None or len(groups) == 1:
         return groups
     for dataset in groups.values():
         dataset.close()

@@ -67,25 +67,30 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
     return joined  # type: ignore[no-any-return]
 
 
-def _load_ragged(groups: dict[str, xr.Dataset], path: Path) -> None:
+def _load_ragged(dataset: xr.Dataset, node: Any) -> None:
     """xarray takes rows of several lengths for numbers, and fails when it reads them."""
     import netCDF4
 
+    for name, raw in node.variables.items():
+        if isinstance(raw.datatype, netCDF4.VLType) and raw.dtype is not str and raw.ndim:
+            dataset[name] = dataset.variables[name].copy(data=raw[...])
+
+
+def _read_file(path: Path, **options: Any) -> dict[str, xr.Dataset]:
+    check(str(path))
+    import netCDF4
+
+    groups = decoding.open_groups(path, engine="netcdf4", cache=False, **options)
     with netCDF4.Dataset(path) as file:
         for group, dataset in groups.items():
-            for name, raw in (file if group == "/" else file[group]).variables.items():
-                if isinstance(raw.datatype, netCDF4.VLType) and raw.dtype is not str and raw.ndim:
-                    dataset[name] = dataset.variables[name].copy(data=raw[...])
+            node = file if group == "/" else file[group]
+            _load_ragged(dataset, node)
+            omitted.note_netcdf(dataset, node)
+    return {group: _chunked(dataset) for group, dataset in groups.items()}
 
 
 def read(paths: list[Path], **options: Any) -> dict[str, xr.Dataset]:
-    files: list[dict[str, xr.Dataset]] = []
-    for path in in_natural_order(paths):
-        check(str(path))
-        groups = decoding.open_groups(path, engine="netcdf4", cache=False, **options)
-        _load_ragged(groups, path)
-        omitted.note_netcdf(groups, path)
-        files.append({group: _chunked(dataset) for group, dataset in groups.items()})
+    files = [_read_file(path, **options) for path in in_natural_order(paths)]
     if len(files) == 1:
         return files[0]
     names = dict.fromkeys(group for groups in files for group in groups)

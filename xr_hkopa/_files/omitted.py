@@ -83,27 +83,20 @@ def _text_layouts(dataset: xr.Dataset, node: Any) -> dict[str, Any]:
     }
 
 
-def note_netcdf(groups: dict[str, xr.Dataset], path: Path) -> None:
-    import netCDF4
-
-    with netCDF4.Dataset(path) as file:
-        for group, dataset in groups.items():
-            node = file if group == "/" else file[group]
-            used = _used_dims(node)
-            unused = {name: dim for name, dim in node.dimensions.items() if name not in used}
-            _note(dataset, "dims", {n: 0 if d.isunlimited() else len(d) for n, d in unused.items()})
-            above = dims_in_scope(node.parent)
-            _note(dataset, "shadows", {n: len(d) for n, d in node.dimensions.items() if n in above})
-            enums = {n: v.datatype for n, v in node.variables.items() if _is_enum(v)}
-            _note(dataset, "enums", {n: [e.name, e.enum_dict] for n, e in enums.items()})
-            consumed = {
-                n: _attrs(v, ["least_significant_digit"]) for n, v in node.variables.items()
-            }
-            consumed[GLOBAL] = _attrs(node, ["coordinates"])
-            _note(dataset, "attrs", {name: attrs for name, attrs in consumed.items() if attrs})
-            _note(dataset, "text", _text_layouts(dataset, node))
-            times = [str(name) for name, v in dataset.variables.items() if "units" in v.encoding]
-            _note(dataset, "times", {n: a for n in times if (a := _time_attrs(node[n]))})
+def note_netcdf(dataset: xr.Dataset, node: Any) -> None:
+    used = _used_dims(node)
+    unused = {name: dim for name, dim in node.dimensions.items() if name not in used}
+    _note(dataset, "dims", {n: 0 if d.isunlimited() else len(d) for n, d in unused.items()})
+    above = dims_in_scope(node.parent)
+    _note(dataset, "shadows", {n: len(d) for n, d in node.dimensions.items() if n in above})
+    enums = {n: v.datatype for n, v in node.variables.items() if _is_enum(v)}
+    _note(dataset, "enums", {n: [e.name, e.enum_dict] for n, e in enums.items()})
+    consumed = {n: _attrs(v, ["least_significant_digit"]) for n, v in node.variables.items()}
+    consumed[GLOBAL] = _attrs(node, ["coordinates"])
+    _note(dataset, "attrs", {name: attrs for name, attrs in consumed.items() if attrs})
+    _note(dataset, "text", _text_layouts(dataset, node))
+    times = [str(name) for name, v in dataset.variables.items() if "units" in v.encoding]
+    _note(dataset, "times", {n: a for n in times if (a := _time_attrs(node[n]))})
 
 
 def writing_order(groups: dict[str, xr.Dataset]) -> list[str]:

@@ -77,7 +77,7 @@ def _variable(keys: Keys, origin: str, entry: Entry) -> xr.Variable:
     )
     if entry.target and is_changed and not entry.packing:
         attrs, encoding = unpacked(attrs, encoding)
-    if encoding.get("dtype") == "|S1":
+    if encoding.get("dtype") == "|S1":  # as some stored archives spell it
         encoding["dtype"] = dtype_text(encoding["dtype"])
     if "chunksizes" in encoding:  # xarray drops them from a selection only if it knows this
         encoding["original_shape"] = entry.shape
