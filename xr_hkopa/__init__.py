@@ -13,6 +13,7 @@ from ._core.model.gram_schmidt import orthogonalize
 from ._core.model.history import Step
 from ._core.model.kronecker_sum import KroneckerSum
 from ._plot import register as _register_plots
+from ._xarray.accessor import concat
 from ._xarray.accessor import register as _register_accessors
 
 if _typing.TYPE_CHECKING:
@@ -25,6 +26,7 @@ __all__ = [
     "KroneckerSum",
     "Step",
     "Term",
+    "concat",
     "denoise",
     "fill",
     "fit",

@@ -16,20 +16,17 @@ from numpy.typing import ArrayLike
 from ._core.arrays import tiling
 from ._core.arrays.configs import check_config, sides
 from ._core.arrays.inputs import check_shape, check_weights_shape, float_dtype
-from ._core.fit.options import Options, Solver, StopRule, suggesting_keywords
+from ._core.fit.options import Options, Solver, StopRule, center_axes, suggesting_keywords
 from ._core.model.block_sum import BlockSum
 from ._core.model.kronecker_sum import KroneckerSum
-
-
-def _is_dask(array: object) -> bool:
-    return hasattr(array, "__dask_graph__")
+from ._dask.routes import choose_route, is_dask
 
 
 def _unlabelled(array: Any) -> Any:
     """A NumPy or Dask array, from those or from whatever wraps or resembles them."""
     if hasattr(array, "dims") and hasattr(array, "data"):
         array = array.data
-    return array if _is_dask(array) else np.asanyarray(array)
+    return array if is_dask(array) else np.asanyarray(array)
 
 
 def _real(array: Any) -> Any:
@@ -48,7 +45,9 @@ def fit(
     n_terms: int | None = None,
     budget: float | None = None,
     rel_error: float | None = None,
+    rmse: float | None = None,
     explained: float | None = None,
+    sparse: bool = False,
     block: Sequence[int | None] | Literal["auto"] | None = None,
     stop: StopRule | None = None,
     max_terms: int | None = None,
@@ -57,7 +56,7 @@ def fit(
     search: Literal["fast", "exhaustive"] = "fast",
     candidates: Sequence[Sequence[int]] | None = None,
     refine: Literal[False, "end", "each"] = "end",
-    center: bool = False,
+    center: bool | int | Sequence[int] = False,
     pad: Literal["auto", False] = "auto",
     tol: float | None = None,
     max_sweeps: int | None = None,
@@ -73,7 +72,8 @@ def fit(
 
     The method is that of Cai, Chen and Xiao, "Hybrid Kronecker Product Decomposition and
     Approximation" (2019). Give at most one target: ``configs``, ``n_terms``, ``budget``,
-    ``rel_error`` or ``explained``. With none, terms are added until the next one looks like noise.
+    ``rel_error``, ``rmse`` or ``explained``. With none, terms are added until the next one looks
+    like noise. A keyword that has no effect on the fit gives a warning.
 
     Parameters
     ----------
@@ -88,8 +88,14 @@ def fit(
         The lowest error within this many parameters. Below 1, it is a share of ``array.size``.
     rel_error : float, optional
         The fewest parameters for which RMSE / standard deviation is at most this.
+    rmse : float, optional
+        The fewest parameters for which the RMSE, in the data's units, is at most this.
     explained : float, optional
         Search until this share of the sum of squares is explained.
+    sparse : bool, default False
+        Let each tile use only the terms that it needs. The model is far smaller for its error and
+        far quicker to fit, but has too many terms to read. It needs ``budget``, ``rel_error`` or
+        ``rmse``, and chooses its own blocks unless ``block`` is given.
     block : tuple of int or "auto", optional
         Fit a model to each block of this shape, where None takes an axis whole. It is the mode for
         anything large. ``budget``, ``rel_error`` and ``max_params`` are of the whole array, and are
@@ -112,8 +118,9 @@ def fit(
     refine : {"end", "each", False}, default "end"
         When to backfit the terms found. With False they stay in the order found. Otherwise they
         are orthogonalized and sorted by scale.
-    center : bool, default False
-        Take the mean out first, as ``offset``.
+    center : bool, int or tuple of int, default False
+        True takes out one number, the mean of all cells, as ``offset``. Axes take out the mean
+        along them, as ``center``: for EOFs, give the axis of time.
     pad : {"auto", False}, default "auto"
         Also fit with awkward sizes, such as 241, extended, and keep the better model.
     weights : array_like, optional
@@ -145,7 +152,7 @@ def fit(
     Returns
     -------
     KroneckerSum or BlockSum
-        The second if ``block`` is given.
+        The second if ``block`` or ``sparse`` is given.
 
     Warns
     -----
@@ -159,21 +166,31 @@ def fit(
     >>> [term.config for term in model.terms], model.stop_reason
     ([(3, 5)], 'exact')
     """
-    checked, values = Options.from_arguments(locals()), _real(array)
+    arguments = dict(locals())
+    values = _real(array)
+    if not isinstance(center, bool | np.bool_ | str):
+        center = np.lib.array_utils.normalize_axis_tuple(center, values.ndim, "center")
+    options = Options.from_arguments(
+        arguments | {"center": center_axes(center, range(values.ndim))}
+    )
     if weights is not None:
         weights = _unlabelled(weights)
         check_weights_shape(weights, values.shape)
-    if block is None and not (_is_dask(values) or _is_dask(weights)):
-        from ._dask.in_memory import fit_array
+    route = choose_route(options, values, values.ndim)
+    if route.plan is None:
+        from ._dask.blocks.fitting import block_sum, fit_blocks
 
-        return fit_array(values, weights, checked)
-    from ._dask.blocks import block_sum, fit_blocks
-    from ._dask.routes import fit_now, route_for
-
-    if block is not None and (fitted := fit_blocks(values, weights, values.ndim, checked)):
+        fitted = fit_blocks(values, weights, values.ndim, options, route)
         return block_sum(fitted, float_dtype(values.dtype))
-    [model] = fit_now(values, weights, route_for(checked, values, values.ndim)).values()
-    model = model if isinstance(model, KroneckerSum) else model.compute()
+    if route.name == "memory":
+        from ._dask.in_memory import fit_in_memory
+
+        model = fit_in_memory(values, weights, route.plan)[()]
+    else:
+        from ._dask.in_chunks import fit_in_chunks
+
+        found = fit_in_chunks(values, weights, route.plan, route.name == "large")[()]
+        model = found if isinstance(found, KroneckerSum) else found.compute()
     return model if block is None else BlockSum._of_whole(model)
 
 
@@ -199,7 +216,7 @@ def rearrange(array: ArrayLike, config: Sequence[int]) -> Any:
     values = _unlabelled(array)
     check_shape(values.shape)
     checked = check_config(config, values.shape)
-    if _is_dask(values):
+    if is_dask(values):
         from ._dask import rearrange as lazy
 
         return lazy.rearrange(values, checked)
@@ -223,7 +240,7 @@ def unrearrange(matrix: ArrayLike, config: Sequence[int], shape: Sequence[int]) 
             f"configuration {checked} of shape {sizes} rearranges to shape {expected}, "
             f"but the matrix has shape {values.shape}"
         )
-    if _is_dask(values):
+    if is_dask(values):
         from ._dask import rearrange as lazy
 
         return lazy.unrearrange(values, checked, sizes)
@@ -286,7 +303,7 @@ def fill(
     filled, error = restore(
         values, values.ndim, Filler(time_axis, everywhere, seed, bounds), out_of_core
     )
-    return (filled, error if _is_dask(error) else float(error)) if return_error else filled
+    return (filled, error if is_dask(error) else float(error)) if return_error else filled
 
 
 def denoise(

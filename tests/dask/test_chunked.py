@@ -115,10 +115,11 @@ def test_every_target_in_chunks(camera, options, chunks):
         assert chunked.rel_error == pytest.approx(rel_error(chunked.to_array(), image), rel=1e-4)
 
 
-def test_a_small_slice_is_gathered_in_one_read(tmp_path, camera):
+def test_even_a_small_slice_is_fitted_in_chunks_if_asked(tmp_path, camera):
     zarr.create_array(tmp_path, data=camera, chunks=(200, 200))
     model, reads = reads_of(tmp_path, n_terms=3)
-    assert (reads, model.rel_error) == (1, pytest.approx(fit(camera, n_terms=3).rel_error))
+    assert reads > 1
+    assert model.rel_error == pytest.approx(fit(camera, n_terms=3).rel_error, rel=0.01)
 
 
 @pytest.mark.parametrize("gaps", [False, True])

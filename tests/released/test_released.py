@@ -9,13 +9,13 @@ import zarr
 
 from tests.released.make import source
 from xr_hkopa._archive.store import manifest
-from xr_hkopa._xarray.models import layout
+from xr_hkopa._xarray.models import schema
 
 FOLDERS = sorted(Path(__file__).parent.glob("model*-archive*"))
 
 
 def test_the_current_formats_are_among_them():
-    assert f"model{layout.VERSION}-archive{manifest.VERSION}" in [folder.name for folder in FOLDERS]
+    assert f"model{schema.VERSION}-archive{manifest.VERSION}" in [folder.name for folder in FOLDERS]
 
 
 def expected(folder, kind):

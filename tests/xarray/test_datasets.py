@@ -21,6 +21,8 @@ FILES = [
     "tas_rotated_grid_EUR11.nc",
     "tos_ocean_bipolar_grid.nc",
 ]
+#: The tests of sparse models take these.
+LARGE_FILES = ["ersst.nc", "mri_t1.nc"]
 
 
 @pytest.fixture
@@ -49,7 +51,7 @@ def assert_only_the_fields_changed(result, original, fields):
 
 
 def test_every_real_file_is_listed(data_folder):
-    assert {path.name for path in data_folder.glob("*.nc")} == set(FILES)
+    assert {path.name for path in data_folder.glob("*.nc")} == {*FILES, *LARGE_FILES}
 
 
 @pytest.mark.parametrize("file", FILES)

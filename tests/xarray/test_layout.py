@@ -6,8 +6,9 @@ import xarray as xr
 from hypothesis import given
 
 from tests.strategies import models
+from xr_hkopa._dask.mapping import row_at
 from xr_hkopa._xarray.attributes import from_json, to_json
-from xr_hkopa._xarray.models.packing import Capacity, blank, pack, row_at, unpack
+from xr_hkopa._xarray.models.layouts.packing import Capacity, blank, pack, unpack
 
 
 @given(models())
@@ -68,7 +69,7 @@ def test_a_damaged_model_is_refused(air, damage):
 
 
 def test_a_newer_format_is_refused(air):
-    with pytest.raises(ValueError, match="version 3, which is newer"):
-        air.hkopa.fit(n_terms=1).assign_attrs(hkopa_format_version=3).hkopa.reconstruct()
+    with pytest.raises(ValueError, match="version 4, which is newer"):
+        air.hkopa.fit(n_terms=1).assign_attrs(hkopa_format_version=4).hkopa.reconstruct()
     with pytest.raises(ValueError, match="not an hkopa model"):
         xr.Dataset({"air": air}).hkopa.summary()

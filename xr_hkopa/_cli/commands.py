@@ -23,7 +23,7 @@ from .._xarray.archives import compressing
 from .._xarray.archives.recipes import Request
 from .._xarray.encodings import EXTRA_FILLS, OMITTED
 from .._xarray.fields import Dims, fields_of, grid_variables, qualified
-from .._xarray.models import layout, trees
+from .._xarray.models import schema, trees
 from .._xarray.models.fitting import fit_array
 from . import facts
 from .facts import Facts
@@ -104,7 +104,7 @@ def _fitted(
     if len(data.data_vars) > 1 and not (named and len(found) == 1):
         return trees.fit_fields(data, dims, weights, options, named)
     [(name, own)] = found.items()
-    renamed = layout.safe_names([*data.dims, *data.coords])
+    renamed = schema.safe_names([*data.dims, *data.coords])
     tree = xr.DataTree(fit_array(data[name], own, weights, options, renamed))
     spare = data.drop_vars([name, *data[name].coords])
     if spare.variables or data.attrs or any(map(data.encoding.get, ("unlimited_dims", OMITTED))):
@@ -113,9 +113,13 @@ def _fitted(
 
 
 def fit(args: Namespace) -> Facts:
-    output = args.output and outputs.check_output(
-        args.output, args.input, outputs.LABELLED, args.overwrite
-    )
+    output = args.output
+    if args.append_dim and (args.overwrite or not output):
+        raise ValueError("--append-dim needs the model to add to as OUTPUT, and no --overwrite")
+    if output:
+        suffixes = (".zarr",) if args.append_dim else outputs.LABELLED
+        may_exist = args.overwrite or bool(args.append_dim)
+        output = outputs.check_output(output, args.input, suffixes, may_exist)
     groups, weights = _input(args).data(colours=True), None
     if args.weights:
         if args.weights not in groups["/"].variables:
@@ -123,11 +127,17 @@ def fit(args: Namespace) -> Facts:
         weights = groups["/"][args.weights]
         groups["/"] = groups["/"].drop_vars({args.weights} & set(groups["/"].data_vars))
     given = {f.name: v for f in fields(Options) if (v := getattr(args, f.name, None)) is not None}
+    if args.center_dims:
+        given["center"] = args.center_dims
     tree = _fitted(*_data(groups, args), weights, Options(**given, progress=True), args.var or [])
     if not output:
         return facts.of_models(
             xr.DataTree.from_dict(outputs.computed(outputs.groups_of(tree), "fit"))
         )
+    if args.append_dim and output.exists():
+        tree.hkopa.append_to(output, args.append_dim, progress=True)
+        with _need_model(Input(str(output))) as stored:
+            return facts.of_models(stored) | _written(output)
     with outputs.replacing(output) as path:
         outputs.write_groups(outputs.groups_of(tree), path, "fit")
         with _need_model(Input(str(path))) as stored:

@@ -12,23 +12,23 @@ from .._archive.store.manifest import Manifest
 from .._archive.store.report import CompressionReport
 from .._files.inputs import Groups
 from .._xarray.fields import qualified
-from .._xarray.models import layout
+from .._xarray.models import schema
 from .._xarray.models.trees import models_in
 
 Facts: TypeAlias = dict[str, Any]
 
 
 def of_models(tree: xr.DataTree) -> Facts:
-    layout.check_version(tree.attrs)
-    if layout.SOURCE_KEY in tree.attrs:
-        models = {str(layout.read_source(tree.attrs).name): tree.to_dataset()}
+    schema.check_version(tree.attrs)
+    if schema.SOURCE_KEY in tree.attrs:
+        models = {str(schema.read_origin(tree.attrs).name): tree.to_dataset()}
     else:
         models = {
             qualified(g, name): m for g, own in models_in(tree).items() for name, m in own.items()
         }
     variables: dict[str, Facts] = {}
     for name, model in models.items():
-        source = layout.read_source(model.attrs)
+        source = schema.read_origin(model.attrs)
         small = model[["n_terms", "n_params", "rel_error"]].reset_coords(drop=True).compute()
         variables[name] = {
             "dims": source.fitted,
@@ -40,9 +40,9 @@ def of_models(tree: xr.DataTree) -> Facts:
         }
     totals = {key: sum(facts[key] for facts in variables.values()) for key in ("n_params", "cells")}
     worst = float(np.fmax.reduce([facts["rel_error"] for facts in variables.values()]))
-    rest = [node for node in tree.subtree if layout.SOURCE_KEY not in node.attrs]
+    rest = [node for node in tree.subtree if schema.SOURCE_KEY not in node.attrs]
     kept = [
-        qualified("/" if layout.SOURCE_KEY in tree.attrs else n.path, v)
+        qualified("/" if schema.SOURCE_KEY in tree.attrs else n.path, v)
         for n in rest
         for v in n.data_vars
     ]

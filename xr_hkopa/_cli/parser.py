@@ -84,6 +84,8 @@ FIT_FLAGS: dict[str, dict[str, Any]] = {
         "help": "parameters for each slice, or below 1 a share of its size",
     },
     "--rel-error": {"type": float, "help": "RMSE / standard deviation to reach"},
+    "--rmse": {"type": float, "help": "RMSE to reach, in the data's units"},
+    "--sparse": {"action": "store_true", "help": "a sparse model: small, quick, and analysable"},
     "--explained": {"type": float, "help": "share of the sum of squares to explain"},
     "--configs": {"type": configs, "help": "known configurations, as in 16x32,16x32,8x8"},
     "--block": {"type": blocks, "help": "a model for each block: auto, or as in y=256,x=256"},
@@ -102,6 +104,7 @@ FIT_FLAGS: dict[str, dict[str, Any]] = {
     "--candidates": {"type": configs, "help": "search these configurations only"},
     "--refine": {"type": switch, "metavar": "{end,each,false}", "help": "when to backfit"},
     "--center": {"action": "store_true", "help": "take each slice's mean out first"},
+    "--center-dims": {"type": names, "help": "take out the mean along these, as in time"},
     "--pad": {"type": switch, "metavar": "{auto,false}", "help": "extend awkward sizes"},
     "--weights": {
         "metavar": "VAR",
@@ -120,6 +123,7 @@ FIT_FLAGS: dict[str, dict[str, Any]] = {
     "--max-factor-size": {"type": int, "help": "leave out configurations with larger factors"},
     "--checkpoint": {"metavar": "FOLDER", "help": "keep the work so far, and resume from it"},
     "--seed": {"type": int},
+    "--append-dim": {"metavar": "DIM", "help": "add to the model in OUTPUT along this dimension"},
 }
 COMPRESS_FLAGS: dict[str, dict[str, Any]] = {
     "--rel-error": {

@@ -1,16 +1,22 @@
-"""Fitting one slice in the calling process. Dask is slow to import, and is not needed for that."""
+"""Fitting slices in the calling process. Dask is slow to import, and is not needed for that."""
 
 from __future__ import annotations
 
 import math
 from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
-from .._core.arrays.types import Array
-from .._core.fit.fitting import ArraySource, fit_source
-from .._core.fit.options import Options, Plan, make_plan
+import numpy as np
+
+from .._core.arrays.types import Shape
+from .._core.fit.options import Plan
+from .._core.fit.slices import fit_slice
+from .._core.model.base import Observed
 from .._core.model.kronecker_sum import KroneckerSum
-from .._core.residual.base import Report
-from .progress import fit_progress
+from .progress import fit_progress, progress_bar
+from .routes import is_dask
 from .threads import one_blas_thread
 
 #: Up to this many cells a fit is many short calls to BLAS, whose threads cost more than they give,
@@ -18,12 +24,42 @@ from .threads import one_blas_thread
 FEW_CELLS = 2**21
 
 
-def fit_in_memory(source: ArraySource, plan: Plan, report: Report) -> KroneckerSum:
+def slice_at(array: Any, index: Shape) -> Any:
+    """One slice of an array that may be None, or broadcast along its looped dimensions."""
+    if array is None:
+        return None
+    return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
+
+
+def for_slice(plan: Plan, index: Shape) -> Plan:
+    """Each slice keeps its checkpoint in a folder of its own."""
+    if plan.options.checkpoint is None or not index:
+        return plan
+    folder = Path(plan.options.checkpoint, "slice-" + "-".join(map(str, index)))
+    return replace(plan, options=replace(plan.options, checkpoint=folder))
+
+
+def fit_in_memory(values: Any, weights: Any, plan: Plan) -> dict[Shape, KroneckerSum]:
+    """The model of each slice of a stack, with progress. Lazy data is gathered first."""
+    if is_dask(values) or is_dask(weights):
+        import dask
+
+        values, weights = dask.compute(values, weights, traverse=False)
+    indices = list(np.ndindex(values.shape[: -len(plan.shape)]))
+    progress = plan.options.progress
+
+    def fit(index: Shape, **keywords: Any) -> KroneckerSum:
+        observed = Observed.of(values[index], slice_at(weights, index))
+        return fit_slice(observed, for_slice(plan, index), **keywords)
+
     with one_blas_thread() if math.prod(plan.shape) <= FEW_CELLS else nullcontext():
-        return fit_source(source, plan, report)
-
-
-def fit_array(values: Array, weights: Array | None, options: Options) -> KroneckerSum:
-    plan = make_plan(options, values.shape)
-    with fit_progress(options.progress) as report:
-        return fit_in_memory(ArraySource(values, weights), plan, report)
+        if len(indices) == 1:
+            with fit_progress(progress) as report:
+                return {indices[0]: fit(indices[0], report=report)}
+        models = {}
+        with progress_bar(progress, "fit", total=len(indices), unit="slice") as bar:
+            for index in indices:
+                models[index] = fit(index)
+                if bar is not None:
+                    bar.update()
+        return models

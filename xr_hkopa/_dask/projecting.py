@@ -1,27 +1,30 @@
-"""Projecting slices that lie in many chunks: sums from each chunk, and a solve for each slice."""
+"""Projecting data on a model: by slices, by blocks, or by sums from each chunk of a slice."""
 
 from __future__ import annotations
 
+import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator
 from functools import partial, reduce
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from .._core.arrays.inputs import float_dtype
+from .._core.arrays.inputs import float_dtype, suspect_fill_values, warn_of_fill_values
 from .._core.arrays.moments import Moments
-from .._core.arrays.tiling import Piece, extent
+from .._core.arrays.tiling import Piece, extent, grid_of
 from .._core.arrays.types import Array, Box, Shape
+from .._core.blocks.blocking import windows
+from .._core.model.base import Fitted, Observed, TermSum
 from .._core.model.kronecker_sum import KroneckerSum
-from .._core.residual.projection import Projection, cell_weights, offset_for
-from .stacks import checked_slices, chunked_like, slice_at
+from .._core.model.projection import Projection, SliceSums, cell_weights, is_unresolved
+from .blocks.fitting import with_missing
+from .blocks.regions import grid_chunks, in_regions
+from .in_memory import slice_at
+from .mapping import along, map_chunks, one_each
+from .stacks import checked_slices, chunked_like
 from .threads import one_blas_thread
-
-
-def _projection(model: KroneckerSum, shape: Shape, tile: Shape | None, dtype: Any) -> Projection:
-    return Projection([term.b.astype(dtype) for term in model.terms], shape, tile)
 
 
 def _basis_at_cells(group: int, piece: Piece, band: Box, bs: Array, box: Box) -> Array:
@@ -35,6 +38,11 @@ def _basis_at_cells(group: int, piece: Piece, band: Box, bs: Array, box: Box) ->
     return np.asarray(bs[(slice(None), *where)].reshape(len(bs), -1).T, float)
 
 
+def _start(model: KroneckerSum, shape: Shape) -> KroneckerSum | None:
+    """The model itself, where its mean is too large for one solve to resolve what it leaves."""
+    return model if model.shape == shape and is_unresolved(model) else None
+
+
 def _sums(
     values: Array,
     weights: Array | None,
@@ -45,34 +53,47 @@ def _sums(
     tile: Shape | None,
 ) -> Array:
     ndim = len(shape)
-    box = tuple(
-        slice(int(s[0]), int(s[0]) + n) for s, n in zip(starts, values.shape[-ndim:], strict=True)
-    )
+    sizes = zip(starts, values.shape[-ndim:], strict=True)
+    box = tuple(slice(start.item(), start.item() + size) for start, size in sizes)
     out = np.empty(values.shape[:-ndim] + (1,) * ndim, object)
     with one_blas_thread():
-        for index, cells, weight in checked_slices(values, weights, ndim):
-            model, places = slice_at(np.asarray(models), index)
-            projection = _projection(model, shape, tile, cells.dtype)
+        for index, observed in checked_slices(values, weights, ndim):
+            unpacked = slice_at(np.asarray(models), index)
+            projection = Projection(unpacked.model, shape, tile)
             if bs is not None:
-                projection.basis = partial(_basis_at_cells, bs=slice_at(bs, index)[places], box=box)
-            moments, weight = Moments.of(cells, weight), cell_weights(cells, weight)
-            products = projection.products([cells], weight, box, [model.offset])
-            out[index + (0,) * ndim] = moments, projection.grams(weight, box), products
+                own = np.moveaxis(slice_at(bs, index), -1, 0)[unpacked.places]
+                projection.basis = partial(_basis_at_cells, bs=own, box=box)
+            weight = cell_weights(*observed)
+            start = _start(unpacked.model, shape)
+            rest = projection.remainder(observed.values, box, start)
+            sums = SliceSums(Moments.of(*observed), Moments.of(rest, weight), start)
+            products = projection.products([rest], weight, box)
+            out[index + (0,) * ndim] = sums, projection.grams(weight, box), products
     return out
 
 
-def _solve(sums: Array, models: Array, shape: Shape, tile: Shape | None, dtype: Any) -> Array:
-    out = np.empty(sums.shape[: -len(shape)], object)
+def _solve(found: Array, models: Array, shape: Shape, tile: Shape | None, dtype: Any) -> Array:
+    out = np.empty(found.shape[: -len(shape)], object)
     with one_blas_thread():
         for index in np.ndindex(out.shape):
-            model = slice_at(np.asarray(models), index).model
-            moments, grams, products = (
-                reduce(operator.add, each) for each in zip(*sums[index].flat, strict=True)
-            )
-            offset = offset_for(model, moments)
-            solve = _projection(model, shape, tile, dtype).solver(grams)
-            [out[index]] = solve(products, [moments], [offset], dtype)
+            sums, grams, products = zip(*found[index].flat, strict=True)
+            projection = Projection(slice_at(np.asarray(models), index).model, shape, tile)
+            solve = projection.solver(reduce(operator.add, grams))
+            [fitted] = solve(reduce(operator.add, products), [reduce(SliceSums.plus, sums)], dtype)
+            out[index] = fitted.model
     return out
+
+
+def _starts(values: da.Array, corner: Shape) -> list[da.Array]:
+    """For each fitted axis, where each chunk starts."""
+    axes = enumerate(corner, values.ndim - len(corner))
+    return [along(np.cumsum([at, *values.chunks[axis][:-1]]), axis, 1) for axis, at in axes]
+
+
+def like_slices(array: da.Array, values: da.Array, ndim: int) -> da.Array:
+    """In the chunks of ``values`` along the looped axes that it is not broadcast over."""
+    loop = range(values.ndim - ndim)
+    return array.rechunk({axis: values.chunks[axis] for axis in loop if array.shape[axis] > 1})
 
 
 def project_in_chunks(
@@ -80,37 +101,98 @@ def project_in_chunks(
     weights: Any,
     models: da.Array,
     ndim: int,
-    bs: da.Array | None,
-    tile: Shape | None,
+    bs: da.Array | None = None,
+    tile: Shape | None = None,
 ) -> da.Array:
     """The new model of each slice, given the unpacked ``models``, which broadcast to the slices.
 
-    ``b``s that are too large for them come as ``bs`` (..., term, *cells), of one ``tile``.
+    ``b``s that are too large for those come as ``bs`` (..., *cells, term), of one ``tile``.
     """
-    axes = tuple(range(values.ndim))
-    loop, cells, tile = axes[:-ndim], axes[-ndim:], None if bs is None else tile
-
-    def like_slices(array: da.Array) -> da.Array:
-        return array.rechunk({k: values.chunks[k] for k in loop if array.shape[k] > 1})
-
-    models = like_slices(models)
-    inputs: list[Any] = [values, axes]
-    inputs += [None, None] if weights is None else [chunked_like(weights, values), axes]
-    inputs += [
+    models = like_slices(models, values, ndim)
+    inputs = [
+        values,
+        None if weights is None else chunked_like(weights, values),
         models,
-        loop,
-        *([None, None] if bs is None else [like_slices(bs), (*loop, -1, *cells)]),
+        None if bs is None else like_slices(bs, values, ndim),
+        *_starts(values, (0,) * ndim),
     ]
-    for axis in cells:
-        inputs += [da.from_array(np.cumsum([0, *values.chunks[axis][:-1]]), 1), (axis,)]
     given: dict[str, Any] = {"shape": values.shape[-ndim:], "tile": tile}
-
-    def blockwise(task: Any, out: Sequence[int], arrays: Sequence[Any], name: str) -> da.Array:
-        chunks = {k: values.chunks[k] if k in loop else (1,) * values.numblocks[k] for k in out}
-        meta = np.empty((0,) * len(out), object)
-        options = {"align_arrays": False, "concatenate": True, "adjust_chunks": chunks}
-        return da.blockwise(task, out, *arrays, meta=meta, token=f"hkopa-{name}", **options)
-
-    sums = blockwise(partial(_sums, **given), axes, inputs, "project")
+    sums = map_chunks(partial(_sums, **given), inputs, one_each(values, ndim), "project")
     solve = partial(_solve, dtype=float_dtype(values.dtype), **given)
-    return blockwise(solve, loop, [sums, axes, models, loop], "solve")
+    return map_chunks(solve, [sums, models], values.chunks[:-ndim], "solve")
+
+
+def _project_alike(models: list[TermSum], data: list[Observed]) -> Iterator[Fitted]:
+    """Neighbours that have the same model are projected together."""
+    for model, pairs in itertools.groupby(zip(models, data, strict=True), operator.itemgetter(0)):
+        yield from model._project([observed for _, observed in pairs])
+
+
+def project_slices(values: Array, weights: Array | None, unpacked: Array, ndim: int) -> Array:
+    """The new model of each slice of a chunk. The ``unpacked`` models broadcast to the slices."""
+    out = np.empty(values.shape[:-ndim], object)
+    indices = list(np.ndindex(out.shape))
+    models = [slice_at(np.asarray(unpacked), index).model for index in indices]
+    data = [observed for _, observed in checked_slices(values, weights, ndim)]
+    with one_blas_thread():
+        for index, observed, fitted in zip(
+            indices, data, _project_alike(models, data), strict=True
+        ):
+            warn_of_fill_values(suspect_fill_values(observed.values, fitted.data))
+            out[index] = fitted.model
+    return out
+
+
+def _project_blocks(
+    values: Array, weights: Array | None, regions: Array, *starts: Array, block: Shape
+) -> Array:
+    ndim = len(block)
+    shape = values.shape[-ndim:]
+    out = np.empty(values.shape[:-ndim] + grid_of(shape, block), object)
+    slices = dict(checked_slices(values, weights, ndim))
+    by_corner = np.empty(regions.shape[:-ndim], object)
+    for index in np.ndindex(by_corner.shape):
+        blocks = itertools.chain.from_iterable(regions[index].flat)
+        by_corner[index] = {tuple(side.start for side in b.window): b.model for b in blocks}
+    with one_blas_thread():
+        for place, box in windows(shape, block):
+            corner = tuple(start.item() + s.start for start, s in zip(starts, box, strict=True))
+            models = [slice_at(by_corner, index)[corner] for index in slices]
+            data = [observed.within(box) for observed in slices.values()]
+            # An empty block has no terms to offer, so new data there gets its mean.
+            models = [_or_mean(*pair) for pair in zip(models, data, strict=True)]
+            for index, fitted in zip(slices, _project_alike(models, data), strict=True):
+                out[index + place] = fitted
+    for index, observed in slices.items():
+        with_missing(out[index], observed, block)
+    return out
+
+
+def _or_mean(model: TermSum, observed: Observed) -> TermSum:
+    if model.stop_reason != "empty":
+        return model
+    return KroneckerSum((), model.shape, Moments.of(*observed).mean, dtype=model.dtype)
+
+
+def project_blocks(
+    values: Any,
+    weights: Any,
+    regions: da.Array,
+    region: Shape,
+    block: Shape,
+    corner: Shape = (),
+) -> da.Array:
+    """A ``Fitted`` for each block, from unpacked ``regions`` that broadcast to the slices.
+
+    The values are a window of the slices, which starts at ``corner``.
+    """
+    ndim = len(block)
+    values, weights = in_regions(values, weights, region)
+    inputs = [
+        values,
+        weights,
+        like_slices(regions, values, ndim),
+        *_starts(values, corner or (0,) * ndim),
+    ]
+    task = partial(_project_blocks, block=block)
+    return map_chunks(task, inputs, grid_chunks(values, block), "transform")

@@ -32,7 +32,7 @@ def regrouped(array: Any, chunks: Shape) -> da.Array:
     each. Over the limit, each band of rows is therefore cut from a read of its own.
     """
     limit = dask.config.get(LIMIT, None)
-    if limit is None or not isinstance(array, da.Array) or _is_on_workers(array):
+    if limit is None or not isinstance(array, da.Array) or is_on_workers(array):
         return in_chunks_of(array, chunks)
     needed = list(map(min, chunks, array.shape))
     held, steps = list(map(max, needed, array.chunksize)), list(array.shape)
@@ -44,7 +44,7 @@ def regrouped(array: Any, chunks: Shape) -> da.Array:
     return (array if steps == list(array.shape) else _in_bands(array, steps)).rechunk(chunks)
 
 
-def _is_on_workers(array: da.Array) -> bool:
+def is_on_workers(array: da.Array) -> bool:
     client = active_client()
     return client is not None and bool(client.futures_of(array))
 

@@ -10,9 +10,10 @@ import dask.array as da
 import numpy as np
 from dask.system import CPU_COUNT
 
-from .._core.arrays.inputs import as_float, as_weights
 from .._core.arrays.tiling import shrink_to
 from .._core.arrays.types import Array, Shape
+from .._core.model.base import Observed
+from .in_memory import slice_at
 
 #: A task takes about this many cells: enough to dwarf its overhead, and few enough to share out.
 TASK_CELLS = 2**20
@@ -34,20 +35,22 @@ def task_chunks(shape: Shape, chunks: Shape, slice_cells: int) -> Shape:
     return tuple(block)
 
 
-def slice_at(array: Any, index: Shape) -> Any:
-    """One slice of an array that may be None, or broadcast along its looped dimensions."""
-    if array is None:
-        return None
-    return array[tuple(min(i, n - 1) for i, n in zip(index, array.shape, strict=False))]
-
-
 def checked_slices(
     values: Array, weights: Array | None, ndim: int
-) -> Iterator[tuple[Shape, Array, Array | None]]:
-    """The index, the floats and the weights of each slice of a chunk."""
+) -> Iterator[tuple[Shape, Observed]]:
+    """The index and the data of each slice of a chunk."""
     for index in np.ndindex(values.shape[:-ndim]):
-        cells, weight = as_float(values[index]), slice_at(weights, index)
-        yield index, cells, None if weight is None else as_weights(weight, cells)
+        yield index, Observed.of(values[index], slice_at(weights, index))
+
+
+def whole_slices(values: Any, weights: Any, ndim: int) -> tuple[da.Array, da.Array | None]:
+    """A stack and its weights, with some whole slices in each chunk."""
+    shape = values.shape[-ndim:]
+    given = getattr(values, "chunksize", values.shape)[:-ndim]
+    values = in_chunks_of(
+        values, task_chunks(values.shape[:-ndim], given, math.prod(shape)) + shape
+    )
+    return values, None if weights is None else chunked_like(weights, values)
 
 
 def in_chunks_of(array: Any, chunks: Any) -> da.Array:

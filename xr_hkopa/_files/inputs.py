@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from .._archive.store import log, stores
-from .._xarray.models import layout
+from .._xarray.models import schema
 from . import decoding, images, netcdf
 
 #: Datasets by the path of their group. Unlike a DataTree's, they need not align.
@@ -117,7 +117,7 @@ class Input:
             netcdf.check(name := str(path))
             engine = "netcdf4"
         with xr.open_dataset(name, engine=engine, decode_cf=False, **self._options) as root:
-            if layout.VERSION_KEY not in root.attrs:
+            if schema.VERSION_KEY not in root.attrs:
                 return None
         opener = partial(decoding.open_groups, name, engine=engine, chunks={}, **self._options)
         return xr.DataTree.from_dict(decoding.with_any_times(opener))

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from .._core.model.indexing import ArrayModel
+from .._core.model.base import Model
 from .._xarray.accessor import _ModelAccessor
 from .plots import Plots
 from .subject import Subject
@@ -16,5 +16,5 @@ def _of_dataset(model: xr.Dataset) -> Plots:
 
 def register() -> None:
     """Give the layers below their ``plot`` property, without their importing this one."""
-    ArrayModel._plotter = lambda model: Plots(Subject(model))
+    Model._plotter = lambda model: Plots(Subject(model))
     _ModelAccessor._plotter = _of_dataset

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
@@ -10,12 +11,14 @@ import numpy as np
 import xarray as xr
 
 from .._core.arrays.inputs import as_float
-from .._core.arrays.types import Array, Shape
+from .._core.arrays.types import Array, Box, Shape
 from .._core.model.kronecker_sum import KroneckerSum
-from .._xarray.models import layout
+from .._xarray.models import schema
 from .._xarray.models.components import A, B, labelled_factor
-from .._xarray.models.reconstruct import reconstruct, single_slice, to_kronecker_sum
-from .._xarray.models.stored import Stored
+from .._xarray.models.layouts import open_model, single_slice
+from .._xarray.models.layouts.dense import DenseLayout
+from .._xarray.models.reconstruct import reconstruct
+from .._xarray.models.stored import Layout
 from .._xarray.variables import slices_last
 from .canvas import ROWS
 from .subject import Shown, Subject, no_single_terms, one_sum
@@ -28,55 +31,65 @@ class LabelledSubject(Subject):
     names = ("scores", "component")
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset, self._source = dataset, layout.read_source(dataset.attrs)
-        self.units = str(self._source.attrs.get("units", ""))
+        self._dataset = dataset
+        self._origin = schema.read_origin(dataset.attrs)
+        self.units = str(self._origin.attrs.get("units", ""))
 
     @cached_property
-    def _stored(self) -> Stored:
+    def _stored(self) -> Layout:
         """Of one slice. A lazy fit is computed once, unless it may be too large for that."""
-        stored, source = single_slice(self._dataset), self._source
-        too_large = source.block or source.large or source.chunks
-        return stored if too_large else Stored(stored.dataset.compute())
+        stored = single_slice(self._dataset)
+        is_one_task = stored.task_shape(self.shape) == self.shape and not self._origin.chunks
+        return open_model(stored.dataset.compute()) if is_one_task else stored
+
+    @property
+    def _dense(self) -> DenseLayout:
+        try:
+            dense: DenseLayout = open_model(self._dataset).whole_slices()
+        except ValueError:
+            raise no_single_terms() from None
+        return dense
 
     @cached_property
     def model(self) -> KroneckerSum:
-        if self._source.block:
+        if self._stored.region != self.shape:
             raise no_single_terms()
-        return one_sum(to_kronecker_sum(self._stored.dataset))
+        return one_sum(self._stored.in_memory())
 
     @property
     def shape(self) -> Shape:
-        return self._source.shape
+        return self._origin.shape
 
     @property
     def totals(self) -> tuple[int, float]:
         dataset = self._stored.dataset
-        if not self._source.block and len(self.model.terms) != dataset["n_terms"]:
-            return self.model.n_params, self.model.rel_error
+        if self._origin.kind == "dense" and len(self.model.terms) != dataset["n_terms"]:
+            return self.model.n_params, self.model.rel_error  # some terms were selected
         small = dataset.reset_coords()[["n_params", "rel_error"]].compute()
         return int(small["n_params"]), float(small["rel_error"])
 
     @property
     def numbers(self) -> list[int]:
-        if any(self._dataset.sizes[dim] > 1 for dim in Stored(self._dataset).loop):
-            return list(Stored(self._dataset).labels.tolist())
+        dense = self._dense
+        if math.prod(dense.loop_shape) > 1:
+            return list(dense.labels.tolist())
         present = self._stored.variable("tile", ("term", "axis")).values[:, 0] > 0
-        return list(self._stored.labels[present].tolist())
+        return list(dense.labels[present].tolist())
 
     def models(self) -> list[KroneckerSum]:
-        stored = Stored(self._dataset)
-        if not stored.loop or self._source.block:
+        stored = self._dense
+        if not stored.loop:
             return [self.model]
         last = np.prod(stored.loop_shape) - 1
         picks = np.unique(np.linspace(0, last, MOST_SLICES).round().astype(int))
         points = [xr.Variable("drawn", i) for i in np.unravel_index(picks, stored.loop_shape)]
-        unmasked = self._dataset.drop_vars([layout.MASK, layout.MASK_CHECK], errors="ignore")
+        unmasked = self._dataset.drop_vars([schema.MASK, schema.MASK_CHECK], errors="ignore")
         few = unmasked.isel(dict(zip(stored.loop, points, strict=True))).compute()
-        return [one_sum(to_kronecker_sum(few.isel(drawn=i))) for i in range(len(picks))]
+        return [one_sum(single_slice(few.isel(drawn=i)).in_memory()) for i in range(len(picks))]
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
-        return tuple(map(self._source.original, self._source.fitted))
+        return tuple(map(self._origin.original, self._origin.fitted))
 
     @cached_property
     def _own_dims(self) -> list[Hashable]:
@@ -86,8 +99,8 @@ class LabelledSubject(Subject):
     @cached_property
     def frame(self) -> xr.DataArray:
         blank = np.broadcast_to(0.0, [self._dataset.sizes[dim] for dim in self._own_dims])
-        values = xr.Variable(self._own_dims, blank, self._source.attrs)
-        return self._stored.labelled(values, self._source.name)
+        values = xr.Variable(self._own_dims, blank, self._origin.attrs)
+        return self._stored.labelled(values, self._origin.name)
 
     def fitted(self, shown: Shown, n_terms: int | None = None) -> xr.DataArray:
         part = self._stored.dataset.isel(dict(zip(self._own_dims, shown.values(), strict=True)))
@@ -141,10 +154,7 @@ class LabelledSubject(Subject):
                 pair[B] = pair[B].drop_vars(within)
         return pair
 
-    def block_params(self) -> tuple[Array, Shape]:
-        source, stored = self._source, self._stored
+    def _block_params(self) -> list[tuple[Box, int]]:
         if self.frame.shape != self.shape:
             raise ValueError("plot a whole slice: this model was selected along a fitted dimension")
-        if source.block is None:
-            return np.full((1,) * len(self.shape), self.totals[0]), self.shape
-        return stored.variable(layout.OF_BLOCK["n_params"], source.block_dims).values, source.block
+        return self._stored.block_params()

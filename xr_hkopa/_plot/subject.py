@@ -12,7 +12,9 @@ import numpy as np
 import xarray as xr
 
 from .._core.arrays.inputs import as_float
-from .._core.arrays.types import Array, Shape
+from .._core.arrays.tiling import extent, grid_of, whole
+from .._core.arrays.types import Array, Box, Shape
+from .._core.model.base import Model
 from .._core.model.block_sum import BlockSum
 from .._core.model.kronecker_sum import KroneckerSum
 from .canvas import ROWS, hidden_dims
@@ -30,7 +32,7 @@ class Subject:
     #: Of what ``factors`` gives.
     names = ("a", "b")
 
-    def __init__(self, model: KroneckerSum | BlockSum) -> None:
+    def __init__(self, model: Model) -> None:
         self._model = model
 
     @property
@@ -120,25 +122,32 @@ class Subject:
         tiles = [f"tile along {dim}" for dim in self.dims]
         return [xr.DataArray(term.a, dims=tiles), xr.DataArray(term.b, dims=within)]
 
+    def _block_params(self) -> list[tuple[Box, int]]:
+        if isinstance(self._model, BlockSum):
+            return [(window, part.n_params) for window, part in self._model.blocks]
+        return [(whole(self.shape), self._model.n_params)]
+
     def block_params(self) -> tuple[Array, Shape]:
-        """The parameters of each block, on their grid, and the shape of a block."""
-        model = (
-            self._model if isinstance(self._model, BlockSum) else BlockSum._of_whole(self._model)
-        )
-        grid = [-(-size // side) for size, side in zip(model.shape, model.block, strict=True)]
-        return np.reshape([part.n_params for part in model.parts], grid), model.block
+        """The parameters on a grid of the largest blocks, and the shape of such a block."""
+        blocks = self._block_params()
+        largest = tuple(map(max, zip(*(extent(window) for window, _ in blocks), strict=True)))
+        counts = np.zeros(grid_of(self.shape, largest), np.int64)
+        for window, n_params in blocks:
+            middle = [(side.start + side.stop - 1) // 2 for side in window]
+            counts[tuple(np.floor_divide(middle, largest))] += n_params
+        return counts, largest
 
 
-def one_sum(model: KroneckerSum | BlockSum) -> KroneckerSum:
-    if isinstance(model, KroneckerSum):
-        return model
-    if len(model.parts) > 1:
+def one_sum(model: Model) -> KroneckerSum:
+    if isinstance(model, BlockSum) and len(model.parts) == 1:
+        model = model.parts[0]
+    if not isinstance(model, KroneckerSum):
         raise no_single_terms()
-    return model.parts[0]
+    return model
 
 
 def no_single_terms() -> ValueError:
     return ValueError(
         "each block of this model has terms of its own; draw compare() or blocks(), "
-        "or plot one of the parts of its BlockSum"
+        "or plot one of the parts of a dense BlockSum"
     )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar, cast
 
 import xarray as xr
 
@@ -12,7 +12,7 @@ from .._core.fit.options import Options, Solver, StopRule, suggesting_keywords
 from .._core.model.block_sum import BlockSum
 from .._core.model.kronecker_sum import KroneckerSum
 from .fields import Dims
-from .models import layout
+from .models import schema
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,10 +23,10 @@ Data = TypeVar("Data", xr.DataArray, xr.Dataset, xr.DataTree)
 Flat = TypeVar("Flat", xr.DataArray, xr.Dataset)
 Configs = Sequence[Sequence[int] | Mapping[Hashable, int]]
 Terms = int | Sequence[int] | None
-Model = TypeVar("Model", xr.Dataset, xr.DataTree)
+Models = TypeVar("Models", xr.Dataset, xr.DataTree)
 
 
-class _DataAccessor(Generic[Data, Model]):
+class _DataAccessor(Generic[Data, Models]):
     """What a DataArray, a Dataset and a DataTree have in common."""
 
     def __init__(self, data: Data) -> None:
@@ -42,7 +42,9 @@ class _DataAccessor(Generic[Data, Model]):
         n_terms: int | None = None,
         budget: float | None = None,
         rel_error: float | None = None,
+        rmse: float | None = None,
         explained: float | None = None,
+        sparse: bool = False,
         block: Mapping[Hashable, int] | Literal["auto"] | None = None,
         stop: StopRule | None = None,
         max_terms: int | None = None,
@@ -51,7 +53,7 @@ class _DataAccessor(Generic[Data, Model]):
         search: Literal["fast", "exhaustive"] = "fast",
         candidates: Configs | None = None,
         refine: Literal[False, "end", "each"] = "end",
-        center: bool = False,
+        center: bool | Hashable | Sequence[Hashable] = False,
         pad: Literal["auto", False] = "auto",
         tol: float | None = None,
         max_sweeps: int | None = None,
@@ -62,12 +64,13 @@ class _DataAccessor(Generic[Data, Model]):
         progress: Literal["auto"] | bool = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
         seed: int = 0,
-    ) -> Model:
+    ) -> Models:
         """Fit each slice over ``dims``. The other keywords are those of :func:`xr_hkopa.fit`.
 
         On Dask data the result is lazy, with two exceptions. Slices too large to gather
-        (``out_of_core``) are fitted in chunks when you call. With ``block``, a ``budget`` or a
-        ``rel_error`` takes one read when you call, to share out the parameters.
+        (``out_of_core``) are fitted in chunks when you call. A dense fit by blocks to a size
+        or an error takes one read when you call, to share out the parameters. So does a sparse fit
+        with ``budget`` or ``rel_error``, if a slice is too large to gather.
 
         Parameters
         ----------
@@ -82,8 +85,11 @@ class _DataAccessor(Generic[Data, Model]):
         block : mapping or "auto", optional
             The length of a block along some of ``dims``, as in ``{"y": 256, "x": 256}``. The others
             are taken whole.
+        center : bool, str or sequence of str, default False
+            True takes out one number, the mean of the slice. Dimensions take out the mean along
+            them, so ``center="time"`` gives the EOFs of anomalies. The model keeps that mean.
         max_params : int, optional
-            In a lazy model, this also sets the capacity for each slice.
+            In a lazy dense model, this also sets the capacity for each slice.
 
         Returns
         -------
@@ -96,7 +102,7 @@ class _DataAccessor(Generic[Data, Model]):
         from .models.fitting import fit_array
         from .models.trees import fit_fields
 
-        fit: Callable[..., Model] = (
+        fit: Callable[..., Models] = (
             fit_array if isinstance(self._data, xr.DataArray) else fit_fields  # type: ignore[assignment]
         )
         return fit(self._data, dims, weights, options)
@@ -166,7 +172,7 @@ class _DataAccessor(Generic[Data, Model]):
         return compress(self._data, store, request, mode, append_dim, storage_options, progress)
 
 
-class _FlatAccessor(_DataAccessor[Flat, Model]):
+class _FlatAccessor(_DataAccessor[Flat, Models]):
     """What a DataArray and a Dataset have in common."""
 
     def denoise(
@@ -230,6 +236,7 @@ class _ModelAccessor:
 
     # Set by the plotting layer, which this one may not import.
     _plotter: ClassVar[Callable[[xr.Dataset], Any]]
+    _data: Any
 
     @property
     def _model(self) -> xr.Dataset:
@@ -237,9 +244,11 @@ class _ModelAccessor:
 
     def to_kronecker_sum(self) -> KroneckerSum | BlockSum:
         """The model of a single slice, whole. Select the slice first."""
-        from .models.reconstruct import to_kronecker_sum
+        from .models.layouts import single_slice
 
-        return to_kronecker_sum(self._model)
+        model = single_slice(self._model).in_memory()
+        assert isinstance(model, KroneckerSum | BlockSum)
+        return model
 
     def components(self, term: Terms = None) -> xr.DataArray:
         """The tile ``b`` of each term, of unit norm. With EOF configurations these are the EOFs.
@@ -268,17 +277,80 @@ class _ModelAccessor:
     def explained_variance_ratio(self) -> xr.DataArray:
         """The share of the data's sum of squares that each term explains, under the fit's weights.
 
-        That is a share of the variance for anomalies, or with ``center=True``.
+        With ``center="time"`` it is a share of the variance in time, as for EOFs. With
+        ``center=True``, which takes out one number, the mean map counts as variance too. By blocks
+        it is a share of the whole slice's variance.
         """
-        from .models.components import explained_variance_ratio
+        from .models.layouts import open_model
 
-        return explained_variance_ratio(self._model)
+        return open_model(self._model).explained()
+
+    def _reduce(self, *arguments: Any) -> Any:
+        from .models.analysis.reductions import Reduction, reduce_model
+
+        return reduce_model(self._model, Reduction(*arguments))
+
+    def mean(self, dim: Dims = None, *, weights: xr.DataArray | None = None, by: Any = None) -> Any:
+        """``reconstruct().weighted(weights).mean(dim)``, computed from the factors.
+
+        It is lazy if the model is, and reads only the blocks that the selection and the weights
+        touch. Missing cells are left out. A model gives a DataArray, and a tree a Dataset.
+
+        Parameters
+        ----------
+        dim : str or sequence of str, optional
+            All dimensions by default, or those of ``by``.
+        weights : xarray.DataArray, optional
+        by : str, xarray.DataArray or mapping, optional
+            Group first, as ``groupby`` does: ``by="time.month"`` gives a climatology, and
+            ``by={"time": xr.groupers.TimeResampler("YS")}`` gives annual means.
+        """
+        return self._reduce("mean", dim, weights, by)
+
+    def sum(self, dim: Dims = None, *, weights: xr.DataArray | None = None, by: Any = None) -> Any:
+        """``reconstruct().weighted(weights).sum(dim)``, computed from the factors. See ``mean``."""
+        return self._reduce("sum", dim, weights, by)
+
+    def dot(self, other: xr.DataArray, dim: Dims = None) -> Any:
+        """``xr.dot(reconstruct().fillna(0), other, dim=dim)``, computed from the factors.
+
+        It gives trends, regressions, regional means and regridding. By default it sums over the
+        dimensions that both have. See ``mean``.
+        """
+        return self._reduce("dot", dim, other)
+
+    def append_to(
+        self,
+        store: Any,
+        dim: str,
+        *,
+        storage_options: dict[str, Any] | None = None,
+        progress: Literal["auto"] | bool = "auto",
+    ) -> None:
+        """Join this model to the end of one in a Zarr store, as :func:`xr_hkopa.concat` would.
+
+        Only the new blocks are written, except that a dense store is converted once when it is
+        first extended along a fitted dimension. If the call is cut short, the store still opens as
+        it was, and the same call completes it. Appends to one store must take turns.
+
+        Parameters
+        ----------
+        store : path, URL or zarr store
+        dim : str
+            A looped or a fitted dimension.
+        storage_options : dict, optional
+            For fsspec, when ``store`` is a URL.
+        progress : {"auto", True, False}, default "auto"
+        """
+        from .models.extending.appending import append
+
+        append(self._data, store, dim, storage_options, progress)
 
     def summary(self) -> pd.DataFrame:
         """A table with a row for each term of each slice."""
-        from .models.summary import summary
+        from .models.layouts import open_model
 
-        return summary(self._model)
+        return open_model(self._model).table()
 
     @property
     def plot(self) -> Any:
@@ -306,7 +378,7 @@ class DatasetAccessor(_FlatAccessor[xr.Dataset, xr.DataTree], _ModelAccessor):
         weights : xarray.DataArray, optional
             As for ``fit``. A model does not remember its weights, so give them again.
         """
-        from .models.projection.transform import transform
+        from .models.transform import transform
 
         return transform(self._data, data, weights)
 
@@ -338,20 +410,28 @@ class DataTreeAccessor(_DataAccessor[xr.DataTree, xr.DataTree], _ModelAccessor):
 
     @property
     def _model(self) -> xr.Dataset:
-        if self._data.children and layout.SOURCE_KEY not in self._data.attrs:
+        if self._data.children and schema.SOURCE_KEY not in self._data.attrs:
             raise ValueError(
                 f"choose one of the models {list(self._data.children)}, as in tree[name]"
             )
         return self._data.to_dataset()
 
+    def _reduce(self, *arguments: Any) -> Any:
+        from .models.analysis.reductions import Reduction
+        from .models.trees import reduce_tree
+
+        if schema.SOURCE_KEY in self._data.attrs:
+            return super()._reduce(*arguments)
+        return reduce_tree(self._data, Reduction(*arguments))
+
     def transform(
         self, data: xr.DataArray | xr.Dataset | xr.DataTree, *, weights: xr.DataArray | None = None
     ) -> xr.DataTree | xr.Dataset:
         """The models of another Dataset, or for a child of a DataArray. See a model's."""
-        from .models.projection.transform import transform
+        from .models.transform import transform
         from .models.trees import transform_tree
 
-        if layout.SOURCE_KEY in self._data.attrs:
+        if schema.SOURCE_KEY in self._data.attrs:
             return transform(self._model, data, weights)
         return transform_tree(self._data, data, weights)
 
@@ -362,9 +442,38 @@ class DataTreeAccessor(_DataAccessor[xr.DataTree, xr.DataTree], _ModelAccessor):
         from .models.reconstruct import reconstruct
         from .models.trees import reconstruct_tree
 
-        if layout.SOURCE_KEY in self._data.attrs:
+        if schema.SOURCE_KEY in self._data.attrs:
             return reconstruct(self._model, n_terms, mask, terms)
         return reconstruct_tree(self._data, n_terms, mask, terms)
+
+
+def concat(models: Iterable[Models], dim: str) -> Models:
+    """Join models along a looped or a fitted dimension, lazily if they are lazy.
+
+    The models may be of any kinds and capacities, or trees of models. Along a fitted dimension
+    the result is a model by blocks. Its ``rel_error`` is then NaN unless all the models are sparse,
+    since a dense model does not keep the mean of its data.
+
+    Parameters
+    ----------
+    models : sequence of xarray.Dataset or of xarray.DataTree
+        On the same grid and in the same units, with no label along ``dim`` repeated.
+    dim : str
+        A name that the models lack becomes a looped dimension.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> data = xr.DataArray(rng.normal(size=(9, 8, 8)), dims=("time", "y", "x"))
+    >>> parts = [part.hkopa.fit(data.dims, n_terms=1) for part in (data[:5], data[5:])]
+    >>> concat(parts, "time").hkopa.reconstruct().shape
+    (9, 8, 8)
+    """
+    from .models.extending import joining
+
+    joined: Any = joining.concat(models, dim)
+    return cast(Models, joined)
 
 
 def register() -> None:

@@ -127,7 +127,7 @@ class Keys:
     def flush(self, keys: Iterable[str]) -> None:
         """Make local files outlast a loss of power."""
         for key in keys if self._folder else ():
-            with (self._folder / key).open("r+b") as file:  # type: ignore[operator]
+            with suppress(FileNotFoundError), (self._folder / key).open("r+b") as file:  # type: ignore[operator]
                 os.fsync(file.fileno())
 
 

@@ -41,14 +41,39 @@ def check_shape(shape: Shape) -> None:
         raise ValueError("the array's chunk sizes are unknown; call compute_chunk_sizes() first")
 
 
+def _warn_of_lost_digits(integers: Array) -> None:
+    if integers.max() > 2**53 or integers.min() < -(2**53):
+        warnings.warn(
+            "the data holds integers beyond 2**53, which float64 rounds; errors are measured "
+            "against the rounded values, so subtract a common offset first to keep every digit",
+            stacklevel=5,
+        )
+
+
 def as_float(array: ArrayLike) -> Array:
     """Native floats with masked cells as NaN. The result may be the input, so do not write it."""
     values = np.asanyarray(array)
     dtype = float_dtype(values.dtype)
     check_shape(values.shape)
+    if values.dtype.kind in "iu" and values.dtype.itemsize == 8:
+        _warn_of_lost_digits(values)
     if isinstance(values, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(values.astype(dtype), np.nan))
     return np.asarray(values, dtype)
+
+
+def largest_of(dtype: Any) -> float:
+    return float(np.finfo(dtype).max)
+
+
+def saturated(cells: Array, dtype: DTypeLike) -> Array:
+    """Cast to ``dtype``. A cell beyond its range gets the nearest finite value, not an infinity."""
+    try:
+        with np.errstate(over="raise"):
+            return cells.astype(dtype, copy=False)
+    except FloatingPointError:
+        limit = largest_of(dtype)
+        return np.asarray(np.clip(cells, -limit, limit), dtype)
 
 
 def check_weights_shape(weights: Any, shape: Shape) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,14 @@ from .types import Array
 
 #: Cells converted to float64 at a time.
 BAND_CELLS = 2**17
+#: The error, in units of the last place, of a fit that is exact. A float32 array is exact to its
+#: own rounding. A float64 one also carries the rounding of the fit.
+EXACT_ULPS = {4: 0.6, 8: 50.0}
+
+
+def rounding_error(dtype: np.dtype[Any]) -> float:
+    """The error, against the data's RMS, that counts as none."""
+    return EXACT_ULPS[dtype.itemsize] * float(np.finfo(dtype).eps)
 
 
 @dataclass(frozen=True)
@@ -73,8 +82,27 @@ class Moments:
     def rms(self) -> float:
         return math.hypot(self.mean, self.std)
 
+    def shifted(self, by: float) -> Moments:
+        """The moments of the same cells with a constant added."""
+        return replace(self, mean=self.mean + by, low=self.low + by, high=self.high + by)
+
+    def relative(self, rmse: float) -> float:
+        """An error divided by the standard deviation. It is NaN if no cell counts."""
+        if self.std:
+            return rmse / self.std
+        if not self.count:
+            return math.nan
+        return math.inf if rmse else 0.0
+
     @property
     def unit(self) -> float:
         """A power of two near the largest magnitude. Dividing by it changes no digit."""
         exponent = math.frexp(max(-self.low, self.high))[1] if self.count else 0
         return math.ldexp(1.0, min(exponent, 1023))
+
+
+def rms_difference(cells: Array, values: Array, weights: Array | None) -> float:
+    """The weighted RMSE of ``cells``, which it overwrites. Halving first prevents overflow."""
+    cells /= 2
+    cells -= values / 2
+    return 2 * Moments.of(cells, weights).rms

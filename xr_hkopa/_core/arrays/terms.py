@@ -68,6 +68,13 @@ class Group:
     left: Array  # (tiles, rank), carrying the scales
     right: Array  # (cells of a tile, rank)
 
+    @classmethod
+    def of_broadcast(cls, array: Array, shape: Shape) -> Group:
+        """One term that repeats ``array`` along its axes of length 1, to make up ``shape``."""
+        config = tuple(size // side for size, side in zip(shape, array.shape, strict=True))
+        ones = np.ones((math.prod(config), 1))
+        return cls(config, array.shape, ones, array.reshape(-1, 1).astype(np.float64))
+
     @property
     def rank(self) -> int:
         return int(self.left.shape[1])

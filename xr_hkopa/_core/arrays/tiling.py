@@ -80,6 +80,18 @@ def relative(box: Box, outer: Box) -> Box:
     )
 
 
+def overlap(first: Box, second: Box) -> Box:
+    """The cells that two boxes share. A side has no length if there are none."""
+    starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
+    stops = [min(a.stop, b.stop) for a, b in zip(first, second, strict=True)]
+    return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
+
+
+def grid_of(shape: Shape, tile: Shape) -> Shape:
+    """The number of tiles along each axis. The last tile may reach past the edge."""
+    return tuple(-(-size // side) for size, side in zip(shape, tile, strict=True))
+
+
 class Piece(NamedTuple):
     """Part of a box that is itself a Kronecker product: ``kron(a[piece.a], b[piece.b])``."""
 
@@ -146,3 +158,11 @@ def is_run(index: Array) -> bool:
 def cover(shape: Shape, tile: Shape) -> Shape:
     """The least shape of whole tiles that holds ``shape``."""
     return tuple(-(-size // side) * side for size, side in zip(shape, tile, strict=True))
+
+
+def by_block(index: Array, side: int) -> list[tuple[int, Array, Array]]:
+    """For each block that an index touches: its number, and the places in the index and block."""
+    numbers, within = np.divmod(index, side)
+    order = np.argsort(numbers, kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+    return [(int(numbers[run[0]]), run, within[run]) for run in runs if len(run)]

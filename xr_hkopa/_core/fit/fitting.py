@@ -17,8 +17,7 @@ from numpy.typing import ArrayLike
 from ..arrays.configs import ConfigSet, all_configs
 from ..arrays.gil import concurrently
 from ..arrays.inputs import as_float, as_weights, survey
-from ..arrays.moments import Moments
-from ..arrays.types import Array
+from ..arrays.moments import Moments, rms_difference, rounding_error
 from ..model.kronecker_sum import KroneckerSum, shares_of
 from ..residual.base import LARGE_ARRAY, SMALL_ARRAY, Report, Residual, Setting
 from ..residual.checkpoint import FileJournal, Journal, digest
@@ -29,20 +28,10 @@ from .budget import fit_to_size
 from .criterion import information
 from .goal import Goal
 from .greedy import greedy
-from .options import Options, Plan, least_params
+from .options import Options, Plan
 from .outcome import Outcome, final_terms
 from .shortlist import shortlist
 from .single import best_padding
-
-#: The error, in units of the last place, of a fit that is exact. A float32 array is exact to its
-#: own rounding. A float64 one also carries the rounding of the fit.
-EXACT_ULPS = {4: 0.6, 8: 50.0}
-
-
-def rounding_error(dtype: np.dtype[Any]) -> float:
-    """The error, against the data's RMS, that counts as none."""
-    return EXACT_ULPS[dtype.itemsize] * float(np.finfo(dtype).eps)
-
 
 #: A residual after an algorithm has run on it, and what that gave.
 Run: TypeAlias = tuple[Residual, Outcome]
@@ -108,13 +97,12 @@ class ArraySource:
     def rms_error(self, model: KroneckerSum, expected: float) -> float:
         if self._values.size > SMALL_ARRAY and not near_rounding(self, expected):
             return expected
-        error: Array = model.to_array()
+        cells = model.to_array()
         with concurrently():
-            error -= self._values
-            return Moments.of(error, self._weights).rms
+            return rms_difference(cells, self._values, self._weights)
 
 
-def _ignore(n_terms: int, rel_error: float | None) -> None:
+def ignore_progress(n_terms: int, rel_error: float | None) -> None:
     pass
 
 
@@ -123,14 +111,14 @@ def setting_for(
     plan: Plan,
     grid: ConfigSet,
     journal: Journal | None = None,
-    report: Report = _ignore,
+    report: Report = ignore_progress,
 ) -> Setting:
     options = plan.options
     return Setting(
         shape=plan.shape,
         configs=grid,
         moments=source.moments,
-        offset=source.moments.mean if options.center else 0.0,
+        offset=source.moments.mean if options.center is True else 0.0,
         rounding=rounding_error(source.dtype),
         exhaustive=options.search == "exhaustive",
         searched=len(grid) > 1 and options.configs is None,
@@ -140,18 +128,33 @@ def setting_for(
     )
 
 
-def fit_source(source: Source, plan: Plan, report: Report = _ignore) -> KroneckerSum:
+def fit_source(source: Source, plan: Plan, report: Report = ignore_progress) -> KroneckerSum:
     """The best model, with a warning if it misses its target."""
-    return check_target(best_model(source, plan, report), plan.options)
+    model = best_model(source, plan, report)
+    if not _falls_short(model, plan.options.relative_to(source.moments.std)):
+        is_met = model.stop_reason == "rel_error"
+        return replace(model, stop_reason=plan.options.error_name) if is_met else model
+    if model.stop_reason not in ("max_terms", "max_params"):
+        model = replace(model, stop_reason="precision")
+    warn_of_shortfall(
+        plan.options, model.rel_error, source.moments, model.stop_reason, source.dtype
+    )
+    return model
 
 
-def best_model(source: Source, plan: Plan, report: Report = _ignore) -> KroneckerSum:
-    moments, options = source.moments, plan.options
-    journal = Journal()
-    if options.checkpoint is not None:
-        journal = FileJournal(Path(options.checkpoint), source.fingerprint(), options.describe())
+def journal_for(source: Source, options: Options) -> Journal:
+    if options.checkpoint is None:
+        return Journal()
+    return FileJournal(Path(options.checkpoint), source.fingerprint(), options.describe())
+
+
+def best_model(source: Source, plan: Plan, report: Report = ignore_progress) -> KroneckerSum:
+    moments = source.moments
+    options = plan.options.relative_to(moments.std)
+    plan = replace(plan, options=options)
+    journal = journal_for(source, options)
     if not moments.count:
-        return KroneckerSum((), plan.shape, dtype=source.dtype, stop_reason="empty")
+        return KroneckerSum._empty(plan.shape, source.dtype)
     if moments.low == moments.high:
         return KroneckerSum(
             (), plan.shape, moments.low, dtype=source.dtype, rel_error=0.0, stop_reason="exact"
@@ -163,20 +166,6 @@ def best_model(source: Source, plan: Plan, report: Report = _ignore) -> Kronecke
         error = source.rms_error(model, model.rel_error * moments.std)
         models[k] = replace(model, rel_error=error / moments.std)
     return min(models, key=lambda model: _badness(model, plan, moments.count))
-
-
-def fit_within(source: Source, plan: Plan, capacity: float) -> KroneckerSum:
-    """A fit for a lazy model, which has set aside ``capacity`` parameters for it."""
-    model = fit_source(source, plan)
-    if model.n_params <= capacity:
-        return model
-    warnings.warn(
-        f"a slice needs {model.n_params} parameters, but a lazy model has a capacity of "
-        f"{capacity}, so it was fitted within those; pass max_params= to raise it",
-        stacklevel=2,
-    )
-    grids = tuple(grid for grid in plan.grids if least_params(plan.options, grid) <= capacity)
-    return fit_source(source, replace(plan, grids=grids, max_params=capacity))
 
 
 def _tighten(
@@ -224,24 +213,16 @@ def _badness(model: KroneckerSum, plan: Plan, count: int) -> tuple[float, ...]:
     return (0, information(rss, 1.0, count, model.n_params, options.penalty(count)))
 
 
-def check_target(model: KroneckerSum, options: Options) -> KroneckerSum:
-    if not _falls_short(model, options):
-        return model
-    if model.stop_reason not in ("max_terms", "max_params"):
-        model = replace(model, stop_reason="precision")
-    warn_of_shortfall(options, model.rel_error, model.stop_reason, np.dtype(model.dtype))
-    return model
-
-
 def warn_of_shortfall(
-    options: Options, rel_error: float, reason: str | None, dtype: np.dtype[Any]
+    options: Options, rel_error: float, data: Moments, reason: str | None, dtype: np.dtype[Any]
 ) -> None:
-    name = "explained" if options.rel_error is None else "rel_error"
+    [name] = [name for name in ("rel_error", "rmse", "explained") if getattr(options, name)]
+    reached = f"the relative error is {rel_error:.3g}"
+    if name == "rmse":
+        reached = f"the RMSE is {rel_error * data.std:.3g}"
     cause = f"the fit ran into {reason}; raise it"
     if reason not in ("max_terms", "max_params"):
         cause = f"that is as close as {dtype} allows"
     warnings.warn(
-        f"{name}={getattr(options, name)} was not met: "
-        f"the relative error is {rel_error:.3g}, and {cause}",
-        stacklevel=8,
+        f"{name}={getattr(options, name)} was not met: {reached}, and {cause}", stacklevel=7
     )

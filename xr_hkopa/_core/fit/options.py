@@ -24,7 +24,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 StopRule: TypeAlias = Literal["noise", "criterion", "storage"] | Callable[[Sequence[Step]], bool]
 Solver: TypeAlias = Literal["auto", "svd_compressed", "subspace"]
-TARGETS = ("configs", "n_terms", "budget", "rel_error", "explained")
+TARGETS = ("configs", "n_terms", "budget", "rel_error", "rmse", "explained")
 #: The ceiling on terms under a stopping rule, as in the paper's image study.
 DEFAULT_MAX_TERMS = 20
 
@@ -37,7 +37,9 @@ class Options:
     n_terms: int | None = None
     budget: float | None = None
     rel_error: float | None = None
+    rmse: float | None = None
     explained: float | None = None
+    sparse: bool = False
     block: Any = None
     stop: StopRule | None = None
     max_terms: int | None = None
@@ -46,7 +48,8 @@ class Options:
     search: Literal["fast", "exhaustive"] = "fast"
     candidates: Sequence[Config] | None = None
     refine: Literal[False, "end", "each"] = "end"
-    center: bool = False
+    #: True, False, or the axes along which the mean is taken.
+    center: bool | Shape = False
     pad: Literal["auto", False] = "auto"
     tol: float | None = None
     max_sweeps: int | None = None
@@ -76,7 +79,7 @@ class Options:
                 check_whole(name, getattr(self, name), least=1)
         check_whole("n_starts", self.n_starts, least=1)
         check_whole("seed", self.seed, least=0)
-        for name in ("budget", "rel_error", "explained"):
+        for name in ("budget", "rel_error", "rmse", "explained"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
         if self.tol is not None:
@@ -95,7 +98,9 @@ class Options:
             check_choice("stop", self.stop, "noise", "criterion", "storage")
         check_choice("search", self.search, "fast", "exhaustive")
         check_choice("refine", self.refine, False, "end", "each")
-        check_choice("center", self.center, False, True)
+        check_choice("sparse", self.sparse, False, True)
+        if isinstance(self.center, np.bool_):
+            object.__setattr__(self, "center", bool(self.center))
         check_choice("pad", self.pad, "auto", False)
         check_choice("out_of_core", self.out_of_core, "auto", True, False)
         check_choice("solver", self.solver, "auto", "svd_compressed", "subspace")
@@ -117,6 +122,14 @@ class Options:
             given.append("max_terms")
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} contradict each other; give only one of them")
+        if self.sparse and not self.by_size:
+            problem = f"does not take {given[0]}" if given else "needs a target"
+            raise ValueError(f"sparse=True {problem}; give one of budget, rel_error and rmse")
+        if not isinstance(self.center, bool) and (self.sparse or self.block is not None):
+            raise ValueError(
+                f"{'sparse' if self.sparse else 'block'} and a center along dimensions contradict "
+                "each other: each block keeps one mean; subtract the mean yourself, or leave it out"
+            )
         if self.block is not None and (self.checkpoint is not None or self.solver != "auto"):
             name = "solver" if self.checkpoint is None else "checkpoint"
             raise ValueError(
@@ -134,7 +147,38 @@ class Options:
     @property
     def by_size(self) -> bool:
         """Whether the target is a size or an error, rather than a count of terms or a rule."""
-        return self.budget is not None or self.rel_error is not None
+        return self.budget is not None or self.to_error
+
+    @property
+    def to_error(self) -> bool:
+        return self.rel_error is not None or self.rmse is not None
+
+    @property
+    def error_name(self) -> Literal["rel_error", "rmse"]:
+        """The stop reason of a fit that meets its target of error."""
+        return "rel_error" if self.rmse is None else "rmse"
+
+    @property
+    def center_axes(self) -> Shape:
+        """The axes along which the mean is kept as an array."""
+        return () if isinstance(self.center, bool) else self.center
+
+    def center_size(self, shape: Shape) -> int:
+        """The parameters that ``center`` takes."""
+        if not self.center_axes:
+            return int(bool(self.center))
+        return math.prod(size for axis, size in enumerate(shape) if axis not in self.center_axes)
+
+    def relative_to(self, std: float) -> Options:
+        """With any ``rmse`` as the ``rel_error`` that it is for data of this spread."""
+        if self.rmse is None:
+            return self
+        return replace(self, rmse=None, rel_error=min(max(self.rmse / (std or 1), 1e-100), 1e100))
+
+    def given(self) -> list[str]:
+        """The keywords that differ from their defaults."""
+        values = [(field, getattr(self, field.name)) for field in fields(self)]
+        return [f.name for f, v in values if type(v) is np.ndarray or v != f.default]
 
     def most_params(self, cells: int) -> float:
         """What ``budget`` and ``max_params`` allow an array of so many cells."""
@@ -168,6 +212,20 @@ def suggesting_keywords(function: Callable[Arguments, Result]) -> Callable[Argum
         return function(*args, **keywords)
 
     return checked
+
+
+def center_axes(center: Any, names: Sequence[object]) -> bool | Shape:
+    """``center`` as ``Options`` holds it, from the ``names`` of the fitted axes."""
+    if isinstance(center, bool | np.bool_):
+        return bool(center)
+    listed = list(center) if isinstance(center, list | tuple) else [center]
+    if not listed or any(name not in names for name in listed) or len(set(listed)) < len(listed):
+        raise ValueError(
+            f"center must be True, False, or some of the fitted dimensions {tuple(names)}, "
+            f"each once, not {center!r}"
+        )
+    axes = tuple(sorted(map(names.index, listed)))
+    return True if len(axes) == len(names) else axes
 
 
 def check_whole(name: str, value: Any, least: int) -> None:
@@ -260,13 +318,17 @@ def _check_ranks(configs: Sequence[Config], shape: Shape) -> None:
 
 
 def least_params(options: Options, grid: ConfigSet) -> int:
+    """Of the terms, and of an offset."""
+    offset = options.center is True
     if options.configs:
-        return sum(sum(sides(config, grid.shape)) for config in options.configs) + options.center
-    return int(grid.params.min()) * (options.n_terms or 1) + options.center
+        return sum(sum(sides(config, grid.shape)) for config in options.configs) + offset
+    return int(grid.params.min()) * (options.n_terms or 1) + offset
 
 
 def _max_params(options: Options, shape: Shape, grids: Sequence[ConfigSet]) -> float:
-    least = min(least_params(options, grid) for grid in grids)
+    """For the terms and an offset. The parameters of a center along axes are set aside."""
+    reserved = options.center_size(shape) if options.center_axes else 0
+    least = min(least_params(options, grid) for grid in grids) + reserved
     if options.max_params is not None and options.max_params < least:
         raise ValueError(
             f"max_params={options.max_params} is too small for this fit, "
@@ -277,4 +339,4 @@ def _max_params(options: Options, shape: Shape, grids: Sequence[ConfigSet]) -> f
             f"budget={options.budget} allows {most:.0f} parameters, too few for one term of shape "
             f"{shape}; the least that would do is {least}"
         )
-    return most
+    return most - reserved

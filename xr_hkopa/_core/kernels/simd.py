@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
+from numba.extending import models, register_model
 
 _WIDTH = 8
 #: Not a plain integer, for which Numba would compile a function that takes it once more.
@@ -22,7 +22,7 @@ LANES: Any = np.int64(_WIDTH)
 _INT = ir.IntType(32)
 #: LLVM 22 took this argument away from masked loads and stores.
 _ALIGNMENT = [_INT(4)] if binding.llvm_version_info < (22,) else []
-_intrinsic: Callable[..., Callable[..., Any]] = intrinsic
+intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -92,13 +92,13 @@ def _is_plain(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
-@_intrinsic
+@intrinsic
 def spread(_: Any, value: Any) -> Any:
     """A float in every lane."""
     return _Lanes(value)(value), lambda _, builder, __, args: _repeat(builder, args[0])
 
 
-@_intrinsic
+@intrinsic
 def load(_: Any, array: Any, at: Any, count: Any, like: Any) -> Any:
     """``array[at:at + count]`` and then zeros, as lanes of the same type as ``like``."""
 
@@ -108,7 +108,7 @@ def load(_: Any, array: Any, at: Any, count: Any, like: Any) -> Any:
     return (like(array, types.int64, types.int64, like), generate) if _is_plain(array) else None
 
 
-@_intrinsic
+@intrinsic
 def store(_: Any, array: Any, at: Any, count: Any, lanes: Any) -> Any:
     """``array[at:at + count] = lanes[:count]``."""
 
@@ -119,7 +119,7 @@ def store(_: Any, array: Any, at: Any, count: Any, lanes: Any) -> Any:
     return (signature, generate) if _is_plain(array) else None
 
 
-@_intrinsic
+@intrinsic
 def add_product(_: Any, lanes: Any, x: Any, y: Any) -> Any:
     """``lanes + x * y``."""
 
@@ -130,7 +130,7 @@ def add_product(_: Any, lanes: Any, x: Any, y: Any) -> Any:
     return lanes(lanes, lanes, lanes), generate
 
 
-@_intrinsic
+@intrinsic
 def total(_: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 
@@ -147,7 +147,7 @@ def total(_: Any, lanes: Any) -> Any:
     return lanes.dtype(lanes), generate
 
 
-@_intrinsic
+@intrinsic
 def move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
     """``target[to:to + count] = source[start:start + count]``."""
 
@@ -157,3 +157,55 @@ def move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> A
 
     signature = types.void(target, types.int64, source, types.int64, types.int64)
     return (signature, generate) if _is_plain(target) and _is_plain(source) else None
+
+
+@intrinsic
+def without_nan(_: Any, lanes: Any) -> Any:
+    """The lanes, with 0 in place of NaN."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        is_number = builder.fcmp_ordered("==", args[0], args[0])
+        return builder.select(is_number, args[0], ir.Constant(args[0].type, None))
+
+    return lanes(lanes), generate
+
+
+@intrinsic
+def smaller(_: Any, lanes: Any, others: Any) -> Any:
+    """In each lane the smaller of the two, or the first if the second is NaN."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", args[1], args[0]), args[1], args[0])
+
+    return lanes(lanes, lanes), generate
+
+
+@intrinsic
+def split_at(_: Any, lanes: Any, limits: Any) -> Any:
+    """A bit for each lane whose magnitude is over its limit, and the lanes with 0 in those."""
+    result = types.Tuple([types.uint64, lanes])
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        sizes = _call(builder, f"fabs.{_suffix(lanes.dtype)}", args[0].type, args[0])
+        is_over = builder.fcmp_ordered(">", sizes, args[1])
+        bits = builder.zext(builder.bitcast(is_over, ir.IntType(_WIDTH)), ir.IntType(64))
+        rest = builder.select(is_over, ir.Constant(args[0].type, None), args[0])
+        return context.make_tuple(builder, result, [bits, rest])
+
+    return result(lanes, lanes), generate
+
+
+def _count_zeros(instruction: str) -> Any:
+    @intrinsic
+    def count(_: Any, word: Any) -> Any:
+        def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(args[0], ir.IntType(1)(0))
+
+        return types.int64(types.uint64), generate
+
+    return count
+
+
+#: The zero bits above the highest 1 of a uint64, and those below the lowest.
+leading_zeros = _count_zeros("ctlz")
+trailing_zeros = _count_zeros("cttz")

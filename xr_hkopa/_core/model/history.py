@@ -24,6 +24,7 @@ StopReason: TypeAlias = Literal[
     "max_terms",
     "max_params",
     "precision",
+    "rmse",
 ]
 STOP_REASONS: tuple[StopReason, ...] = get_args(StopReason)
 

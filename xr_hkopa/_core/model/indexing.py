@@ -1,54 +1,15 @@
-"""What lets a model stand in for the array that it approximates."""
+"""From an index as users write it to the cells that it selects along each axis."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ..arrays.types import Array, Shape
 
 
-class ArrayModel(ABC):
-    # Set by the plotting layer, which this one may not import.
-    _plotter: ClassVar[Callable[[Any], Any]]
-    shape: Shape
-
-    @abstractmethod
-    def to_array(self) -> Array: ...
-
-    @abstractmethod
-    def _cells(self, indices: Sequence[Array]) -> Array:
-        """The approximation at ``np.ix_(*indices)``."""
-
-    @property
-    def ndim(self) -> int:
-        """The number of dimensions."""
-        return len(self.shape)
-
-    @property
-    def plot(self) -> Any:
-        """The plots of this model, as in ``model.plot.compare(original)``."""
-        return type(self)._plotter(self)
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        if copy is False:
-            raise ValueError(
-                f"a {type(self).__name__} holds no array, so it cannot give one without a copy"
-            )
-        return np.asarray(self.to_array(), dtype)
-
-    def __getitem__(self, key: Any) -> Any:
-        """A window, by integers, slices, an ellipsis, or a list of indices along one axis."""
-        indices = _indices(key, self.shape)
-        window = self._cells([np.atleast_1d(index) for index in indices])
-        return window.reshape([len(index) for index in indices if index.ndim])[()]
-
-
-def _indices(key: Any, shape: Shape) -> list[Array]:
+def indices_of(key: Any, shape: Shape) -> list[Array]:
     """The indices that ``key`` selects along each axis; an integer gives a 0-d array."""
     keys = list(key) if isinstance(key, tuple) else [key]
     at = next((i for i, k in enumerate(keys) if k is Ellipsis), len(keys))

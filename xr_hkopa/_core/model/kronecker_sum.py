@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
+from ..arrays.inputs import largest_of, saturated
 from ..arrays.terms import Group, Term, group_terms
-from ..arrays.tiling import whole
-from ..arrays.types import Array, Shape
+from ..arrays.tiling import outer, whole
+from ..arrays.types import Array, Box, Shape
 from . import display
+from .base import Fitted, Observed, TermFacts, TermSum
+from .contraction import contract_constant, contract_groups
 from .expand import expand_box, expand_grid, expand_rows
 from .history import Step, StopReason
-from .indexing import ArrayModel
-
-if TYPE_CHECKING:
-    from scipy.sparse.linalg import LinearOperator
 
 #: A float32 model is summed in float32 unless its terms differ in scale by more than this.
 FLOAT32_SPREAD = 1e4
@@ -36,7 +34,7 @@ ROWS_PER_TERM = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KroneckerSum(ArrayModel):
+class KroneckerSum(TermSum):
     """An array written as ``offset`` plus a sum of Kronecker products.
 
     ``model[100:200, ::2]`` gives a window at the cost of the window. For a matrix, ``model @ x``
@@ -65,6 +63,9 @@ class KroneckerSum(ArrayModel):
         The share of the data's sum of squares about ``offset`` that each term explains. Terms of
         different configurations can overlap, so the share that they explain together is divided
         in proportion to their own sums of squares.
+    center : numpy.ndarray or None
+        The mean that was taken out along the axes in the fit's ``center``, where it has length 1.
+        It is added to the sum, and ``explained`` is then of the variance about it.
 
     Examples
     --------
@@ -84,9 +85,7 @@ class KroneckerSum(ArrayModel):
     history: Sequence[Step] = ()
     sweeps: Sequence[float] = ()
     explained: Sequence[float] = ()
-
-    # Makes ``array @ model`` defer to __rmatmul__.
-    __array_ufunc__: ClassVar[None] = None
+    center: Array | None = None
 
     def __post_init__(self) -> None:
         for name in ("terms", "shape", "history", "sweeps", "explained"):
@@ -101,10 +100,25 @@ class KroneckerSum(ArrayModel):
                 f"but need one shape that covers {self.shape}"
             )
 
+    @classmethod
+    def _empty(cls, shape: Shape, dtype: DTypeLike) -> KroneckerSum:
+        """The model of an array in which no cell counts."""
+        return cls((), shape, dtype=dtype, stop_reason="empty")
+
     @property
     def n_params(self) -> int:
-        """``a.size + b.size`` summed over the terms, plus 1 for an offset."""
-        return sum(term.n_params for term in self.terms) + (self.offset != 0)
+        """``a.size + b.size`` summed over the terms, plus 1 for an offset, plus any ``center``."""
+        of_center = 0 if self.center is None else self.center.size
+        return sum(term.n_params for term in self.terms) + (self.offset != 0) + of_center
+
+    @property
+    def _n_terms(self) -> int:
+        return len(self.terms)
+
+    @property
+    def _constant(self) -> float:
+        """The value of a cell before any term is added."""
+        return math.nan if self.stop_reason == "empty" else self.offset
 
     @cached_property
     def _groups(self) -> list[Group]:
@@ -113,67 +127,60 @@ class KroneckerSum(ArrayModel):
     @cached_property
     def _work_dtype(self) -> DTypeLike:
         scales = [term.scale for term in self.terms] or [1.0]
-        low, high = min(scales), max(*scales, abs(self.offset) * math.sqrt(math.prod(self.shape)))
+        low = min(scales)
+        high = max(*scales, abs(self.offset) * math.sqrt(math.prod(self.shape)))
         safe = high < FLOAT32_SPREAD * low and FLOAT32_SCALES[0] < low and high < FLOAT32_SCALES[1]
         return self.dtype if safe else np.float64
 
     def to_array(self) -> Array:
         """Form the approximation."""
-        groups, cells, length = self._groups, math.prod(self.shape), self.shape[-1]
+        largest = sum(term.scale for term in self.terms) + abs(self.offset)
+        if self.center is not None or largest > largest_of(self.dtype):
+            return super().to_array()
+        groups = self._groups
+        cells = math.prod(self.shape)
+        length = self.shape[-1]
         most = min(TERMS_PER_PASS * len(groups), cells // (ROWS_PER_TERM * length))
         if cells >= LARGE and length >= LONG_ROW and 0 < len(self.terms) <= most:
             return expand_rows(groups, self.shape, self.offset, self.dtype, self._work_dtype)
-        return expand_box(groups, whole(self.shape), self.offset, self.dtype, self._work_dtype)
+        return expand_box(groups, whole(self.shape), self._constant, self.dtype, self._work_dtype)
 
     def _cells(self, indices: Sequence[Array]) -> Array:
-        return expand_grid(self._groups, indices, self.offset).astype(self.dtype, copy=False)
+        cells = expand_grid(self._groups, indices, self._constant)
+        if self.center is not None:
+            cells += np.broadcast_to(self.center, self.shape)[outer(indices)]
+        return saturated(cells, self.dtype)
 
-    def _need_matrix(self, what: str) -> None:
-        if self.ndim != 2:
-            raise ValueError(f"{what} needs a matrix, but this model has shape {self.shape}")
+    def _contract(self, weights: Array, axes: Shape, box: Box) -> Array:
+        groups = self._groups
+        if self.center is not None:
+            groups = [*groups, Group.of_broadcast(self.center, self.shape)]
+        return contract_groups(groups, weights, axes, box) + contract_constant(self.offset, weights)
 
-    @property
-    def T(self) -> KroneckerSum:
-        """The transpose of a matrix."""
-        self._need_matrix("the transpose")
+    def _transposed(self) -> KroneckerSum:
         return replace(
             self,
             terms=[Term(term.scale, term.a.T, term.b.T) for term in self.terms],
             shape=self.shape[::-1],
             history=[replace(step, config=step.config[::-1]) for step in self.history],
+            center=None if self.center is None else self.center.T,
         )
 
-    def __matmul__(self, other: ArrayLike) -> Array:
-        self._need_matrix("a product")
-        x = np.asarray(other)
-        if x.ndim not in (1, 2) or len(x) != self.shape[1]:
-            raise ValueError(
-                f"cannot multiply a model of shape {self.shape} by an array of shape {x.shape}; "
-                f"give a vector or matrix with {self.shape[1]} rows"
-            )
-        dtype = np.result_type(self.dtype, x.dtype)
-        vectors = np.atleast_2d(x.T).astype(dtype, copy=False)  # (k, columns)
-        out = np.zeros((len(vectors), self.shape[0]), np.result_type(dtype, np.float64))
-        for term in self.terms:
-            out += _kron_times(term.a, term.b, vectors)[:, : self.shape[0]] * np.float64(term.scale)
-        if self.offset:
-            out += self.offset * vectors.sum(axis=1, keepdims=True, dtype=out.dtype)
-        return (out.T if x.ndim == 2 else out[0]).astype(dtype, copy=False)
-
-    def __rmatmul__(self, other: ArrayLike) -> Array:
-        return (self.T @ np.asarray(other).T).T
-
-    def as_linear_operator(self) -> LinearOperator:
-        """Wrap a matrix for SciPy's iterative solvers, without forming it."""
-        from scipy.sparse.linalg import LinearOperator
-
-        forward, back = self.__matmul__, self.T.__matmul__
-        return LinearOperator(
-            self.shape, matvec=forward, matmat=forward, rmatvec=back, rmatmat=back, dtype=self.dtype
+    def _select(self, numbers: Sequence[int]) -> KroneckerSum:
+        return replace(
+            self,
+            terms=[self.terms[number] for number in numbers],
+            explained=[self.explained[number] for number in numbers] if self.explained else (),
+            rel_error=math.nan,
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+    def _project(self, data: Sequence[Observed]) -> Iterator[Fitted]:
+        from .slice_projection import project  # SciPy is slow to import
+
+        return project(self, data)
+
+    def _term_facts(self) -> list[TermFacts]:
+        return [TermFacts(t.scale, t.config, t.b.shape, t.n_params) for t in self.terms]
 
     def _title(self) -> str:
         count = len(self.terms)
@@ -197,13 +204,3 @@ class KroneckerSum(ArrayModel):
 def shares_of(total: float, energies: Sequence[float]) -> list[float]:
     """Divide the share that some terms explain together, by their sums of squares."""
     return [total * energy / (sum(energies) or 1.0) for energy in energies]
-
-
-def _kron_times(a: Array, b: Array, vectors: Array) -> Array:
-    """``vectors @ kron(a, b).T``, as ``a @ X @ b.T`` in the cheaper order."""
-    (p, q), (h, w) = a.shape, b.shape
-    if short := q * w - vectors.shape[1]:
-        vectors = np.pad(vectors, [(0, 0), (0, short)])
-    x = vectors.reshape(-1, q, w)
-    product: Array = (a @ x) @ b.T if p * w * (q + h) < q * h * (w + p) else a @ (x @ b.T)
-    return product.reshape(-1, p * h)

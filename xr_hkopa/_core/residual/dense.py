@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import als
 from ..arrays.configs import sides
 from ..arrays.gil import concurrently
 from ..arrays.inpaint import smooth_fill
@@ -18,7 +19,6 @@ from ..arrays.terms import Group
 from ..arrays.tiling import clear_padding, mirror_to, zeros_to
 from ..arrays.types import Array, Config, Shape
 from ..kernels import layout, refitting, scoring, vectors
-from . import als
 from .base import SMALL_ARRAY, Residual, Setting
 from .importance_sampling import Draw, plan_stages
 from .sampling import sampler_for

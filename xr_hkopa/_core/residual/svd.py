@@ -25,6 +25,7 @@ ITERATIVE_SIDE = 1500
 ITERATIVE_RANK = 12
 #: Passes of a sketch. On real fields, two leave an error within 2% of the least.
 POWER_ITERATIONS = 2
+_IN_PLACE = {"lower": False, "overwrite_a": True, "check_finite": False}
 
 
 def nystrom(basis: Array, image: Array) -> tuple[Array, Array]:
@@ -34,6 +35,24 @@ def nystrom(basis: Array, image: Array) -> tuple[Array, Array]:
     root = (image + floor * basis) @ vectors / np.sqrt(np.abs(values) + floor)
     left, singular, _ = np.linalg.svd(root, full_matrices=False)
     return left, singular
+
+
+def eigenvalues(gram: Array) -> Array:
+    """Falling, from the upper triangle of a Gram matrix or of a stack. It may be overwritten."""
+    if gram.shape[-1] <= IN_PLACE_SIDE or gram.ndim > 2:
+        return np.linalg.eigvalsh(gram, "U")[..., ::-1]
+    return np.asarray(scipy.linalg.eigvalsh(gram, driver="ev", **_IN_PLACE)[::-1])
+
+
+def leading_eigenvectors(gram: Array, rank: int) -> tuple[Array, Array]:
+    """The largest eigenvalues, falling, and their vectors. ``gram`` is as for ``eigenvalues``."""
+    size = len(gram)
+    if size <= IN_PLACE_SIDE:
+        values, vectors = np.linalg.eigh(gram, "U")
+    else:
+        wanted = (size - rank, size - 1)
+        values, vectors = scipy.linalg.eigh(gram, subset_by_index=wanted, **_IN_PLACE)
+    return values[: -rank - 1 : -1], vectors[:, : -rank - 1 : -1].copy()
 
 
 def row_runs(rows: int, columns: int) -> Iterator[slice]:
@@ -84,20 +103,6 @@ class TallMatrix:
                 scipy.linalg.blas.dsyrk(1.0, operand, 1.0, gram, trans=trans, overwrite_c=True)
         return gram
 
-    def _eigen(self, rank: int) -> tuple[Array, Array]:
-        """Eigenvalues of the Gram matrix, rising: all, or the last ``rank`` with vectors."""
-        gram, size = self._gram(), len(self._short)
-        if size <= IN_PLACE_SIDE:
-            values, vectors = np.linalg.eigh(gram) if rank else (np.linalg.eigvalsh(gram), gram)
-            return values[-rank:], vectors[:, -rank:]
-        in_place = {"lower": False, "overwrite_a": True, "check_finite": False}
-        if not rank:
-            return scipy.linalg.eigvalsh(gram, driver="ev", **in_place), gram
-        values, vectors = scipy.linalg.eigh(
-            gram, subset_by_index=(size - rank, size - 1), **in_place
-        )
-        return values, vectors
-
     def _triangle(self) -> Array:
         """The R of its QR decomposition, which has the same singular values."""
         triangle: Any = np.zeros((0, len(self._short)))
@@ -109,7 +114,7 @@ class TallMatrix:
         """Squared singular values, accurate in what the first ``rank`` leave."""
         if sketch := self._sketch(rank):
             return sketch[1]
-        values = self._eigen(0)[0][::-1]
+        values = eigenvalues(self._gram())
         if rank < len(values) and values[rank:].sum() < GRAM_RESOLUTION * values[0]:
             values = np.linalg.svd(self._triangle(), compute_uv=False) ** 2
         return np.maximum(values, 0)
@@ -143,7 +148,7 @@ class TallMatrix:
             start = np.random.default_rng(0).normal(size=size)
             values, vectors = scipy.sparse.linalg.eigsh(operator, rank, v0=start, tol=1e-10)
         else:
-            values, vectors = self._eigen(rank)
+            values, vectors = leading_eigenvectors(self._gram(), rank)
         # LAPACK can come back short of vectors when eigenvalues are equal.
         if len(values) < rank or values.min() < GRAM_RESOLUTION * values.max():
             vectors = np.linalg.svd(self._triangle())[2][:rank].T

@@ -7,7 +7,7 @@ least-squares problem on the data, so the long factors are a lazy function of it
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,14 +15,14 @@ import dask
 import dask.array as da
 import numpy as np
 
+from ..._core.arrays import als
 from ..._core.arrays.configs import sides, tile_of
-from ..._core.arrays.moments import Moments
+from ..._core.arrays.moments import Moments, rounding_error
 from ..._core.arrays.terms import NEGLIGIBLE, Group
 from ..._core.arrays.types import Array, Box, Config, Shape
-from ..._core.fit.fitting import rounding_error
 from ..._core.fit.options import Plan
 from ..._core.model.kronecker_sum import KroneckerSum, shares_of
-from ..._core.residual import als
+from ..._core.residual.checkpoint import Journal
 from .chunk import LEFT, RIGHT, Chunk, View
 from .compressed import Rearrangement, svd, width_for, work_dtype
 from .reader import Reader
@@ -53,7 +53,7 @@ class LazyModel:
             a, b = dask.compute(self.a, self.b)
             factors = a.reshape(-1, rank) * self.scales, b.reshape(-1, rank).astype(float)
             terms = Group(a.shape[:-1], b.shape[:-1], *factors).terms(self.rest.dtype)
-        return KroneckerSum(**{**vars(self.rest), "terms": terms})
+        return replace(self.rest, terms=terms)
 
 
 def _cells(
@@ -71,7 +71,9 @@ def _pairs(factor: da.Array) -> da.Array:
     return factor.map_blocks(als.pairs, chunks=(factor.chunks[0], rank * (rank + 1) // 2))
 
 
-def fit_large(reader: Reader, moments: Moments, dtype: np.dtype[Any], plan: Plan) -> LazyModel:
+def fit_large(
+    reader: Reader, moments: Moments, dtype: np.dtype[Any], plan: Plan, journal: Journal
+) -> LazyModel:
     options, shape, unit = plan.options, plan.shape, moments.unit
     assert options.configs is not None
     config: Config = options.configs[0]
@@ -88,15 +90,17 @@ def fit_large(reader: Reader, moments: Moments, dtype: np.dtype[Any], plan: Plan
     def matrix(power: float | None, dtype: Any = np.float64) -> da.Array:
         return wide(reader.lazy(partial(_cells, power=power, dtype=dtype), [view], shape, dtype))
 
-    start = svd(matrix(0.5, work_dtype(dtype, view)), rank, options.seed)[0]
-    short = np.linalg.qr(start.compute().astype(float))[0]
+    def leading() -> list[Array]:
+        return [svd(matrix(0.5, work_dtype(dtype, view)), rank, options.seed)[0].compute()]
+
+    short = np.linalg.qr(journal.recall("short factors", leading)[0].astype(float))[0]
     total = moments.count * math.hypot(moments.std / unit, (moments.mean - view.offset) / unit) ** 2
     if weighted:
         tol, sweeps = options.tol or LIMITS[0], options.max_sweeps or LIMITS[1]
-        fitted = _weighted(matrix(1.0), matrix(None), short, total, tol, sweeps)
+        fitted = _weighted(matrix(1.0), matrix(None), short, total, (tol, sweeps), journal)
     else:
         long = _times(matrix(1.0).T, short)
-        gram = (long.T @ long).compute()
+        [gram] = journal.recall("gram", lambda: [(long.T @ long).compute()])
         fitted = short, long, (np.eye(rank), gram, gram), [total - np.trace(gram)], True
     short, long, (short_gram, long_gram, plain_gram), errors, converged = fitted
     # Rotate to an SVD under the weights.
@@ -128,14 +132,24 @@ def fit_large(reader: Reader, moments: Moments, dtype: np.dtype[Any], plan: Plan
     return LazyModel(rest, norms[0] * norms[1] * unit, *factors)
 
 
+def _computed(arrays: tuple[da.Array, ...]) -> list[Array]:
+    return list(dask.compute(*arrays))
+
+
 def _times(matrix: da.Array, factor: Any) -> da.Array:
     return da.tensordot(matrix, da.asarray(factor).rechunk((matrix.chunks[1], -1)), 1)
 
 
 def _weighted(
-    data: da.Array, weights: da.Array, short: Array, total: float, tol: float, sweeps: int
+    data: da.Array,
+    weights: da.Array,
+    short: Array,
+    total: float,
+    limits: tuple[float, int],
+    journal: Journal,
 ) -> tuple[Array, da.Array, tuple[Array, Array, Array], list[float], bool]:
     """Alternating least squares. ``data`` is already multiplied by the weights."""
+    tol, sweeps = limits
     errors: list[float] = []
     while True:
         rhs = _times(data.T, short)
@@ -147,7 +161,7 @@ def _weighted(
             meta=np.empty((0, 0)),
         )
         by_column = weights.sum(axis=0)[:, None]
-        gain, grams, rhs, by_row, long_gram, plain_gram = dask.compute(
+        sums = (
             (long * rhs).sum(),
             _times(weights, _pairs(long)),
             _times(data, long),
@@ -155,7 +169,9 @@ def _weighted(
             (long * by_column).T @ long,
             long.T @ long,
         )
-        errors.append(total - gain)
+        found = journal.recall(("sweep", len(errors)), partial(_computed, sums))
+        gain, grams, rhs, by_row, long_gram, plain_gram = found
+        errors.append(total - float(gain))
         converged = len(errors) > 1 and errors[-2] - errors[-1] <= tol * abs(errors[-1])
         if converged or len(errors) >= sweeps:
             short_gram = (short * by_row).T @ short / by_row.sum()

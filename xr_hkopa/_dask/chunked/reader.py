@@ -26,6 +26,7 @@ from ..._core.arrays.tiling import boxes
 from ..._core.arrays.types import Array, Box, Shape
 from ..allocator import release_memory
 from ..client import active_client
+from ..in_memory import slice_at
 from ..stacks import chunked_like
 from ..threads import one_blas_thread
 
@@ -105,6 +106,11 @@ class Reader:
         self.edges = [[0, *itertools.accumulate(axis)] for axis in self.chunks]
         self._sent: dict[int, tuple[Any, Any]] = {}  # by id: the value, kept alive, and its future
 
+    def changed(self, change: Callable[[da.Array], da.Array]) -> Reader:
+        """A reader of a function of this slice, with the same weights."""
+        slices = change(self.values[self._index]), slice_at(self.weights, self._index)
+        return Reader(*readable(*slices, len(self.chunks)), (), self._compute)
+
     def read(
         self,
         function: Callable[..., Result],
@@ -135,6 +141,9 @@ class Reader:
             if id(value) in old and old[id(value)][1].status == "finished":
                 self._sent[id(value)] = old[id(value)]
         if new := [value for value in shared if id(value) not in self._sent]:
+            # A task waits for a worker, and makes an adaptive cluster start one. Scatter does not.
+            if not client.nthreads():
+                client.submit(int, pure=False).result()
             futures = client.scatter([_Parcel(value) for value in new], hash=False)
             self._sent.update({id(v): (v, f) for v, f in zip(new, futures, strict=True)})
         return [self._sent[id(value)][1] for value in shared]

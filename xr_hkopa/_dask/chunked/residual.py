@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.arrays import als
 from ..._core.arrays.configs import sides, tile_of
 from ..._core.arrays.terms import Group, join
 from ..._core.arrays.types import Array, Config
-from ..._core.residual import als
 from ..._core.residual.base import Residual, Setting
 from ..._core.residual.search_state import SearchState
 from . import sweeps

@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ..._core.arrays.configs import ConfigSet
-from ..._core.arrays.inputs import float_dtype
+from ..._core.arrays.inputs import float_dtype, saturated
 from ..._core.arrays.moments import Moments
 from ..._core.arrays.terms import group_terms
 from ..._core.arrays.types import Array, Box
@@ -30,14 +32,15 @@ UNPADDED_MERIT = 1.1
 
 
 def _error(values: Array, weights: Array | None, box: Box, model: KroneckerSum) -> Moments:
-    cells = expand_box(group_terms(model.terms), box, model.offset, model.dtype)
-    return Moments.of(cells - values, weights)
+    cells = saturated(expand_box(group_terms(model.terms), box, model.offset), model.dtype)
+    return Moments.of(np.subtract(cells, values, dtype=float), weights)
 
 
 class ChunkedSource:
     def __init__(self, reader: Reader, plan: Plan) -> None:
         options = plan.options
-        self._reader, self.dtype = reader, float_dtype(reader.values.dtype)
+        self.reader = reader
+        self.dtype = float_dtype(reader.values.dtype)
         self._sampled = options.configs is None and (options.search == "fast" or options.by_size)
         grids, hashed = plan.grids if self._sampled else (), options.checkpoint is not None
         self.moments, self._fingerprint, self._samples = survey(
@@ -50,7 +53,7 @@ class ChunkedSource:
     def runs(self, plan: Plan, setting: Callable[[ConfigSet], Setting]) -> Iterator[Run]:
         options = plan.options
         compressed = options.solver == "svd_compressed"
-        residuals = [ChunkedResidual(setting(g), self._reader, compressed) for g in plan.grids]
+        residuals = [ChunkedResidual(setting(g), self.reader, compressed) for g in plan.grids]
         if not self._sampled:
             for residual in residuals:
                 yield residual, (fit_known if options.configs else greedy)(residual, plan)
@@ -68,5 +71,5 @@ class ChunkedSource:
     def rms_error(self, model: KroneckerSum, expected: float) -> float:
         if not near_rounding(self, expected):
             return expected
-        error: Moments = self._reader.read(_error, operator.add, [model])
+        error: Moments = self.reader.read(_error, operator.add, [model])
         return error.rms

@@ -14,7 +14,7 @@ from ..._core.arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..._core.arrays.moments import Moments
 from ..._core.arrays.types import Array, Box, Shape
 from ..._core.residual.checkpoint import digest
-from ..._core.residual.patches import Patches, Sample, join_parts
+from ..._core.residual.patches import Patches, Sample
 from ..._core.residual.sampling import Sampler
 from .probes import Picked, Probes, pick
 from .reader import Reader
@@ -82,12 +82,3 @@ def survey(
         probed = [chunk[k][1] for chunk in found.picked]
         samples.append(Samples(patches.join(parts) if patches else None, Probes(sampler, probed)))
     return found.moments, found.fingerprint, samples
-
-
-def _whole(values: Array, weights: Array | None, box: Box) -> list[tuple[Box, Array, Array | None]]:
-    return [(box, values.copy(), None if weights is None else weights.copy())]
-
-
-def gather(reader: Reader, shape: Shape) -> tuple[Array, Array | None]:
-    """The whole slice, and its weights."""
-    return join_parts(shape, reader.read(_whole, operator.add))

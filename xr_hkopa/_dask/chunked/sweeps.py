@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.arrays import als
 from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Array, Box, Shape
 from ..._core.model.expand import expand_points
-from ..._core.residual import als
 from .chunk import LEFT, RIGHT, Block, Chunk, View
 from .requests import NEITHER, Request, Shapes, Sums, apply_all, collect
 

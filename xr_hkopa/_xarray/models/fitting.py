@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -15,22 +15,26 @@ import xarray as xr
 
 from ..._core.arrays.configs import sides, tile_of
 from ..._core.arrays.gil import serialised
-from ..._core.arrays.inputs import float_dtype
 from ..._core.arrays.types import Array, Shape
-from ..._core.fit.blocks import block_plans
-from ..._core.fit.fitting import ArraySource, fit_within
-from ..._core.fit.options import Options, make_plan
+from ..._core.fit.options import Options, Plan, center_axes, make_plan
+from ..._core.fit.slices import fit_slice
 from ..._core.model.kronecker_sum import KroneckerSum
-from ..._dask.blocks import BlockFit, fit_blocks
+from ..._dask.blocks.fitting import BlockFit, fit_blocks, identities_of, stored_region
 from ..._dask.chunked.large_factors import LazyModel
-from ..._dask.routes import Route, fit_now, for_slice, route_for
-from ..._dask.stacks import chunked_like, slice_at, task_chunks
+from ..._dask.in_chunks import fit_in_chunks
+from ..._dask.in_memory import fit_in_memory, for_slice
+from ..._dask.mapping import map_chunks, row_at
+from ..._dask.routes import choose_route
+from ..._dask.stacks import checked_slices, whole_slices
 from ..._dask.threads import one_blas_thread
 from ..fields import Dims, resolve_dims
-from . import blocks, large
 from .building import Builder
-from .capacity import capacity_for
-from .packing import VARIABLES, Capacity, blank, pack, row_at
+from .layouts import large
+from .layouts.blocks import block_model
+from .layouts.capacity import capacity_for
+from .layouts.dense import packed, packed_lazily
+from .layouts.packing import Capacity, blank, pack
+from .layouts.rows import sparse_model
 
 #: Up to this many cells, a fit makes so many short calls that threads do better in series.
 SMALL_SLICE = 2**19
@@ -50,7 +54,8 @@ def _by_position(options: Options, dims: tuple[Hashable, ...]) -> Options:
     configs, candidates = (
         c and list(map(positional, c)) for c in (options.configs, options.candidates)
     )
-    return replace(options, configs=configs, candidates=candidates)
+    center = center_axes(options.center, dims)
+    return replace(options, configs=configs, candidates=candidates, center=center)
 
 
 def fit_array(
@@ -61,49 +66,89 @@ def fit_array(
     renamed: dict[str, str] | None = None,
 ) -> xr.Dataset:
     fitted = resolve_dims(array, dims)
-    builder, options = Builder(array, fitted, weights, renamed), _by_position(options, fitted)
-    given = builder.values, builder.weights, builder.ndim, options, fitted
-    if options.block is not None and (
-        found := fit_blocks(*given, capacity_of=lambda plan: capacity_for(plan).parameter)
-    ):
-        rest = found.identities, _block_capacity(found), found.has_gaps, options.progress
-        return blocks.as_model(builder, found.parts, found.blocking.block, *rest)
+    builder = Builder(array, fitted, weights, renamed)
+    options = _by_position(options, fitted)
+    route = choose_route(options, builder.values, builder.ndim, fitted)
+    if route.plan is not None:
+        return _WHOLE[route.name](builder, route.plan)
+    given = (builder.values, builder.weights, builder.ndim)
+    found = fit_blocks(*given, options, route, fitted, lambda plan: capacity_for(plan).parameter)
+    block = found.blocking.block
+    if route.name == "sparse":
+        most = options.most_params(math.prod(builder.shape))
+        region = stored_region(builder.shape, block)
+        return sparse_model(builder, found.blocks, block, region, most, options.progress)
+    identities = found.identities
+    if identities is None:
+        identities = identities_of(*given, options.describe())
+    capacity = _block_capacity(found, builder)
+    rest = (found.has_gaps, options.progress)
+    return block_model(builder, found.blocks, block, identities, capacity, *rest)
 
-    route = route_for(options, builder.values, builder.ndim, fitted)
-    plan, facts = route.plan, dict[str, Any]()
+
+def _block_capacity(found: BlockFit, builder: Builder) -> Capacity:
+    if found.largest is None:
+        each = list(map(capacity_for, found.plans))
+        return Capacity(max(c.term for c in each), max(c.parameter for c in each))
+    n_terms, n_params = found.largest
+    blocking = found.blocking
+    if builder.loop and blocking.block != blocking.shape:
+        # The most that any data could need, so that stacks that were fitted apart can be joined.
+        cells = math.prod(blocking.block)
+        n_params = int(min(cells + 2, blocking.options.most_params(math.prod(blocking.shape))))
+        n_terms = max(n_terms, n_params // (2 * math.isqrt(cells)))
+    return Capacity(max(n_terms, 1), max(n_params, 1))
+
+
+def _facts(plan: Plan) -> dict[str, Any]:
+    """The fields of ``Origin`` that are known before the fit."""
+    facts: dict[str, Any] = {}
     if len(set(configs := plan.options.configs or ())) == 1:
         facts = {"config": configs[0], "tile": tile_of(configs[0], plan.shape)}
-    if route.chunked:
-        facts |= {"chunks": builder.values.chunksize[-builder.ndim :], "large": route.large}
-    if route.chunked or not builder.is_lazy:
-        return builder.model(_fit_now(builder, route), **facts)
-    task = partial(_fit_slices, options=plan.options, ndim=builder.ndim, stack=builder.loop)
-    numbers = np.arange(math.prod(builder.loop)).reshape(builder.loop)
-    return builder.model(map_slices(task, builder, numbers, capacity_for(plan)), **facts)
+    if axes := plan.options.center_axes:
+        facts["center"] = tuple(1 if k in axes else int(n) for k, n in enumerate(plan.shape))
+    return facts
 
 
-def _block_capacity(found: BlockFit) -> Capacity:
-    if found.n_terms is not None and found.n_params is not None:
-        return Capacity(max(found.n_terms, 1), found.n_params)
-    plans = block_plans(found.blocking, None).values()
-    each = [capacity_for(plan) for plan in plans if plan is not None]
-    return Capacity(max(c.term for c in each), max(c.parameter for c in each))
-
-
-def _fit_now(builder: Builder, route: Route) -> dict[str, Any]:
-    plan, loop = route.plan, builder.loop
-    found = fit_now(builder.values, builder.weights, route)
-    # The same sizes as a lazy fit's, so that models concatenate. In chunks, that is too large.
-    capacity = capacity_for(plan)
-    if route.large:
-        return _large_arrays(builder, found, plan.options.configs or (), capacity)
-    if route.chunked and plan.max_params == math.inf:
-        capacity = Capacity(sweep=capacity.sweep)
-    models: Any = found
-    arrays = blank(loop, capacity.holding(models.values()), builder.ndim, builder.dtype)
+def _packed_now(
+    models: Mapping[Shape, Any], capacity: Capacity, builder: Builder
+) -> dict[str, Array]:
+    stack = np.empty(builder.loop, object)
     for index, model in models.items():
-        pack(model, row_at(arrays, index))
-    return _one_chunk_per_slice(arrays, loop) if route.chunked else arrays
+        stack[index] = model
+    return packed(stack, capacity.holding(models.values()), builder.ndim, builder.dtype)
+
+
+def _fit_slices(
+    values: Array, weights: Array | None, numbers: Array, options: Options, ndim: int, stack: Shape
+) -> Array:
+    """The gufunc. ``numbers`` tells which slices of the ``stack`` these are."""
+    plan = make_plan(options, values.shape[-ndim:])
+    capacity = capacity_for(plan).parameter
+    models = np.empty(values.shape[:-ndim], object)
+    with one_blas_thread(), serialised() if math.prod(plan.shape) <= SMALL_SLICE else nullcontext():
+        for index, observed in checked_slices(values, weights, ndim):
+            where = tuple(map(int, np.unravel_index(numbers[index], stack))) if stack else ()
+            models[index] = fit_slice(observed, for_slice(plan, where), capacity)
+    return models
+
+
+def _in_memory(builder: Builder, plan: Plan) -> xr.Dataset:
+    """Both ways give the same capacity, so that their models can be joined."""
+    capacity = capacity_for(plan)
+    if builder.is_lazy:
+        # The mask shares these chunks, and so their reads.
+        builder.values, weights = whole_slices(builder.values, builder.weights, builder.ndim)
+        chunks = builder.values.chunks[: -builder.ndim]
+        numbers = da.from_array(np.arange(math.prod(builder.loop)).reshape(builder.loop), chunks)
+        task = partial(_fit_slices, options=plan.options, ndim=builder.ndim, stack=builder.loop)
+        models = map_chunks(task, [builder.values, weights, numbers], chunks, "fit")
+        arrays = packed_lazily(models, capacity, builder)
+    else:
+        arrays = _packed_now(
+            fit_in_memory(builder.values, builder.weights, plan), capacity, builder
+        )
+    return builder.term_model(arrays, kind="dense", **_facts(plan))
 
 
 def _one_chunk_per_slice(arrays: Mapping[str, Array], loop: Shape) -> dict[str, Any]:
@@ -111,79 +156,39 @@ def _one_chunk_per_slice(arrays: Mapping[str, Array], loop: Shape) -> dict[str, 
     return {name: da.from_array(array, chunks[: array.ndim]) for name, array in arrays.items()}
 
 
-def _large_arrays(
-    builder: Builder,
-    found: Mapping[Shape, KroneckerSum | LazyModel],
-    configs: Sequence[Shape],
-    capacity: Capacity,
-) -> dict[str, Any]:
-    config, rank, loop = configs[0], len(configs), builder.loop
-    grids = config, tile_of(config, builder.shape)
-    side, short = large.long_side(*grids), min(sides(config, builder.shape))
-    arrays = blank(
-        loop, replace(capacity, parameter=rank * (short + 1)), builder.ndim, builder.dtype
-    )
+def _in_chunks(builder: Builder, plan: Plan) -> xr.Dataset:
+    models = fit_in_chunks(builder.values, builder.weights, plan, is_large=False)
+    capacity = capacity_for(plan)
+    if plan.max_params == math.inf:  # the usual capacity would be too large for such a slice
+        capacity = Capacity(sweep=capacity.sweep, center_cell=capacity.center_cell)
+    arrays = _one_chunk_per_slice(_packed_now(models, capacity, builder), builder.loop)
+    chunks = builder.values.chunksize[-builder.ndim :]
+    return builder.term_model(arrays, kind="dense", chunks=chunks, **_facts(plan))
+
+
+def _with_large_factors(builder: Builder, plan: Plan) -> xr.Dataset:
+    facts = _facts(plan)
+    grids = facts["config"], facts["tile"]
+    rank = len(plan.options.configs or ())
+    side = large.long_side(*grids)
+    short = min(sides(facts["config"], builder.shape))
+    capacity = replace(capacity_for(plan), parameter=rank * (short + 1))
+    arrays = blank(builder.loop, capacity, builder.ndim, builder.dtype)
     longs = []
-    for index, model in found.items():
+    for index, model in fit_in_chunks(builder.values, builder.weights, plan, True).items():
         model = LazyModel.of(model, *grids) if isinstance(model, KroneckerSum) else model
-        shorts, long = (np.moveaxis(f, -1, 0) for f in (model.a, model.b)[:: 1 if side else -1])
-        pack(large.reduced(model.rest, model.scales.tolist(), shorts), row_at(arrays, index))
+        factors = [np.moveaxis(factor, -1, 0) for factor in (model.a, model.b)]
+        reduced = large.reduced(model.rest, model.scales.tolist(), factors[1 - side])
+        pack(reduced, row_at(arrays, index))
+        long = factors[side]
         if len(long) < rank:
             blanks = da.zeros((rank - len(long), *grids[side]), dtype=builder.dtype)
             long = da.concatenate([long, blanks]) if len(long) else blanks
         longs.append(long)
-    stacked = da.stack(longs).reshape(*loop, rank, *grids[side])
-    return large.enlarged(_one_chunk_per_slice(arrays, loop), stacked, *grids)
+    stacked = da.stack(longs).reshape(*builder.loop, rank, *grids[side])
+    enlarged = large.enlarged(_one_chunk_per_slice(arrays, builder.loop), stacked, *grids)
+    chunks = builder.values.chunksize[-builder.ndim :]
+    return large.large_model(builder, enlarged, chunks=chunks, **facts)
 
 
-def _fit_slices(
-    values: Array,
-    numbers: Array,
-    weights: Array | None = None,
-    *,
-    options: Options,
-    ndim: int,
-    stack: Shape,
-) -> tuple[Array, ...]:
-    """The gufunc. ``numbers`` tells which slices of the ``stack`` these are."""
-    plan = make_plan(options, values.shape[-ndim:])
-    capacity, loop = capacity_for(plan), values.shape[:-ndim]
-    arrays = blank(loop, capacity, ndim, float_dtype(values.dtype))
-    with one_blas_thread(), serialised() if math.prod(plan.shape) <= SMALL_SLICE else nullcontext():
-        for index in np.ndindex(loop):
-            where = tuple(map(int, np.unravel_index(numbers[index], stack))) if stack else ()
-            source = ArraySource(values[index], slice_at(weights, index))
-            model = fit_within(source, for_slice(plan, where), capacity.parameter)
-            pack(model, row_at(arrays, index))
-    return tuple(arrays.values())
-
-
-def map_slices(
-    task: Callable[..., tuple[Array, ...]], builder: Builder, extra: Any, capacity: Capacity
-) -> dict[str, Any]:
-    """``task(values, extra, weights)`` as a gufunc, where ``extra`` has an entry for each slice."""
-    ndim, stack, values = builder.ndim, builder.loop, da.asarray(builder.values)
-    chunks = task_chunks(stack, values.chunksize[:-ndim], math.prod(builder.shape))
-    builder.values = values = values.rechunk(chunks + builder.shape)  # the mask shares these chunks
-    loop_chunks = values.chunks[:-ndim]
-    # Names of our own, since the data's may be those of the model's dimensions.
-    loop = [f"loop_{axis}" for axis in range(len(stack))]
-    core: list[list[Hashable]] = [
-        [f"{role}_{axis}" for axis in range(ndim)] for role in ("cell", "weight")
-    ]
-    extra = da.broadcast_to(da.asarray(extra).rechunk(chunks), stack, loop_chunks)
-    inputs = [xr.Variable([*loop, *core[0]], values), xr.Variable(loop, extra)]
-    if builder.weights is not None:
-        data = chunked_like(builder.weights, values)
-        data = da.broadcast_to(data, stack + data.shape[-ndim:], loop_chunks + data.chunks[-ndim:])
-        inputs.append(xr.Variable([*loop, *core[1]], data))
-    outputs = xr.apply_ufunc(
-        task,
-        *inputs,
-        input_core_dims=[core[0], [], core[1]][: len(inputs)],
-        output_core_dims=[dims for dims, _ in VARIABLES.values()],
-        dask="parallelized",
-        output_dtypes=[own or builder.dtype for _, own in VARIABLES.values()],
-        dask_gufunc_kwargs={"output_sizes": capacity.sizes(ndim)},
-    )
-    return {name: output.data for name, output in zip(VARIABLES, outputs, strict=True)}
+_WHOLE = {"memory": _in_memory, "chunks": _in_chunks, "large": _with_large_factors}

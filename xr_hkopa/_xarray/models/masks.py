@@ -1,4 +1,4 @@
-"""The missing cells of a model, at one bit each."""
+"""Reading the missing cells of a selection of a dense model."""
 
 from __future__ import annotations
 
@@ -8,46 +8,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..._core.arrays.inputs import as_float
-from ..._core.arrays.tiling import cover, is_run, zeros_to
+from ..._core.arrays.tiling import is_run
 from ..._core.arrays.types import Array
-from .checks import CHECKS, altered, damaged
-from .layout import MASK, MASK_CHECK
-from .stored import Stored
-
-#: Bytes of the mask under one check. A window reads whole runs.
-RUN = 64
-
-
-def _pack(block: Array) -> Array:
-    return np.packbits(np.isnan(as_float(block)), axis=-1)
-
-
-def _checks(packed: Array) -> Array:
-    *leading, length = packed.shape
-    count = -(-length // RUN)
-    if not packed.any():
-        return np.ones((*leading, count), np.uint16)
-    runs = zeros_to(packed, (*leading, count * RUN)).reshape(*leading, count, RUN)
-    return np.asarray(1 + runs @ np.arange(1, RUN + 1, dtype=np.uint32) % CHECKS, np.uint16)
-
-
-def _shrunk(function: Any, array: da.Array, factor: int, dtype: Any) -> da.Array:
-    """``function`` of chunks that are a multiple of ``factor`` along the last axis."""
-    array = array.rechunk(cover(array.chunksize, (1,) * (array.ndim - 1) + (factor,)))
-    chunks = (*array.chunks[:-1], tuple(-(-size // factor) for size in array.chunks[-1]))
-    return array.map_blocks(function, chunks=chunks, meta=np.empty((0,) * array.ndim, dtype))
-
-
-def packed_mask(values: Any, has_gaps: bool = True) -> tuple[Any, Any]:
-    """The mask and its checks. Without gaps, lazy values are not read for them."""
-    if not isinstance(values, da.Array):
-        packed = _pack(values)
-        return packed, _checks(packed)
-    packed = _shrunk(_pack, values, 8, np.uint8)
-    if not has_gaps:
-        packed = da.zeros(packed.shape, dtype=np.uint8, chunks=packed.chunks)
-    return packed, _shrunk(_checks, packed, RUN, np.uint16)
+from .checks import altered, damaged
+from .mask_packing import RUN, mask_checks
+from .schema import MASK, MASK_CHECK
+from .stored import Layout
 
 
 def _unpack(packed: Array, checks: Array | None = None) -> Array:
@@ -55,19 +21,19 @@ def _unpack(packed: Array, checks: Array | None = None) -> Array:
         cast = packed.astype(np.uint8)
     # A check is NaN in a slice of format 1.
     if (cast != packed).any() or (
-        checks is not None and (abs(_checks(cast) - 1.0 * checks) > 0).any()
+        checks is not None and (abs(mask_checks(cast) - 1.0 * checks) > 0).any()
     ):
         raise altered("its missing cells fail their check, though mask=False does without them")
     return np.unpackbits(cast, axis=-1).view(bool)
 
 
-def missing(stored: Stored, like: xr.Variable | None = None) -> xr.Variable | None:
+def missing(stored: Layout, like: xr.Variable | None = None) -> xr.Variable | None:
     """Of the selected cells, if there is a mask. It is lazy if ``like`` is, and in its chunks."""
     dataset, (*leading, last) = stored.dataset, stored.positions
     if MASK not in dataset.variables and MASK_CHECK not in dataset.variables:
         return None
     dims = [dim for position in leading for dim in position.dims]
-    length, index = -(-stored.source.shape[-1] // 8), np.asarray(last.values)
+    length, index = -(-stored.origin.shape[-1] // 8), np.asarray(last.values)
     expected = {"missing_byte": (MASK, length), "missing_run": (MASK_CHECK, -(-length // RUN))}
     runs = (
         (int(index.min()) // (8 * RUN), int(index.max()) // (8 * RUN) + 1) if last.size else (0, 1)
@@ -76,7 +42,7 @@ def missing(stored: Stored, like: xr.Variable | None = None) -> xr.Variable | No
     for dim, (name, size) in expected.items():
         if name in dataset.variables:
             if dataset.sizes.get(dim, 1) != size:
-                raise damaged(f"its dimension {dim!r} does not suit shape {stored.source.shape}")
+                raise damaged(f"its dimension {dim!r} does not suit shape {stored.origin.shape}")
             step = RUN if name == MASK else 1
             part = stored.variable(name, (*dims, dim))[..., runs[0] * step : runs[1] * step]
             arrays[name] = part.data

@@ -1,176 +1,262 @@
-"""A model's Dataset, after whatever xarray has done to it: checked, and unpacked slice by slice."""
+"""The interface of a stored layout: a model's Dataset, after whatever xarray has done to it."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
-from numpy.typing import DTypeLike
 
-from ..._core.arrays.tiling import shrink_to
-from ..._core.arrays.types import Array, Shape
+from ..._core.arrays.tiling import extent, is_run, outer, shrink_to
+from ..._core.arrays.types import Array, Box, Config, Objects, Shape
+from ..._core.model.base import Model, TermSum
+from ..._core.model.block_sum import cells_within
+from ..._dask.client import active_client
+from ..._dask.mapping import along, map_chunks
+from ..._dask.routes import gather_limit
+from ..._dask.threads import one_blas_thread
 from ..variables import portable_coords
-from . import layout
-from .checks import KEYS, WAY_OUT, altered, damaged, moved, position_checks
-from .layout import OF_BLOCK, OWN_DIMS
-from .packing import (
-    RECORDS,
-    SINCE_FORMAT_2,
-    STEP_FIELDS,
-    VARIABLES,
-    Row,
-    row_at,
-    unpack,
-    whole_numbers,
-)
+from . import schema
+from .building import Builder
+from .checks import WAY_OUT, altered, damaged, moved, reduced_along
 
 #: Cells in a chunk of a slice too large to rebuild whole, or in a chunk of several slices.
 CHUNK_CELLS = 2**22
-#: A slice may claim this many parameters for each of its cells, or the second in all if that is
-#: more, and the third along any other of the model's own dimensions.
-PARAMS_PER_CELL, ANY_PARAMS, LONGEST = 16, 2**27, 2**22
 
 
-def map_rows(
-    function: Callable[[Row], Any],
-    arrays: Mapping[str, Any],
-    chunks: Sequence[Any],
-    dtype: DTypeLike = object,
-    tail: Shape = (),
-    lazy: bool = False,
-) -> Any:
-    """``function`` of each row along the leading axes, which have these ``chunks`` if it is lazy.
+class Unpacked(NamedTuple):
+    """The model of one block, or of a whole slice."""
 
-    Each result has the shape ``tail``.
-    """
-    ndim = len(chunks)
-    task = partial(_each_row, function, list(arrays), ndim, dtype, tail)
-    if not lazy and not any(isinstance(array, da.Array) for array in arrays.values()):
-        return task(*arrays.values())
-    inputs: list[Any] = []
-    unused = itertools.count(ndim + len(tail))
-    for array in arrays.values():
-        own = list(itertools.islice(unused, array.ndim - ndim))
-        inputs += [da.asarray(array).rechunk((*chunks, *[-1] * len(own))), (*range(ndim), *own)]
-    return da.blockwise(
-        task,
-        range(ndim + len(tail)),
-        *inputs,
-        new_axes=dict(enumerate(tail, ndim)),
-        concatenate=True,
-        meta=np.empty((0,) * (ndim + len(tail)), dtype),
-        token="hkopa-unpack",
-    )
+    model: TermSum
+    window: Box
+    #: Where each of its terms lies along ``term``, in a layout that has that dimension.
+    places: list[int] | None = None
+    #: Its missing cells, which broadcast to the window, in a layout that keeps them by block.
+    missing: Array | None = None
 
 
-def _each_row(
-    function: Callable[[Row], Any],
-    names: list[str],
-    ndim: int,
-    dtype: DTypeLike,
-    tail: Shape,
-    *arrays: Array,
-) -> Array:
-    loop = np.shape(arrays[0])[:ndim]
-    out = np.empty(loop + tail, dtype)
-    for index in np.ndindex(loop):
-        out[index] = function(row_at(dict(zip(names, arrays, strict=True)), index))
+class TermShape(NamedTuple):
+    config: Config
+    tile: Shape
+
+
+class Wanted(NamedTuple):
+    """What a reconstruction is to hold."""
+
+    n_terms: int | None = None
+    places: list[int] | None = None
+    mask: bool = True
+
+    def numbers_in(self, unpacked: Unpacked) -> list[int]:
+        places = range(unpacked.model._n_terms) if unpacked.places is None else unpacked.places
+        numbered = enumerate(places[: self.n_terms])
+        return [k for k, place in numbered if self.places is None or place in self.places]
+
+    def model_of(self, unpacked: Unpacked) -> TermSum:
+        if self.n_terms is None and self.places is None:
+            return unpacked.model
+        return unpacked.model._select(self.numbers_in(unpacked))
+
+
+def blocks_in(regions: Objects) -> Iterator[Unpacked]:
+    """Those of one slice of the result of ``Layout.unpack``."""
+    for region in regions.flat:
+        yield from region
+
+
+def cut_to(array: Array, indices: Sequence[Array]) -> Array:
+    """At these indices along its leading axes, except along those of length 1."""
+    sizes = zip(indices, array.shape, strict=False)
+    return np.asarray(array[outer([index if size > 1 else np.arange(1) for index, size in sizes])])
+
+
+def missing_at(block: Unpacked, within: Sequence[Array]) -> Array | None:
+    return None if block.missing is None else cut_to(block.missing, within)
+
+
+def _expand(regions: Objects, *indices: Array, wanted: Wanted, dtype: np.dtype[Any]) -> Array:
+    indices = tuple(index.ravel() for index in indices)
+    loop = regions.shape[: -len(indices)]
+    out = np.empty((*loop, *map(len, indices)), dtype)
+    with one_blas_thread():
+        for index in np.ndindex(loop):
+            for block in blocks_in(regions[index]):
+                if found := cells_within(indices, block.window):
+                    places, within = found
+                    cells = out[index][outer(places)]  # a view, since the indices rise
+                    if cells.shape == extent(block.window):
+                        wanted.model_of(block)._write(cells)
+                    else:
+                        cells[...] = wanted.model_of(block)._cells(within)
+                    if wanted.mask and (missing := missing_at(block, within)) is not None:
+                        np.copyto(cells, np.nan, where=missing)
     return out
 
 
-def _matching_key(
-    row: Row, positions: Sequence[Array], source: layout.Source, suspect: str | None
-) -> float:
-    """A slice's key, once its positions are seen to be its own."""
-    key, checks = row["slice_key"], [row[layout.check_name(k)] for k in range(len(positions))]
-    if np.isnan(key) and all(np.isnan(check).all() for check in checks):
-        if suspect is not None:
-            raise moved(suspect)
-        return math.nan
-    key = np.array(whole_numbers(key, "slice_key", 1, KEYS))
-    for axis, (check, position) in enumerate(zip(checks, positions, strict=True)):
-        if not np.array_equal(check, position_checks(key, position, axis, source.shape)):
-            raise moved(source.fitted[axis])
-    return float(key)
+def runs_in(index: Array, side: int) -> Shape:
+    """The lengths of the runs of indices that fall in the same stretch of ``side`` cells."""
+    starts = np.flatnonzero(np.diff(index // side, prepend=-1))
+    return tuple(np.diff(starts, append=len(index)).tolist())
 
 
-class Stored:
-    """Making one checks all that takes no reading of data."""
+class Layout(ABC):
+    """The constructor validates the metadata. It reads no array values."""
 
-    def __init__(self, dataset: xr.Dataset) -> None:
+    #: The variable that holds the bulk of the model. Its chunks decide those of results.
+    bulk: str
+
+    def __init__(self, dataset: xr.Dataset, origin: schema.Origin) -> None:
         self.dataset = dataset
-        self.source = source = layout.read_source(dataset.attrs)
-        self.dtype, self.ndim = np.dtype(source.dtype), len(source.shape)
-        self.keyed = "slice_key" in dataset.variables or bool(source.block or source.large)
-        #: The variables of each slice, or of each block, by their names in ``VARIABLES``.
-        self.names = {
-            name: OF_BLOCK.get(name, name) if source.block else name
-            for name in VARIABLES
-            if (self.keyed or name not in SINCE_FORMAT_2)
-            and not (source.block and name in ("history", "sweeps"))
-        }
-        axes = range(self.ndim)
-        needed = [*self.names.values(), "n_terms", *map(layout.position_name, axes)]
-        for name in needed + ["slice_key", *map(layout.check_name, axes)] * self.keyed:
-            if name not in dataset.variables or dataset.variables[name].dtype.kind not in "iuf":
-                raise damaged(f"the numeric variable {name!r} is missing")
-        self._check_sizes()
-        dims = (*dataset.variables["n_terms"].dims, *dataset.variables["factors"].dims)
-        own = OWN_DIMS.union(source.block_dims)
+        self.origin = origin
+        self.dtype = np.dtype(origin.dtype)
+        self.ndim = len(origin.shape)
+        for axis, dim in enumerate(origin.fitted):
+            if schema.position_name(axis) not in dataset.variables and dim not in dataset.dims:
+                raise reduced_along(str(origin.original(dim)))
+        self.require(["n_terms", self.bulk, *map(schema.position_name, range(self.ndim))])
+        dims = (*dataset.variables["n_terms"].dims, *dataset.variables[self.bulk].dims)
+        own = schema.OWN_DIMS.union(map(schema.block_dim, range(self.ndim)))
         self.loop: tuple[Hashable, ...] = tuple(d for d in dict.fromkeys(dims) if d not in own)
         self.loop_shape = tuple(dataset.sizes[dim] for dim in self.loop)
+        looped = [dim for dim in origin.dims if dim not in origin.fitted]
+        lost = [dim for dim in looped if dim not in dataset.dims and dim not in dataset.coords]
+        if lost and len(self.loop) < len(looped) and dataset["n_terms"].dtype.kind == "f":
+            raise reduced_along(str(origin.original(lost[0])))
 
-    def _check_sizes(self) -> None:
-        source, sizes = self.source, self.dataset.sizes
-        for dim, size in zip(source.block_dims, source.grid, strict=True):
-            if sizes.get(dim, 1) != size:
-                raise ValueError(
-                    f"the model lacks some of its blocks along {dim!r}; to take a window, "
-                    f"select along the data's own dimensions {source.fitted}"
-                )
-        expected = {"axis": self.ndim, "step_field": len(STEP_FIELDS) + self.ndim}
-        for dim, size in expected.items():
-            if sizes.get(dim, 1 if dim == "axis" else size) != size:
-                raise damaged(f"its dimension {dim!r} does not suit shape {source.shape}")
-        most = max(PARAMS_PER_CELL * math.prod(source.block or source.shape), ANY_PARAMS)
-        limits = {"parameter": most} | dict.fromkeys(("term", "step", "sweep"), LONGEST)
-        for dim, limit in limits.items():
-            if sizes.get(dim, 1) > limit:
-                raise damaged(f"its dimension {dim!r} claims {sizes[dim]} entries, over {limit}")
+    @property
+    @abstractmethod
+    def region(self) -> Shape:
+        """The shape of the cells that are unpacked together."""
 
-    @cached_property
-    def labels(self) -> Array:
-        """The number of each term."""
-        labels = np.arange(self.dataset.sizes.get("term", 1))
-        if "term" in self.dataset.variables:
-            labels = np.atleast_1d(self.dataset.variables["term"].values)
-        if labels.dtype.kind not in "iu" or len(set(labels.tolist())) < len(labels):
-            raise altered("its terms are not numbered, each once")
-        return labels
+    @property
+    def block(self) -> Shape:
+        """The shape of a block, in a layout whose blocks form one grid."""
+        return self.origin.block or self.origin.shape
 
+    @property
+    @abstractmethod
+    def row_capacity(self) -> int:
+        """The most bytes that the records of one region can take, without their masks."""
+
+    @abstractmethod
+    def unpack(self, indices: Sequence[Array], loop_chunks: Shape, lazy: bool) -> Any:
+        """The blocks under some rising indices, as an array over the looped and the fitted axes.
+
+        Each element is a list of ``Unpacked``. A lazy array has a chunk for each region touched.
+        """
+
+    @abstractmethod
+    def in_memory(self) -> Model:
+        """The whole model of a single slice."""
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """A row for each term."""
+
+    @abstractmethod
+    def explained(self) -> xr.DataArray:
+        """The share that each term explains, over the looped dimensions, any blocks and terms."""
+
+    @abstractmethod
+    def block_params(self) -> list[tuple[Box, int]]:
+        """The window and the parameters of each block of a single slice."""
+
+    @abstractmethod
+    def project(self, builder: Builder) -> xr.Dataset:
+        """The model of other data with the same ``b``s."""
+
+    @abstractmethod
     def places_of(self, terms: Any, name: str) -> list[int]:
-        """Where the terms with these numbers lie along ``term``."""
-        wanted, labels = np.atleast_1d(terms), self.labels.tolist()
-        if wanted.ndim > 1 or (wanted.size and wanted.dtype.kind not in "iu"):
-            raise TypeError(f"{name} takes the number of a term, or a list of them, not {terms!r}")
-        if len(set(wanted.tolist())) < len(wanted):
-            raise ValueError(f"{name} repeats a term: {wanted.tolist()}")
-        if unknown := [term for term in wanted.tolist() if term not in labels]:
-            raise ValueError(f"the model has no term {unknown[0]}; its terms are numbered from 0")
-        return [labels.index(term) for term in wanted.tolist()]
+        """Where the terms with these numbers lie."""
+
+    def missing(self, like: xr.Variable | None = None) -> xr.Variable | None:
+        """The missing cells of the selection, in a layout that keeps them apart from its blocks."""
+        return None
+
+    def missing_in_chunks(self, chunks: Sequence[Shape]) -> da.Array | None:
+        """``missing`` over the looped axes and every fitted axis, dropped ones too."""
+        if not self.dataset.variables.keys() & {schema.MASK, schema.MASK_CHECK}:
+            return None
+        is_there = [True] * len(self.loop) + [position.ndim > 0 for position in self.positions]
+        dims = [*self.loop, *(dim for position in self.positions for dim in position.dims)]
+        own = tuple(itertools.compress(chunks, is_there))
+        found = self.missing(xr.Variable(dims, da.empty(tuple(map(sum, own)), chunks=own)))
+        where = tuple(slice(None) if there else None for there in is_there)
+        return None if found is None else da.asarray(found.data)[where]
+
+    def whole_slices(self) -> Any:
+        """The layout as one whose slices each have a single list of terms, or else an error."""
+        raise ValueError(
+            "each block has factors of its own, which do not stack; they are in "
+            "model.hkopa.to_kronecker_sum().blocks. For terms to read, fit without block or sparse"
+        )
+
+    def spans(self) -> list[Shape] | None:
+        """The shapes of the patterns that ``project`` repeats, or None if they cannot move."""
+        return None
+
+    @property
+    def can_unpack(self) -> bool:
+        """Whether one task can hold the blocks of a region."""
+        return True
+
+    def task_shape(self, window: Shape) -> Shape:
+        """The cells that one task forms of a window: a region, or part of the only region."""
+        return self.region
+
+    def cells(self, indices: Sequence[Array], wanted: Wanted, lazy: bool) -> Any:
+        """The reconstruction at rising indices."""
+        shape = tuple(map(len, indices))
+        lazy |= math.prod(shape) * self.dtype.itemsize > gather_limit()
+        chunks = self.cell_chunks(indices)
+        regions = self.unpack(indices, self.loop_chunks(math.prod(map(max, chunks))), lazy)
+        expand = partial(_expand, wanted=wanted, dtype=self.dtype)
+        if not isinstance(regions, da.Array):
+            return expand(regions, *indices)
+        first = len(self.loop)
+        cut = [along(indices[k], first + k, chunks[k]) for k in range(self.ndim)]
+        all_chunks = (*regions.chunks[:first], *chunks)
+        return map_chunks(expand, [regions, *cut], all_chunks, "reconstruct", self.dtype)
+
+    def cell_chunks(self, indices: Sequence[Array]) -> list[Shape]:
+        task = self.task_shape(tuple(map(len, indices)))
+        is_single = self.region == self.origin.shape
+        return [
+            runs_in(np.arange(len(index)) if is_single else index, side)
+            for index, side in zip(indices, task, strict=True)
+        ]
+
+    def require(self, names: Iterable[str]) -> None:
+        variables = self.dataset.variables
+        for name in names:
+            if name not in variables or variables[name].dtype.kind not in "iuf":
+                raise damaged(f"the numeric variable {name!r} is missing")
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.dataset.variables[self.bulk].chunks is not None
+
+    def _small(self, names: Iterable[str]) -> list[xr.Variable]:
+        """Some variables that need no fit, read together in this process."""
+        variables = [self.dataset.variables[name] for name in names]
+        scheduler = None if active_client() else "sync"
+        return list(dask.compute(*variables, scheduler=scheduler, optimize_graph=False))
 
     @cached_property
     def positions(self) -> list[xr.Variable]:
-        """Along each fitted axis, which cells of the source are selected."""
-        source, found = self.source, []
-        for axis, (name, size) in enumerate(zip(source.fitted, source.shape, strict=True)):
-            position = self.dataset.variables[layout.position_name(axis)].compute()
+        """Along each fitted axis, which cells of the origin are selected."""
+        origin = self.origin
+        found = self._small(map(schema.position_name, range(self.ndim)))
+        for axis, (name, size) in enumerate(zip(origin.fitted, origin.shape, strict=True)):
+            position = found[axis]
             values = position.values
             if position.ndim > 1:
                 raise ValueError(
@@ -184,7 +270,6 @@ class Stored:
                 )
             if not np.all((values >= 0) & (values < size) & (values == np.round(values))):
                 raise moved(name)
-            found.append(position)
         dims = [dim for position in found for dim in position.dims]
         if len(set(dims)) < len(dims):
             raise ValueError(
@@ -197,24 +282,20 @@ class Stored:
         return [np.atleast_1d(position.values) for position in self.positions]
 
     def is_whole(self, axis: int) -> bool:
-        position, size = self.positions[axis], self.source.shape[axis]
-        return position.size == size and np.array_equal(self.indices[axis], np.arange(size))
+        return len(self.indices[axis]) == self.origin.shape[axis] and is_run(self.indices[axis])
 
-    def _suspect_dim(self) -> str | None:
-        """A dimension whose positions no selection would give, which is all format 1 can tell."""
-        for axis, (position, index) in enumerate(zip(self.positions, self.indices, strict=True)):
-            if self.dataset.variables[layout.position_name(axis)].dtype.kind == "f":
-                return self.source.fitted[axis]
-            if (distinct := len(np.unique(index))) < len(index):
-                # Upsampling repeats neighbours. An append starts again, and a lost chunk is all 0.
-                runs = 1 + np.count_nonzero(np.diff(index))
-                labels = self.dataset.indexes.get(position.dims[0])
-                relabelled = labels is None or labels.nunique() > distinct
-                if relabelled and (
-                    runs > distinct or np.mean(index == 0) > 2 / distinct or runs == 1
-                ):
-                    return self.source.fitted[axis]
-        return None
+    @property
+    def dims(self) -> list[Hashable]:
+        """The dimensions of the reconstruction in the data's order, even if renamed."""
+        origin = self.origin
+        names = {old: p.dims for old, p in zip(origin.fitted, self.positions, strict=True)}
+        lost = [dim for dim in origin.dims if dim not in origin.fitted and dim not in self.loop]
+        added = [dim for dim in self.loop if dim not in origin.dims]
+        if len(lost) == len(added):
+            names |= {old: (new,) for old, new in zip(lost, added, strict=True)}
+            added = []
+        names |= {str(dim): (dim,) for dim in self.loop if dim in origin.dims}
+        return [*added, *(new for old in origin.dims for new in names.get(old, ()))]
 
     def variable(self, name: str, dims: Iterable[Hashable]) -> xr.Variable:
         """Over the looped dimensions and then ``dims``."""
@@ -226,58 +307,45 @@ class Stored:
         result: xr.Variable = variable.transpose(*sizes) if same else variable.set_dims(sizes)
         return result
 
-    def variables(self, leave_out: Iterable[str] = RECORDS) -> dict[str, xr.Variable]:
-        """Those of ``VARIABLES``, over the looped dimensions, any blocks, and their own."""
-        return {
-            name: self.variable(stored, (*self.source.block_dims, *VARIABLES[name][0]))
-            for name, stored in self.names.items()
-            if name not in leave_out
-        }
-
     def loop_chunks(self, cells: int = 1) -> Shape:
         """For results of so many cells. A store may keep too many models in a chunk for those."""
-        sizes = self.variable("factors", (*self.source.block_dims, "parameter")).chunksizes
-        given = [
-            max(1, *sizes.get(d, [n])) for d, n in zip(self.loop, self.loop_shape, strict=True)
-        ]
+        sizes = self.dataset.variables[self.bulk].chunksizes
+        given = [max(1, *sizes.get(dim, [self.dataset.sizes[dim]])) for dim in self.loop]
         return shrink_to(tuple(given), max(CHUNK_CELLS // max(cells, 1), 1))
 
-    def keys(self, chunks: Shape) -> Any:
-        """The key of each slice, or NaN in format 1. Computing them checks the positions."""
-        suspect = self._suspect_dim()
-        if not self.keyed:
-            if suspect is not None:
-                raise moved(suspect)
-            return np.full(self.loop_shape, np.nan)
-        arrays = {"slice_key": self.variable("slice_key", ()).data}
-        for name, position in zip(map(layout.check_name, range(32)), self.positions, strict=False):
-            check = self.variable(name, position.dims).data
-            arrays[name] = check if position.ndim else check[..., None]
-        source = self.source
-        check = partial(_matching_key, positions=self.indices, source=source, suspect=suspect)
-        return map_rows(check, arrays, chunks, float)
-
-    def unpacked(self, chunks: Shape, records: bool = False, lazy: bool = False) -> Any:
-        """An ``Unpacked`` for each slice of a model that has no blocks and is not large."""
-        variables = self.variables(() if records else RECORDS)
-        arrays = {name: variable.data for name, variable in variables.items()}
-        one = partial(unpack, shape=self.source.shape, dtype=self.dtype, labels=self.labels)
-        return map_rows(one, arrays | {"slice_key": self.keys(chunks)}, chunks, lazy=lazy)
+    def aligned(self, array: Any, builder: Builder) -> Any:
+        """An array over the model's looped dimensions and more, as one over the data's."""
+        loop = list(map(self.origin.original, self.loop))
+        own = [*loop, *(("own", axis) for axis in range(array.ndim - len(loop)))]
+        dims = [*builder.dims[: -builder.ndim], *own[len(loop) :]]
+        array = array.transpose([own.index(dim) for dim in dims if dim in own])
+        return array[(*(slice(None) if dim in own else None for dim in dims), ...)]
 
     def labelled(
         self, values: xr.Variable, name: Hashable, apart: Iterable[Hashable] = ()
     ) -> xr.DataArray:
-        """With the source's names, and its coordinates on the dimensions that are not ``apart``."""
-        coords = portable_coords(self.dataset)
-        own = [*map(layout.position_name, range(self.ndim)), "term", "step", "sweep"]
-        own += [dim for dim in self.source.block_dims if dim not in values.dims]
-        coords = coords.drop_vars(own, errors="ignore")
+        """With the data's names, and its coordinates on the dimensions that are not ``apart``."""
+        own = [*map(schema.position_name, range(self.ndim)), "term", "step", "sweep", schema.GUARD]
+        own += [dim for dim in map(schema.block_dim, range(self.ndim)) if dim not in values.dims]
+        coords = portable_coords(self.dataset.drop_vars(own, errors="ignore"))
         coords = coords.drop_dims([d for d in coords.dims if d not in values.dims or d in apart])
         array = xr.DataArray(values, coords.coords, name=name)
         array.encoding = values.encoding
         present = {*array.dims, *array.coords}
         # A result that has terms keeps the name for them.
-        names = self.source.renamed.items()
-        return array.rename(
-            {new: old for old, new in names if new in present and old not in present}
-        )
+        renamed = self.origin.renamed.items()
+        names = {new: old for old, new in renamed if new in present and old not in present}
+        return array.rename(names) if names else array
+
+
+def term_numbers(terms: Any, name: str) -> list[int]:
+    wanted = np.atleast_1d(terms)
+    if wanted.ndim > 1 or (wanted.size and wanted.dtype.kind not in "iu"):
+        raise TypeError(f"{name} takes the number of a term, or a list of them, not {terms!r}")
+    if len(set(wanted.tolist())) < len(wanted):
+        raise ValueError(f"{name} repeats a term: {wanted.tolist()}")
+    return list(wanted.tolist())
+
+
+def no_term(number: int) -> ValueError:
+    return ValueError(f"the model has no term {number}; its terms are numbered from 0")

@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 import re
 import zlib
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,15 @@ import xarray as xr
 from ..._core.fit.options import Options
 from ..attributes import from_json, to_json
 from ..encodings import OMITTED
-from ..fields import Dims, fields_by_group, fields_of, qualified
+from ..fields import Dims, fields_by_group, fields_of, grid_variables, qualified
 from ..variables import portable, portable_coords
-from . import layout
+from . import schema
+from .analysis.reductions import Reduction, frame_of, reduce_model
 from .checks import damaged
 from .fitting import fit_array
-from .projection.transform import transform
+from .layouts import open_model
 from .reconstruct import reconstruct
+from .transform import transform
 
 TREE_KEY = "hkopa_dataset"
 #: Takes a group, a field of it, and the names that give way to a model's own.
@@ -115,7 +117,7 @@ def tree_of(
     groups, nodes = _groups(data), {}
     names = [name for dataset in groups.values() for name in (*dataset.dims, *dataset.coords)]
     # A child inherits dimensions and indexes, so all groups give way to the models too.
-    renamed = layout.safe_names(names)
+    renamed = schema.safe_names(names)
     for group, dataset in groups.items():
         if odd := [name for name in dataset.variables if not isinstance(name, str) or "/" in name]:
             raise ValueError(f"a DataTree needs names that are strings without '/', not {odd[0]!r}")
@@ -134,14 +136,14 @@ def tree_of(
         record |= {"unlimited_dims": sorted(map(str, dataset.encoding.get("unlimited_dims", ())))}
         if omitted := dataset.encoding.get(OMITTED):
             record["omitted"] = omitted
-        node.attrs = {layout.VERSION_KEY: layout.VERSION, TREE_KEY: json.dumps(to_json(record))}
+        node.attrs = {schema.VERSION_KEY: schema.VERSION, TREE_KEY: json.dumps(to_json(record))}
         nodes[group] = node
         nodes |= {qualified(group, name): model_of(group, dataset[name], renamed) for name in own}
     return xr.DataTree.from_dict(nodes)
 
 
 def record_of(node: xr.DataTree) -> dict[str, Any]:
-    layout.check_version(node.attrs)
+    schema.check_version(node.attrs)
     try:
         record = from_json(json.loads(node.attrs[TREE_KEY]))
         return {"groups": False, "unlimited_dims": [], **record} | {
@@ -151,26 +153,28 @@ def record_of(node: xr.DataTree) -> dict[str, Any]:
         raise damaged(f"its attribute {TREE_KEY!r} is missing or unreadable") from None
 
 
+def _rest_of(tree: xr.DataTree, group: str) -> tuple[xr.Dataset, dict[str, Any]]:
+    """What a group holds beside its models, under the data's own names, and its record."""
+    node: Any = tree if group == "/" else tree[group[1:]]
+    record = record_of(node)
+    # The rest of a file lies under its one model, whose own coordinates are not part of it.
+    rest = node.to_dataset(
+        inherit=node.parent is None or schema.SOURCE_KEY not in node.parent.attrs
+    )
+    present = {*rest.dims, *rest.coords}
+    return rest.rename(
+        {new: old for old, new in record["renamed"].items() if new in present}
+    ), record
+
+
 def reconstruct_tree(
     tree: xr.DataTree, n_terms: int | None, mask: bool, terms: Sequence[int] | None
 ) -> xr.Dataset | xr.DataTree:
-    has_groups, groups = record_of(tree)["groups"], {}
+    has_groups = record_of(tree)["groups"]
+    groups = {}
     for group, models in models_in(tree).items():
-        node: Any = tree if group == "/" else tree[group[1:]]
-        record = record_of(node)
-        # The rest of a file lies under its one model, whose own coordinates are not part of it.
-        inherit = node.parent is None or layout.SOURCE_KEY not in node.parent.attrs
-        rest, order = (
-            node.to_dataset(inherit=inherit),
-            {name: k for k, name in enumerate(record["order"])},
-        )
-        rest = rest.rename(
-            {
-                new: old
-                for old, new in record["renamed"].items()
-                if new in {*rest.dims, *rest.coords}
-            }
-        )
+        rest, record = _rest_of(tree, group)
+        order = {name: k for k, name in enumerate(record["order"])}
         variables = {name: portable(each) for name, each in rest.data_vars.variables.items()}
         variables |= {
             name: reconstruct(m, n_terms, mask, terms).variable for name, m in models.items()
@@ -184,3 +188,36 @@ def reconstruct_tree(
         if "omitted" in record:
             groups[group].encoding[OMITTED] = record["omitted"]
     return xr.DataTree.from_dict(groups) if has_groups else groups["/"]
+
+
+def reduce_tree(tree: xr.DataTree, reduction: Reduction) -> xr.Dataset | xr.DataTree:
+    """Each variable over those of the dimensions that it has. Text along them is dropped."""
+    dim = reduction.dim
+    is_list = isinstance(dim, Iterable) and not isinstance(dim, str)
+    named = None if dim is None or dim is ... else list(dim) if is_list else [dim]
+    known = {name for node in tree.subtree for name in node.dims}
+    known |= {*record_of(tree)["renamed"], *getattr(reduction.weights, "dims", ())}
+    if unknown := [name for name in named or () if name not in known]:
+        raise ValueError(f"unknown dimension {unknown[0]!r}")
+    groups = {}
+    for group, models in models_in(tree).items():
+        rest, record = _rest_of(tree, group)
+        results = {}
+        for name in record["order"]:
+            array = frame_of(open_model(models[name])) if name in models else rest.get(name)
+            if array is None:
+                continue
+            dims = named and [d for d in named if d in array.dims]
+            own = replace(reduction, dim=dims or dim)
+            if name in models:
+                is_touched = dims or named is None
+                model = models[name]
+                results[name] = (
+                    reduce_model(model, own) if is_touched else reconstruct(model, None, True)
+                )
+            elif not (array.ndim if named is None else dims):
+                results[name] = array
+            elif array.dtype.kind in "biuf" and name not in grid_variables(rest):
+                results[name] = own.of_array(array)
+        groups[group] = xr.Dataset(results, attrs=record["attrs"])
+    return xr.DataTree.from_dict(groups) if record_of(tree)["groups"] else groups["/"]

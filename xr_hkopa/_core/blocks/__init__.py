@@ -1,0 +1,1 @@
+"""A model for each block of a slice, dense or sparse."""

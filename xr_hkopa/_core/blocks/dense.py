@@ -1,0 +1,196 @@
+"""Dense terms for each block, toward a size or an error.
+
+A block is its mean and one configuration. Its spectra give its error at every rank of every tile,
+so the parameters can be shared out before any term is formed.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import als
+from ..arrays.configs import ConfigSet, tile_of
+from ..arrays.inpaint import smooth_fill
+from ..arrays.moments import Moments, rms_difference
+from ..arrays.terms import Group
+from ..arrays.tiling import cover, extent, grid_of, mirror_to, rearrange, zeros_to
+from ..arrays.types import Array, Box, Shape
+from ..fit.fitting import ArraySource, setting_for
+from ..fit.options import Options, Plan
+from ..model.base import Fitted, Observed
+from ..model.history import StopReason
+from ..model.kronecker_sum import KroneckerSum, shares_of
+from ..residual.svd import eigenvalues, leading_eigenvectors
+from .allocation import POINT, POINTS, thin
+from .blocking import Blocking, term_params, windows
+from .solver import BlockSolver
+
+#: Blocks are decomposed together in stacks of about this many cells, which stay in the cache.
+STACK_CELLS = 2**18
+#: A Gram matrix resolves what is left of a block down to about this share of its sum of squares.
+GRAM_RESOLUTION = 1e-13
+#: So below this relative error, spectra come from a full SVD.
+FINE = 1e-5
+#: Under weights each rank's error costs a pass over the block, so ranks rise by this factor.
+RANK_GROWTH = 1.15
+
+
+def _is_plain(values: Array, weights: Array | None) -> bool:
+    return weights is None and not np.isnan(values).any()
+
+
+def _matrices(stack: Array, tile: Shape) -> Array:
+    """The rearranged matrix of each block of a stack, which is mirrored out to whole tiles."""
+    shape = cover(stack.shape[1:], tile)
+    if shape != stack.shape[1:]:
+        stack = mirror_to(stack, (len(stack), *shape))
+    matrices = rearrange(stack, (len(stack), *tile_of(tile, shape)))
+    return matrices.reshape(len(stack), -1, math.prod(tile))
+
+
+def _tall(matrices: Array) -> Array:
+    return matrices if matrices.shape[-2] >= matrices.shape[-1] else matrices.mT
+
+
+def _factors(matrix: Array, rank: int, fine: bool) -> tuple[Array, Array]:
+    """The truncated SVD, as ``left @ right.T``."""
+    tall = _tall(matrix)
+    if fine:
+        short = np.linalg.svd(tall, full_matrices=False)[2][:rank].T
+    else:
+        short = leading_eigenvectors(tall.T @ tall, rank)[1]
+    return (tall @ short, short) if tall is matrix else (short, tall @ short)
+
+
+def _is_fine(options: Options, spread: float) -> bool:
+    return (options.relative_to(spread).rel_error or 1) < FINE
+
+
+def _offers(blocking: Blocking, shape: Shape, growth: float = 1.0) -> Array:
+    """The mean alone, and then each tile at every rank that is no larger than a copy."""
+    offers = [(0.0, 1, 0, 0)]
+    for number, tile in enumerate(blocking.tiles(shape)):
+        cost, rank = term_params(shape, tile), 1
+        most = min((math.prod(shape) + 1) // cost, blocking.options.max_terms or 2**15 - 1)
+        while rank <= most:
+            offers.append((0.0, 1 + rank * cost, rank, number))
+            rank = max(rank + 1, int(rank * growth))
+    return np.array(offers, POINT)
+
+
+def _price_plain(stack: Array, blocking: Blocking) -> Array:
+    """The points (blocks, POINTS) of a stack of complete blocks in float64, which it overwrites."""
+    shape, axes = stack.shape[1:], tuple(range(1, stack.ndim))
+    units = np.maximum(np.abs(stack).max(axes, keepdims=True), 1e-300)
+    stack /= units
+    stack -= stack.mean(axes, keepdims=True)
+    offers, flat = _offers(blocking, shape), stack.reshape(len(stack), -1)
+    rss = np.zeros((len(stack), len(offers)))
+    rss[:, 0] = np.einsum("ij,ij->i", flat, flat)
+    spread = float((np.sqrt(rss[:, 0] / flat.shape[1]) * units.ravel()).max())
+    for number, tile in enumerate(blocking.tiles(shape)[:-1]):
+        tall = _tall(_matrices(stack, tile))
+        if _is_fine(blocking.options, spread):
+            energies = np.linalg.svd(tall, compute_uv=False)[:, ::-1] ** 2
+        else:
+            energies = np.maximum(eigenvalues(tall.mT @ tall)[:, ::-1], 0)
+            energies[:, 0] += GRAM_RESOLUTION * rss[:, 0]
+        # Mirrored cells count in these, so they are upper bounds.
+        tails = np.cumsum(energies, axis=1)[:, ::-1]
+        mine = np.flatnonzero((offers["tile"] == number) & (offers["rank"] > 0))
+        rss[:, mine] = tails[:, np.minimum(offers["rank"][mine], tails.shape[1] - 1)]
+    return thin(np.sqrt(rss) * units.reshape(-1, 1), offers)
+
+
+def _price_weighted(values: Array, weights: Array | None, blocking: Blocking) -> Array:
+    """The points (POINTS,) of one block: the weighted errors of the start of a weighted fit."""
+    moments, offers = Moments.of(values, weights), _offers(blocking, values.shape, RANK_GROWTH)
+    rss = np.zeros(len(offers))
+    if moments.std:
+        data, weight = _standardised(values, weights, moments)
+        rss[0] = np.vdot(data * weight, data)
+        for number, tile in enumerate(blocking.tiles(values.shape)[:-1]):
+            mine = np.flatnonzero((offers["tile"] == number) & (offers["rank"] > 0))
+            ranks = [0, *offers["rank"][mine]]
+            if len(mine):
+                fine = _is_fine(blocking.options, moments.std)
+                rest, laid_out, left, right = _weighted_start(data, weight, tile, ranks[-1], fine)
+            for k, offer in enumerate(mine):
+                rest -= left[:, ranks[k] : ranks[k + 1]] @ right[:, ranks[k] : ranks[k + 1]].T
+                rss[offer] = np.vdot(rest * laid_out, rest)
+    return np.asarray(thin(np.sqrt(rss)[None] * moments.std, offers)[0])
+
+
+def _standardised(values: Array, weights: Array | None, moments: Moments) -> tuple[Array, Array]:
+    """A block at unit variance with its gaps inpainted, and its weights."""
+    weight = np.where(np.isnan(values), 0.0, 1.0 if weights is None else np.float64(weights))
+    data = np.where(weight > 0, (values - np.float64(moments.mean)) / moments.std, np.nan)
+    return smooth_fill(data), weight
+
+
+def _weighted_start(
+    data: Array, weight: Array, tile: Shape, rank: int, fine: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Copies of the rearranged data and weights, and the factors of their balanced SVD."""
+    matrix = _matrices(data[None], tile)[0].copy()
+    weights = _matrices(zeros_to(weight, cover(weight.shape, tile))[None], tile)[0]
+    rows, columns = als.balance(weights.sum(axis=1), weights.sum(axis=0))
+    left, right = _factors(matrix * rows[:, None] * columns, rank, fine)
+    return matrix, weights, left / rows[:, None], right / columns[:, None]
+
+
+def form_block(
+    observed: Observed, tile: Shape, rank: int, options: Options, reason: StopReason
+) -> Fitted:
+    """The mean of a block, and its leading terms of one tile."""
+    values, weights = observed
+    shape = values.shape
+    moments = Moments.of(values, weights)
+    if not moments.count:
+        return Fitted(KroneckerSum._empty(shape, values.dtype), moments, 0.0)
+    config = grid_of(shape, tile)
+    terms = []
+    if rank and moments.std and (_is_plain(values, weights) or tile == shape):
+        data = np.nan_to_num((values - np.float64(moments.mean)) / moments.std, copy=False)
+        factors = _factors(_matrices(data[None], tile)[0], rank, _is_fine(options, moments.std))
+        terms = Group(config, tile, *factors).terms(values.dtype, moments.std)
+    elif rank and moments.std:
+        source = ArraySource(values, weights, moments)
+        grid = ConfigSet(cover(shape, tile), [config])
+        plan = Plan(Options(configs=[config], center=True), shape, (grid,), math.inf, math.inf)
+        residual = source.residual(setting_for(source, plan, grid))
+        terms = residual.take(config, rank).canonical().terms(values.dtype, residual.unit)
+    model = KroneckerSum(terms, shape, moments.mean, dtype=values.dtype)
+    rmse = rms_difference(model._cells(list(map(np.arange, shape))), values, weights)
+    rel_error = rmse / (moments.std or 1)
+    shares = shares_of(1 - rel_error**2, [(term.scale / moments.std) ** 2 for term in terms])
+    model = replace(model, rel_error=rel_error, stop_reason=reason, explained=shares)
+    return Fitted(model, moments, rmse)
+
+
+class DenseSolver(BlockSolver):
+    def price(self, region: Observed) -> Array:
+        blocking = self.blocking
+        shape = region.values.shape
+        points = np.empty((*grid_of(shape, blocking.block), POINTS), POINT)
+        alike: dict[Shape, list[tuple[Shape, Box]]] = {}
+        for place, box in windows(shape, blocking.block):
+            if _is_plain(*region.within(box)):
+                alike.setdefault(extent(box), []).append((place, box))
+            else:
+                points[place] = _price_weighted(*region.within(box), blocking)
+        for block_shape, blocks in alike.items():
+            step = max(STACK_CELLS // math.prod(block_shape), 1)
+            for start in range(0, len(blocks), step):
+                places, stacked = zip(*blocks[start : start + step], strict=True)
+                stack = np.array([region.values[box] for box in stacked], np.float64)
+                points[tuple(zip(*places, strict=True))] = _price_plain(stack, blocking)
+        return points
+
+    def form_block(self, block: Observed, choice: Any, reason: StopReason) -> Fitted:
+        tile = self.blocking.tiles(block.values.shape)[choice["tile"]]
+        return form_block(block, tile, int(choice["rank"]), self.blocking.options, reason)

@@ -1,0 +1,1 @@
+"""The sparse model of one block: its learnt vectors, its rounded entries, and the fit."""

@@ -1,0 +1,148 @@
+"""The sparse model of one block that uses up an allowance of error or of parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays.types import Shape
+from ..model.base import Fitted
+from ..model.history import StopReason
+from .block import WorkingBlock
+from .curves import Allowance, Curve
+from .model import FLOAT32_ERROR, SparseSum, measured, true_rmse
+from .plain import constant, copied
+from .rounding import Rounded, Rounder
+from .sampling import Learner, Trial, best_trial
+
+#: The search for a threshold ends once it leaves less than this share of the allowance unused.
+ERROR_SLACK = 0.12
+BUDGET_SLACK = 0.005
+MOST_SEARCH_STEPS = 16
+#: Vectors are left out of the projection only if the squared error is over this share of the
+#: variance, since what they hold is then found by a subtraction.
+TRUNCATION_ERROR = 1e-3
+
+
+def _search(
+    rounder: Rounder, cost: Callable[[Rounded], float], curve: Curve, lowest: float
+) -> Rounded | None:
+    """The entries whose ``cost`` comes nearest to the allowance from below, if any do.
+
+    The sample's curve guides each step. Bisection takes over where that leaves the bracket.
+    """
+    allowance = curve.allowance
+    slack = BUDGET_SLACK if allowance.is_budget else ERROR_SLACK
+    aim = allowance.limit * (1 - slack / 2)
+    direction = -1 if allowance.is_budget else 1
+    low = lowest / 2
+    high = math.inf
+    best = None
+    threshold = max(curve.threshold_for(aim), lowest)
+    for step in range(MOST_SEARCH_STEPS):
+        rounded = rounder.at(threshold)
+        spent = cost(rounded)
+        if is_within := spent <= allowance.limit:
+            best = rounded
+            if spent >= allowance.limit * (1 - slack):
+                break
+        if is_within == allowance.is_budget:
+            high = threshold
+        else:
+            low = threshold
+        if high < max(1.002 * low, 1.002 * lowest) or (high == math.inf and rounded.is_empty):
+            break
+        ratio = curve.threshold_for(aim) / curve.threshold_for(spent)
+        if step > 2 or ratio == 1:
+            ratio = (1.2 if is_within else 1 / 1.2) ** (direction * (step + 1))
+        threshold = max(threshold * min(max(ratio, 1 / 64), 64), lowest)
+        if not low < threshold < high:
+            threshold = math.sqrt(low * high)
+    return best
+
+
+def _best_entries(block: WorkingBlock, trial: Trial) -> Rounded | None:
+    allowance = trial.allowance
+    curve = trial.curve
+    moments = block.moments
+    variation = block.sum_of_squares(moments.std)
+    # Finer steps than this are lost in the rounding of the cells.
+    lowest = float(np.finfo(block.observed.values.dtype).eps) * moments.rms / block.unit / 8
+
+    def cost(rounded: Rounded) -> float:
+        if allowance.is_budget:
+            return SparseSum.of(rounded).n_params
+        return block.sum_of_squares(true_rmse(None, rounded))
+
+    threshold = max(curve.threshold, lowest)
+    is_coarse = curve.expected_rss > TRUNCATION_ERROR * variation
+    rounder = Rounder(block, trial.basis(threshold, is_coarse), allowance.step_ratio)
+    rounder.drop_weak_vectors(threshold, allowance)
+    best = _search(rounder, cost, curve, max(lowest, threshold / 4))
+    if best is not None and threshold / 4 < best.threshold < 4 * threshold:
+        return best
+    # The sample misled, so the vectors were chosen for another threshold.
+    rounder = Rounder(block, trial.basis(threshold, False), allowance.step_ratio)
+    if best is not None:
+        rounder.drop_weak_vectors(best.threshold, allowance)
+    return _search(rounder, cost, curve, lowest) or best
+
+
+class BlockFitter:
+    """Fits blocks one after another, and keeps the last one's tile for a few of the same shape."""
+
+    def __init__(self, reuse: int = 0) -> None:
+        self._reuse = reuse
+        self._tiles: dict[Shape, list[Shape]] = {}
+
+    def trial(self, block: WorkingBlock, allowance: Allowance) -> Trial:
+        if waiting := self._tiles.get(block.shape):
+            return best_trial(block, allowance, waiting.pop())
+        trial = best_trial(block, allowance)
+        self._tiles[block.shape] = [trial.tile] * self._reuse
+        return trial
+
+    def curve(self, block: WorkingBlock, allowance: Allowance, share: float) -> Curve:
+        """For the best tile, from this share of the block."""
+        trial = self.trial(block, allowance)
+        if trial.sizes.size < share * block.data.size:
+            trial = Trial.of(block, Learner(block), trial.tile, allowance, share * block.data.size)
+        return trial.curve
+
+    def _fit(self, block: WorkingBlock, allowance: Allowance, reason: StopReason) -> Fitted | None:
+        trial = self.trial(block, allowance)
+        fine = block.sum_of_squares(FLOAT32_ERROR * block.moments.std)
+        # Outside the plain range, a cell could also leave the range of float32 on the way.
+        if trial.curve.expected_rss < fine or not block.is_in_range:
+            block = WorkingBlock(block.observed, np.float64)
+            trial = best_trial(block, allowance, trial.tile)
+        rounded = _best_entries(block, trial)
+        if rounded is None or rounded.is_empty:
+            return None
+        model = SparseSum.of(rounded)
+        is_smaller = model.n_bytes < block.observed.values.nbytes
+        return measured(model, rounded, reason) if is_smaller else None
+
+    def to_error(self, block: WorkingBlock, rmse: float, reason: StopReason) -> Fitted:
+        """The fewest bytes within a weighted RMSE. At worst that is a copy of the cells."""
+        mean_alone = constant(block.observed, block.moments, reason)
+        if mean_alone.rmse <= rmse:
+            return mean_alone
+        fitted = self._fit(block, Allowance.of_rmse(block, rmse), reason)
+        return fitted or copied(block.observed, block.moments)
+
+    def to_budget(self, block: WorkingBlock, n_params: float, reason: StopReason) -> Fitted:
+        """The least error within so many parameters. At worst that is the mean alone."""
+        observed = block.observed
+        data = block.moments
+        mean_alone = constant(observed, data, reason)
+        if not data.std or n_params < 2:
+            return mean_alone
+        if n_params > observed.values.size:
+            return copied(observed, data)
+        fitted = self._fit(block, Allowance(n_params, is_budget=True), reason)
+        if fitted is None or fitted.rmse >= mean_alone.rmse:
+            return mean_alone
+        return fitted

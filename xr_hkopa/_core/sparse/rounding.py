@@ -1,0 +1,139 @@
+"""The entries of a block for given vectors, at any threshold, with their exact error."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..arrays.types import Array
+from . import golomb, tiles, transform
+from .basis import Basis
+from .block import WorkingBlock
+from .curves import Allowance
+from .golomb import Entries
+
+#: Entries are listed down to this share of the threshold, so that it can move without a new pass.
+FLOOR = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Rounded:
+    """The entries at one threshold. All sizes are in the units of the working block."""
+
+    block: WorkingBlock
+    basis: Basis
+    entries: Entries
+    threshold: float
+    step: float
+    n_terms: int
+    #: The squared error of the tiles whose cells all count the same, and the other tiles' numbers.
+    plain_rss: float
+    uneven: Array
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.entries.levels)
+
+    @cached_property
+    def stream(self) -> tuple[bytes, int]:
+        return golomb.encode(self.entries)
+
+    @cached_property
+    def rss(self) -> float:
+        """The weighted sum of squared errors. Tiles with gaps, weights or padding are expanded."""
+        block = self.block
+        basis = self.basis
+        scaling = (self.step, 0.0)
+        return self.plain_rss + transform.expand(
+            self.entries,
+            basis.vectors,
+            basis.order,
+            scaling,
+            self.uneven,
+            block.data,
+            block.weights,
+        )
+
+
+class Rounder:
+    def __init__(self, block: WorkingBlock, basis: Basis, step_ratio: float) -> None:
+        self._block = block
+        self._step_ratio = step_ratio
+        self._projected_on = basis
+        self._basis = basis
+        self._new_places = np.arange(len(basis.order))
+        self._floor = math.inf
+        weights = block.tile_weights(basis.tile)
+        self._n_tiles = len(weights)
+        self._numbers = np.flatnonzero(weights)
+        self._weights = weights[self._numbers]
+        self._is_plain = (self._weights == 1) & (len(block.weights) == 0)
+
+    def _candidates(self, threshold: float) -> transform.Candidates:
+        if threshold < self._floor:
+            self._floor = FLOOR * threshold
+            basis = self._projected_on
+            floors = self._floor / np.sqrt(self._weights)
+            self._found = transform.project(
+                self._block.filled, basis.vectors, basis.order, self._numbers, floors
+            )
+        return self._found
+
+    def drop_weak_vectors(self, threshold: float, allowance: Allowance) -> None:
+        """Drop the last vectors of each axis, where their entries gain less than they cost."""
+        basis = self._basis
+        found = self._candidates(threshold)
+        costs = [allowance.vector_cost(side) for side in basis.tile]
+        if np.dot(costs, basis.ranks) < len(found.values) / 200:
+            return
+        weights = np.repeat(self._weights, np.diff(found.ends, prepend=0))
+        gains = np.maximum(weights * np.square(found.values / np.float64(threshold)) - 1, 0)
+        table = np.empty(basis.ranks)
+        table.flat[basis.order] = np.bincount(found.places, gains, len(basis.order))
+        for axis, cost in enumerate(costs):
+            of_vectors = np.moveaxis(table, axis, 0).reshape(table.shape[axis], -1).sum(axis=1)
+            rank = np.cumsum(of_vectors - cost).argmax() + 1
+            table = table[(slice(None),) * axis + (slice(rank),)]
+        in_use = [np.arange(old) < new for old, new in zip(basis.ranks, table.shape, strict=True)]
+        is_kept = reduce(np.logical_and.outer, in_use).ravel()[basis.order]
+        self._new_places = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
+        self._basis = basis.truncated(table.shape)
+
+    def at(self, threshold: float) -> Rounded:
+        found = self._candidates(threshold)
+        step = threshold * self._step_ratio / math.sqrt(self._block.typical_weight)
+        step = float(np.float32(step))  # as it is stored
+        counts = np.zeros(self._n_tiles + 1, np.int64)
+        places = np.empty(len(found.places) + 1, np.uint32)
+        levels = np.empty(len(found.places) + 1, np.int64)
+        errors = np.empty(len(self._numbers))
+        thresholds = threshold / np.sqrt(self._weights)
+        kept = (counts, places, levels)
+        is_used = np.zeros(len(self._new_places), np.uint8)
+        listed = (found.ends, found.places, found.values, found.remainders)
+        count = tiles.round_entries(
+            listed,
+            self._numbers,
+            thresholds,
+            step,
+            self._new_places,
+            kept,
+            errors,
+            is_used,
+        )
+        entries = Entries(np.cumsum(counts), places[:count], levels[:count])
+        plain_rss = float(errors[self._is_plain].sum())
+        uneven = self._numbers[~self._is_plain]
+        return Rounded(
+            self._block,
+            self._basis,
+            entries,
+            threshold,
+            step,
+            int(is_used.sum()),
+            plain_rss,
+            uneven,
+        )

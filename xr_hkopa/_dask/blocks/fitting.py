@@ -1,0 +1,230 @@
+"""The routes by blocks. Each gives a lazy array with the model of each block."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+
+from ..._core.arrays.inputs import float_dtype, warn_of_fill_values
+from ..._core.arrays.masks import compact
+from ..._core.arrays.moments import Moments
+from ..._core.arrays.tiling import grid_of
+from ..._core.arrays.types import Array, Shape
+from ..._core.blocks.blocking import Blocking, auto_blocks, check_block, windows
+from ..._core.blocks.dense import DenseSolver
+from ..._core.blocks.search import block_plans, search_each
+from ..._core.blocks.solver import BlockSolver, source_changed
+from ..._core.blocks.totals import Totals
+from ..._core.fit.fitting import warn_of_shortfall
+from ..._core.fit.options import Options, Plan
+from ..._core.model.base import Fitted, Observed
+from ..._core.model.block_sum import BlockSum
+from ..._core.model.kronecker_sum import KroneckerSum
+from ..._core.residual.base import LARGE_ARRAY
+from ..in_chunks import fit_in_chunks
+from ..progress import compute_watched
+from ..routes import Route, gather_limit, in_chunks, is_dask, whole_route
+from .pricing import choose_blocks, price_slices
+from .regions import for_each_block, grid_chunks, in_regions, region_for
+
+#: Small sparse blocks are fitted and stored in regions of at least this many cells.
+LEAST_REGION_CELLS = 2**18
+#: The most blocks in one fit. Their graph takes a few seconds to build.
+MOST_TASKS = 2**21
+
+
+@dataclass(frozen=True)
+class BlockFit:
+    blocking: Blocking
+    #: Over the looped dimensions and the grid of blocks. Each element is a ``Fitted``.
+    blocks: da.Array
+    #: The most terms and parameters of any block, where those are known.
+    largest: tuple[int, int] | None = None
+    #: The plans of blocks that are searched each on its own.
+    plans: Sequence[Plan] = ()
+    #: For each slice, a number that tells its data from other data, if it has been read.
+    identities: Array | None = None
+    has_gaps: bool = True
+
+
+def identities_of(values: Any, weights: Any, ndim: int, *rest: Any) -> Array:
+    """For ``BlockFit.identities``, without reading a lazy array."""
+    loop = values.shape[:-ndim]
+    first = int(tokenize(values, weights, *rest)[:8], 16)
+    return np.asarray(first + np.arange(math.prod(loop)).reshape(loop))
+
+
+def with_missing(blocks: Array, region: Observed, block: Shape) -> Array:
+    """Give each ``Fitted`` of a region its missing cells."""
+    for place, box in windows(region.values.shape, block):
+        values = region.values[box]
+        if blocks[place].data.count < values.size and (missing := np.isnan(values)).any():
+            blocks[place] = blocks[place]._replace(missing=compact(missing).copy())
+    return blocks
+
+
+def _form(
+    region: Observed, choices: Array, reason: Array, solver: BlockSolver, has_gaps: bool
+) -> Array:
+    blocks = solver.form(region, choices, reason.item())
+    if not has_gaps and sum(each.data.count for each in blocks.flat) < region.values.size:
+        raise source_changed()
+    blocking = solver.blocking
+    return with_missing(blocks, region, blocking.block) if blocking.options.sparse else blocks
+
+
+def _fit_priced(
+    values: Any, weights: Any, solver: BlockSolver, region: Shape, priced: Any
+) -> BlockFit:
+    """Two reads: ``price_slices`` now, unless that is done, and the second lazily."""
+    blocking = solver.blocking
+    options = blocking.options
+    ndim = len(region)
+    if priced is None:
+        priced = price_slices(values, weights, [solver], region)
+    warn_of_fill_values({value for each in priced.flat for value in each.suspects})
+    allocations = [each.allocations[0] for each in priced.flat]
+    for each, allocation in zip(priced.flat, allocations, strict=True):
+        if each.rel_error() > (options.relative_to(each.moments.std).rel_error or math.inf):
+            dtype = float_dtype(values.dtype)
+            warn_of_shortfall(
+                options, each.rel_error(), each.moments, allocation.stop_reason, dtype
+            )
+    choices = np.reshape([a.choices for a in allocations], priced.shape + blocking.grid)
+    reasons = np.reshape([a.stop_reason for a in allocations], priced.shape + (1,) * ndim)
+    has_gaps = any(each.moments.count < math.prod(blocking.shape) for each in priced.flat)
+    values, weights = in_regions(values, weights, region)
+    chunks = grid_chunks(values, blocking.block)
+    given = da.from_array(choices, chunks), da.from_array(reasons, chunks[:-ndim] + (1,) * ndim)
+    form = partial(_form, solver=solver, has_gaps=has_gaps)
+    facts = [
+        f"{each.moments.mean:.6g} {each.moments.std:.6g} {each.allocations[0].error:.6g}".encode()
+        for each in priced.flat
+    ]
+    return BlockFit(
+        blocking,
+        for_each_block(form, values, weights, blocking.block, *given),
+        largest=(int(choices["rank"].max()), int(choices["params"].max())),
+        identities=np.reshape(list(map(zlib.crc32, facts)), priced.shape),
+        has_gaps=has_gaps,
+    )
+
+
+def stored_region(shape: Shape, block: Shape) -> Shape:
+    """The sparse blocks that are fitted and stored together. It does not depend on the chunks."""
+    region = list(block)
+    while math.prod(region) < LEAST_REGION_CELLS:
+        growing = [axis for axis, size in enumerate(shape) if region[axis] < size]
+        if not growing:
+            break
+        region[min(reversed(growing), key=region.__getitem__)] *= 2
+    return tuple(map(min, region, shape))
+
+
+def _fit_sparse_region(region: Observed, blocking: Blocking) -> Array:
+    from ..._core.blocks.sparse import SparseSolver
+
+    return with_missing(SparseSolver(blocking).fit_region(region), region, blocking.block)
+
+
+def _fit_sparse(
+    values: Any, weights: Any, ndim: int, options: Options, block: Shape | None
+) -> BlockFit:
+    from ..._core.blocks.sparse import SparseSolver, default_block
+
+    shape = values.shape[-ndim:]
+    is_chunked = in_chunks(values, ndim, options.out_of_core)
+    block = block or default_block(shape, values.chunksize[-ndim:] if is_chunked else None)
+    blocking = Blocking.of(shape, block, options)
+    blocking.check_budget()
+    region = stored_region(shape, block)
+    n_regions = values.size // math.prod(shape) * math.prod(grid_of(shape, region))
+    if math.prod(block) > 2**28 or (n_regions > MOST_TASKS and values.size > 2**40):
+        raise ValueError(
+            f"a sparse fit takes up to {MOST_TASKS} regions and {2**28} cells in a block, but "
+            f"this has {n_regions} and {math.prod(block)}; fit a period at a time and use append_to"
+        )
+    solver = SparseSolver(blocking)
+    if not solver.is_local:
+        is_large = math.prod(shape) * float_dtype(values.dtype).itemsize > gather_limit()
+        if is_chunked or (is_large and not is_dask(values)):
+            return _fit_priced(values, weights, solver, region, None)
+        region = shape
+    fit = partial(_fit_sparse_region, blocking=blocking)
+    return BlockFit(blocking, for_each_block(fit, *in_regions(values, weights, region), block))
+
+
+def _fit_whole_in_chunks(values: Any, weights: Any, blocking: Blocking, plan: Plan) -> BlockFit:
+    """One block that is too large for a task."""
+    found = fit_in_chunks(values, weights, plan, is_large=False)
+    blocks = np.empty(values.shape[: -len(plan.shape)] + blocking.grid, object)
+    models = [model for model in found.values() if isinstance(model, KroneckerSum)]
+    for number, model in enumerate(models):
+        # With a single block, any moments of unit spread give the slice its relative error.
+        data = Moments() if model.stop_reason == "empty" else Moments(1, 1.0, std=1.0)
+        blocks.flat[number] = Fitted(model, data, model.rel_error if data.count else 0.0)
+    largest = max(len(model.terms) for model in models), max(model.n_params for model in models)
+    return BlockFit(blocking, da.from_array(blocks, 1, name=False), largest)
+
+
+def fit_blocks(
+    values: Any,
+    weights: Any,
+    ndim: int,
+    options: Options,
+    route: Route,
+    names: Sequence[object] | None = None,
+    capacity_of: Callable[[Plan], float] = lambda plan: math.inf,
+) -> BlockFit:
+    """Fit each slice over the last ``ndim`` axes. "auto" may give a slice a single block."""
+    shape = values.shape[-ndim:]
+    is_auto = options.block is None or (isinstance(options.block, str) and options.block == "auto")
+    block = None if is_auto else check_block(options.block, shape, names)
+    if route.name == "sparse":
+        return _fit_sparse(values, weights, ndim, options, block)
+    priced = None
+    if block is not None:
+        blocking = Blocking.of(shape, block, options)
+    elif route.name == "priced":
+        blocking, priced = choose_blocks(values, weights, ndim, options)
+    else:
+        offered = auto_blocks(shape, False) if math.prod(shape) > LARGE_ARRAY else []
+        blocking = Blocking.of(shape, offered[0] if offered else shape, options)
+    blocking.check_budget()
+    region = region_for(values, blocking.block)
+    if blocking.block == shape:
+        whole = whole_route(options, values, ndim, names)
+        if whole.name != "memory" and whole.plan is not None:
+            return _fit_whole_in_chunks(values, weights, blocking, whole.plan)
+    elif route.name == "priced":
+        return _fit_priced(values, weights, DenseSolver(blocking), region, priced)
+    plans = block_plans(blocking, names)
+    usable = [plan for plan in plans.values() if plan is not None]
+    fit = partial(
+        search_each, blocking=blocking, plans=plans, capacity=max(map(capacity_of, usable))
+    )
+    blocks = for_each_block(fit, *in_regions(values, weights, region), blocking.block)
+    return BlockFit(blocking, blocks, plans=usable)
+
+
+def block_sum(fitted: BlockFit, dtype: np.dtype[Any]) -> BlockSum:
+    """Compute the model of a single slice."""
+    blocking = fitted.blocking
+    [blocks] = compute_watched([fitted.blocks], blocking.options.progress, "fit")
+    totals = Totals.of(list(blocks.flat))
+    return BlockSum(
+        [block.model for block in blocks.flat],
+        blocking.shape,
+        blocking.block,
+        dtype=dtype,
+        rel_error=totals.rel_error,
+        stop_reason=totals.stop_reason,
+    )

@@ -1,0 +1,77 @@
+"""Regions: the groups of whole blocks that one task fits."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from ..._core.arrays.tiling import grid_of, shrink_to
+from ..._core.arrays.types import Array, Shape
+from ..in_memory import slice_at
+from ..mapping import map_chunks
+from ..regrouping import regrouped
+from ..stacks import checked_slices, chunked_like, task_chunks
+from ..threads import one_blas_thread
+
+#: A region holds at most this many cells, unless one block is larger.
+REGION_CELLS = 2**22
+
+
+def region_for(values: Any, block: Shape) -> Shape:
+    """As near to the given chunks as serves."""
+    ndim = len(block)
+    shape = values.shape[-ndim:]
+    given = getattr(values, "chunksize", values.shape)[-ndim:]
+    counts = [max(round(size / side), 1) for size, side in zip(given, block, strict=True)]
+    most = max(min(REGION_CELLS, math.prod(shape) // 4) // math.prod(block), 1)
+    counts = list(shrink_to(tuple(counts), most))
+    for axis in reversed(range(ndim)):  # tiny chunks are joined
+        fewest = max(most // 16 // math.prod(counts), 1)
+        counts[axis] = min(counts[axis] * fewest, -(-shape[axis] // block[axis]))
+    return tuple(map(operator.mul, counts, block))
+
+
+def in_regions(values: Any, weights: Any, region: Shape) -> tuple[da.Array, da.Array | None]:
+    ndim = len(region)
+    given = getattr(values, "chunksize", values.shape)[:-ndim]
+    chunks = task_chunks(values.shape[:-ndim], given, math.prod(region)) + region
+    values = regrouped(values, chunks)
+    return values, None if weights is None else chunked_like(weights, values)
+
+
+def grid_chunks(values: da.Array, block: Shape) -> tuple[Shape, ...]:
+    """The chunks of an array ``in_regions``, counted in blocks."""
+    sides = (1,) * (values.ndim - len(block)) + block
+    return tuple(
+        tuple(-(-size // side) for size in sizes)
+        for sizes, side in zip(values.chunks, sides, strict=True)
+    )
+
+
+def _each_slice(
+    values: Array, weights: Array | None, *extras: Array, fit: Callable[..., Array], block: Shape
+) -> Array:
+    ndim = len(block)
+    out = np.empty(values.shape[:-ndim] + grid_of(values.shape[-ndim:], block), object)
+    with one_blas_thread():
+        for index, region in checked_slices(values, weights, ndim):
+            out[index] = fit(region, *(slice_at(extra, index) for extra in extras))
+    return out
+
+
+def for_each_block(
+    fit: Callable[..., Array],
+    values: da.Array,
+    weights: da.Array | None,
+    block: Shape,
+    *extras: da.Array,
+) -> da.Array:
+    """An array of objects, one for each block, from ``fit(region, *extras)`` in each slice."""
+    task = partial(_each_slice, fit=fit, block=block)
+    return map_chunks(task, [values, weights, *extras], grid_chunks(values, block), "fit")

@@ -1,0 +1,105 @@
+"""The dense model of each slice of a stack, fitted chunk by chunk when called."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from .._core.arrays.inputs import float_dtype
+from .._core.arrays.types import Shape
+from .._core.fit.centering import CenterSums, plan_for_anomalies, with_center
+from .._core.fit.eofs import fit_eofs, row_axes
+from .._core.fit.fitting import fit_source, ignore_progress, journal_for
+from .._core.fit.options import Plan
+from .._core.fit.slices import column_band
+from .._core.model.kronecker_sum import KroneckerSum
+from .._core.residual.base import Report
+from .chunked.large_factors import LazyModel, fit_large
+from .chunked.lockstep import in_lockstep
+from .chunked.reader import Reader, compute_now, readable
+from .chunked.source import ChunkedSource
+from .in_memory import for_slice
+from .progress import fit_progress, progress_bar
+from .threads import one_blas_thread
+
+#: Slices that share their reads. Each holds up to 100 MiB of samples in the calling process.
+SHARED_SLICES = 8
+#: For EOFs, a slice of up to so many bytes is rechunked into bands of columns, of so many cells.
+EOF_RECHUNK_BYTES = 2**28
+EOF_CHUNK_CELLS = 2**22
+
+
+def _eofs(reader: Reader, plan: Plan) -> KroneckerSum | None:
+    """By the Gram matrix of the short side, which needs chunks that span that side."""
+    if not (axes := row_axes(plan)):
+        return None
+    dtype = float_dtype(reader.values.dtype)
+    if any(len(reader.chunks[axis]) > 1 for axis in axes):
+        if math.prod(plan.shape) * dtype.itemsize > EOF_RECHUNK_BYTES:
+            return None
+        band = column_band(plan.shape, axes, EOF_CHUNK_CELLS)
+        reader = reader.changed(lambda values: values.rechunk(band, method="tasks"))
+    with one_blas_thread():
+        return fit_eofs(reader.read, plan, axes, dtype)
+
+
+def _fit(
+    source: ChunkedSource, plan: Plan, report: Report, is_large: bool
+) -> KroneckerSum | LazyModel:
+    if is_large and source.moments.std:
+        journal = journal_for(source, plan.options)
+        return fit_large(source.reader, source.moments, source.dtype, plan, journal)
+    with one_blas_thread():
+        return fit_source(source, plan, report)
+
+
+def _fit_slice(
+    reader: Reader, plan: Plan, report: Report, is_large: bool
+) -> KroneckerSum | LazyModel:
+    if (eofs := _eofs(reader, plan)) is not None:
+        return eofs
+    if not (axes := plan.options.center_axes):
+        return _fit(ChunkedSource(reader, plan), plan, report, is_large)
+    sums = reader.read(partial(CenterSums.of, axes=axes), CenterSums.plus)
+    center = sums.center(float_dtype(reader.values.dtype))
+    of_anomalies = plan_for_anomalies(plan, sums.data)
+    anomalies = reader.changed(lambda values: values.astype(center.dtype) - center)
+    source = ChunkedSource(anomalies, of_anomalies)
+    model = _fit(source, of_anomalies, report, is_large)
+    facts = (center, source.moments, sums.data, plan)
+    if isinstance(model, LazyModel):
+        return replace(model, rest=with_center(model.rest, *facts))
+    return with_center(model, *facts)
+
+
+def fit_in_chunks(
+    values: da.Array, weights: Any, plan: Plan, is_large: bool
+) -> dict[Shape, KroneckerSum | LazyModel]:
+    """With ``is_large``, the longer factors stay lazy."""
+    ndim = len(plan.shape)
+    indices = list(np.ndindex(values.shape[:-ndim]))
+    progress = plan.options.progress
+    values, weights = readable(values, weights, ndim)
+
+    def fit(index: Shape, report: Report, compute: Callable[..., Any] = compute_now) -> Any:
+        reader = Reader(values, weights, index, compute)
+        return _fit_slice(reader, for_slice(plan, index), report, is_large)
+
+    if len(indices) == 1:
+        with fit_progress(progress) as report:
+            return {indices[0]: fit(indices[0], report)}
+    models = []
+    step = 1 if plan.options.solver == "svd_compressed" else SHARED_SLICES
+    with progress_bar(progress, "fit", total=len(indices), unit="slice") as bar:
+        for start in range(0, len(indices), step):
+            fits = [partial(fit, index, ignore_progress) for index in indices[start : start + step]]
+            models += in_lockstep(fits) if step > 1 else [fits[0]()]
+            if bar is not None:
+                bar.update(len(fits))
+    return dict(zip(indices, models, strict=True))

@@ -1,0 +1,1 @@
+"""Means, sums and products of a stored model, from its factors."""

@@ -1,0 +1,162 @@
+"""The Dask graph of a weighted sum over some fitted axes of a model."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+
+from ...._core.arrays.masks import compact
+from ...._core.arrays.tiling import boxes, extent, outer
+from ...._core.arrays.types import Array, Box, Objects, Shape
+from ...._core.model.block_sum import cells_within
+from ...._core.model.contraction import other_axes
+from ...._core.model.weighted_sums import sum_of_products, weighted_sums
+from ...._dask.in_memory import slice_at
+from ...._dask.threads import one_blas_thread
+from ..stored import CHUNK_CELLS, Layout, blocks_in, cut_to, missing_at
+
+#: What a contraction gives. "both" adds a last axis, with the sums and the sums of weights.
+Outcome: TypeAlias = Literal["sum", "mean", "both"]
+#: The partial sums that one task adds up.
+FAN_IN = 8
+
+
+class _Task(NamedTuple):
+    """One chunk of the selected cells."""
+
+    indices: list[Array]
+    axes: Shape
+    #: Of the result: (*loop, *kept, column, 1 or 2).
+    shape: Shape
+    #: The chunk of each factor that is not on Dask.
+    factors: list[Array]
+
+
+def _partial_sums(task: _Task, regions: Objects, missing: Array | None, *lazy: Array) -> Array:
+    out = np.zeros(task.shape)
+    kept = other_axes(task.axes, len(task.indices))
+    with one_blas_thread():
+        for index in np.ndindex(regions.shape[: -len(task.indices)]):
+            factors = [slice_at(factor, index) for factor in (*task.factors, *lazy)]
+            for block in blocks_in(regions[index]):
+                found = cells_within(task.indices, block.window)
+                if found is None:
+                    continue
+                places, within = found
+                own = [cut_to(factor, places) for factor in factors]
+                gaps = missing_at(block, within)
+                if missing is not None:
+                    gaps = cut_to(missing[index], places)
+                if block.model.stop_reason == "empty":
+                    continue
+                if gaps is not None and gaps.any():
+                    own.append(~compact(gaps)[..., None])
+                target = out[index]
+                where = (*outer([places[axis] for axis in kept]), ...)
+                target[(*where, 0)] += weighted_sums(block.model, within, own, task.axes)
+                if task.shape[-1] == 2:
+                    shape = tuple(map(len, within))
+                    target[(*where, 1)] += sum_of_products(own, shape, task.axes)
+    return out
+
+
+def _add(*parts: Array) -> Array:
+    return reduce(operator.add, parts)
+
+
+def _finish(shape: Shape, outcome: Outcome, dtype: np.dtype[Any], *parts: Array) -> Array:
+    total = _add(*parts) if parts else np.zeros(shape)
+    if outcome == "both":
+        return total
+    if outcome == "sum":
+        return total[..., 0].astype(dtype)
+    counts = total[..., 1]
+    return (total[..., 0] / np.where(counts != 0, counts, np.nan)).astype(dtype)
+
+
+def _chunk_of(array: Array, box: Box) -> Array:
+    sides = zip(box, array.shape, strict=True)
+    return array[tuple(side if size > 1 else slice(None) for side, size in sides)]
+
+
+def _key_of(array: da.Array, place: Shape) -> tuple[Any, ...]:
+    return (array.name, *(min(k, n - 1) for k, n in zip(place, array.numblocks, strict=False)))
+
+
+def contract(
+    model: Layout, factors: Sequence[Any], axes: Shape, outcome: Outcome, dtype: np.dtype[Any]
+) -> da.Array:
+    """Multiply the selected cells by ``factors``, and sum over these fitted axes.
+
+    Each factor broadcasts to (*loop, *fitted, column). The result is (*loop, *kept, column). A
+    chunk in which a factor is all zeros is never read.
+    """
+    first = len(model.loop)
+    indices = model.indices
+    kept = other_axes(axes, model.ndim)
+    cell_chunks = model.cell_chunks(indices)
+    regions = model.unpack(
+        list(map(np.unique, indices)), model.loop_chunks(math.prod(map(max, cell_chunks))), True
+    )
+    n_columns = max((factor.shape[-1] for factor in factors), default=1)
+    per_column = math.prod(regions.chunksize[:first]) * math.prod(max(cell_chunks[k]) for k in kept)
+    step = max(CHUNK_CELLS // per_column, 1)
+    columns = tuple(np.diff([*range(0, n_columns, step), n_columns]).tolist())
+    chunks = (*regions.chunks[:first], *cell_chunks, columns)
+
+    eager = [factor for factor in factors if not isinstance(factor, da.Array)]
+    lazy = [
+        factor.rechunk([c if size > 1 else 1 for c, size in zip(chunks, factor.shape, strict=True)])
+        for factor in factors
+        if isinstance(factor, da.Array)
+    ]
+    missing = model.missing_in_chunks(chunks[:-1])
+    sources = [regions, *lazy, *([] if missing is None else [missing])]
+    name = f"hkopa-contract-{tokenize(sources, eager, indices, axes, outcome, dtype)}"
+    numbers = [
+        np.unique(index // side, return_inverse=True)[1]
+        for index, side in zip(indices, model.region, strict=True)
+    ]
+    result_axes = [*range(first), *(first + axis for axis in kept), len(chunks) - 1]
+    depth = 1 if outcome == "sum" else 2
+
+    tasks: dict[Any, Any] = {}
+    parts: dict[Shape, tuple[Shape, list[Any]]] = {}
+    edges = [[0, *itertools.accumulate(sizes)] for sizes in chunks]
+    for place, box in zip(np.ndindex(*map(len, chunks)), boxes(edges), strict=True):
+        shape = (*(extent(box)[axis] for axis in result_axes), depth)
+        _, keys = parts.setdefault(tuple(place[axis] for axis in result_axes), (shape, []))
+        own = [_chunk_of(factor, box) for factor in eager]
+        if all(factor.any() for factor in own):
+            cells = box[first:-1]
+            region = [int(n[side.start]) for n, side in zip(numbers, cells, strict=True)]
+            task = _Task(
+                [i[side] for i, side in zip(indices, cells, strict=True)], axes, shape, own
+            )
+            keys.append((f"partial-{name}", *place))
+            tasks[keys[-1]] = (
+                partial(_partial_sums, task),
+                (regions.name, *place[:first], *region),
+                None if missing is None else _key_of(missing, place),
+                *(_key_of(factor, place) for factor in lazy),
+            )
+    extra = (0,) * (outcome == "both")
+    for place, (shape, keys) in parts.items():
+        while len(keys) > FAN_IN:
+            groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
+            keys = [(f"add-{name}", len(tasks) + k) for k in range(len(groups))]
+            tasks |= {key: (_add, *group) for key, group in zip(keys, groups, strict=True)}
+        tasks[name, *place, *extra] = (partial(_finish, shape, outcome, dtype), *keys)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
+    result_chunks = [chunks[axis] for axis in result_axes] + [(2,)] * len(extra)
+    meta = np.empty((0,) * len(result_chunks), float if extra else dtype)
+    return da.Array(graph, name, result_chunks, meta=meta)

@@ -1,0 +1,1 @@
+"""Joining models, in memory and in a store."""

@@ -1,0 +1,59 @@
+"""The capacity that a lazy model sets aside for each slice, before any is fitted.
+
+A search could take terms of half the slice each. Allowing for that would make a computed model many
+times the size of the stack, so the capacity is what real fields need, and less than the slice.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ...._core.arrays.configs import sides
+from ...._core.fit.backfitting import limits
+from ...._core.fit.budget import EXCHANGES
+from ...._core.fit.options import Plan
+from .packing import Capacity
+
+#: Shares of the slice: for a search, and at most. Ten terms of a smooth field take up to 0.4.
+USUAL_SHARE = 0.45
+MOST_SHARE = 0.85
+#: Each term is allowed this many times the cheapest one, which matters in small slices.
+CAPACITY_PER_TERM = 3
+#: Numbers that any slice may have.
+LEAST_CAPACITY = 1024
+
+
+def _parameters(plan: Plan) -> int:
+    options, size = plan.options, math.prod(plan.shape)
+    if options.configs:
+        return sum(sum(sides(config, plan.shape)) for config in options.configs) + 1
+    if plan.max_params < math.inf:
+        return int(plan.max_params)
+    cheapest = min(int(grid.params.min()) for grid in plan.grids)
+    worst = plan.max_terms * max(int(grid.params.max()) for grid in plan.grids) + 1
+    if (
+        plan.max_terms < math.inf
+        and not options.by_size
+        and (options.candidates or options.criterion != "bic")
+    ):
+        return int(worst)  # the user chose the sizes, or a criterion that favours large terms
+    usual = max(
+        USUAL_SHARE * size, min(CAPACITY_PER_TERM * plan.max_terms * cheapest, MOST_SHARE * size)
+    )
+    return int(min(worst, max(usual, LEAST_CAPACITY, 1.5 * (options.n_terms or 1) * cheapest)))
+
+
+def capacity_for(plan: Plan) -> Capacity:
+    options, parameters = plan.options, _parameters(plan)
+    most = parameters // (2 * math.isqrt(math.prod(plan.shape)))
+    terms = (
+        len(options.configs)
+        if options.configs
+        else int(min(plan.max_terms, max(most, options.n_terms or 1)))
+    )
+    steps = terms + (len(EXCHANGES) + 1) * options.by_size
+    # One sweep more than format 1 had. xarray then refuses to append to a store of that format,
+    # which it would otherwise leave with variables of different lengths.
+    sweeps = limits(options)[1] + 1
+    center = options.center_size(plan.shape) if options.center_axes else 0
+    return Capacity(terms, parameters, steps, sweeps, center)

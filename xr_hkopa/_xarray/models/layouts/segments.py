@@ -1,0 +1,83 @@
+"""Where the rows of a packed model lie. Each fit that was joined into the model is a segment."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._core.arrays.tiling import boxes, grid_of
+from ...._core.arrays.types import Box, Shape
+from ..checks import damaged
+from ..schema import Origin
+
+
+class Segment(NamedTuple):
+    """A box of a slice, cut into regions of whole blocks. Each region has a row, in C order."""
+
+    start: Shape
+    shape: Shape
+    block: Shape
+    region: Shape
+
+    @property
+    def n_rows(self) -> int:
+        return math.prod(grid_of(self.shape, self.region))
+
+    def window(self, number: int) -> Box:
+        """Of the region with this number."""
+        place = np.unravel_index(number, grid_of(self.shape, self.region))
+        sides = zip(self.start, self.shape, self.region, map(int, place), strict=True)
+        return tuple(slice(at + k * n, at + min((k + 1) * n, size)) for at, size, n, k in sides)
+
+    def blocks(self, number: int) -> Iterator[Box]:
+        sides = zip(self.window(number), self.block, strict=True)
+        return boxes([[*range(side.start, side.stop, step), side.stop] for side, step in sides])
+
+    def numbers_under(self, box: Box) -> list[int]:
+        """Of the regions that a box touches."""
+        grid = grid_of(self.shape, self.region)
+        numbers = [0]
+        for side, at, size, n, count in zip(
+            box, self.start, self.shape, self.region, grid, strict=True
+        ):
+            low = max(side.start - at, 0)
+            high = min(side.stop - at, size)
+            if low >= high:
+                return []
+            numbers = [k * count + j for k in numbers for j in range(low // n, -(-high // n))]
+        return numbers
+
+    def moved(self, axis: int, by: int) -> Segment:
+        start = list(self.start)
+        start[axis] += by
+        return self._replace(start=tuple(start))
+
+
+def as_lists(segments: Sequence[Segment]) -> list[list[list[int]]]:
+    return [[list(map(int, sizes)) for sizes in segment] for segment in segments]
+
+
+def first_rows(segments: Sequence[Segment]) -> list[int]:
+    """Where the rows of each segment start, and then the number of rows."""
+    return [0, *itertools.accumulate(segment.n_rows for segment in segments)]
+
+
+def segments_of(origin: Origin) -> list[Segment]:
+    try:
+        table = np.array(origin.segments)
+    except ValueError:
+        table = np.empty(0)
+    is_sound = (
+        table.dtype.kind == "i"
+        and table.shape[1:] == (4, len(origin.shape))
+        and (table[:, 0] >= 0).all()
+        and (table[:, 1:] > 0).all()
+        and (table[:, 0] + table[:, 1] <= origin.shape).all()
+    )
+    if not is_sound:
+        raise damaged("its list of segments is unreadable")
+    return [Segment(*map(tuple, fields)) for fields in table.tolist()]

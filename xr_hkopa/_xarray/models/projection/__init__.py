@@ -1,1 +1,0 @@
-"""Other data in the terms of a model."""
