@@ -15,9 +15,9 @@ import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit below cove
 from threadpoolctl import threadpool_limits
 
 NAMES = ("speed", "quality", "stacks", "budgets", "gaps", "noise", "transform", "start")
-NAMES += ("archives", "files", "pictures", "large")
+NAMES += ("sparse_models", "analysis", "streaming", "archives", "files", "pictures", "large")
 #: These measure what the package does about threads when nothing limits them.
-UNLIMITED = ("stacks", "files", "large")
+UNLIMITED = ("stacks", "streaming", "files", "large")
 
 
 def main():

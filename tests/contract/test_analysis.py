@@ -94,7 +94,7 @@ def test_it_is_lazy_and_expands_nothing_and_reads_only_what_the_weights_touch(
     store = counting(tmp_path)
     model = xr.open_zarr(store)
     corner = (data["y"] < 100) & (data["x"] < 300)
-    monkeypatch.setattr(SparseSum, "_expand", None)
+    monkeypatch.setattr(SparseSum, "_expand_into", None)
     mean = model.hkopa.mean(weights=corner)
     assert not any(key.startswith("payload") for key in store.reads)
     assert float(mean) == pytest.approx(float(data[:100, :300].mean()), abs=2e-3)

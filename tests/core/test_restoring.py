@@ -128,3 +128,24 @@ def test_denoising_near_the_largest_float_stays_finite(rng):
     limit = np.finfo(np.float32).max
     x = np.where(np.arange(64) < 29, limit, -limit) * (1 - 1e-3 * rng.random((64, 64)) ** 8)
     assert np.isfinite(denoise(x.astype(np.float32), sigma=1e38)).all()
+
+
+@pytest.mark.parametrize("cover", [0.1, 0.5, 0.7])
+def test_the_reported_error_is_that_of_real_clouds(cover):
+    import iris_sample_data
+    import xarray as xr
+    from scipy.ndimage import gaussian_filter
+
+    file = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc")
+    sst = file["surface_temperature"].values[:24, :, 180:280]
+    noise = gaussian_filter(np.random.default_rng(1).normal(size=sst.shape), (0, 3, 6))
+    cloud = noise > np.quantile(noise, 1 - cover)
+    filled, said = fill(np.where(cloud, np.nan, sst), return_error=True)
+    assert said == pytest.approx(np.sqrt(np.nanmean((filled - sst)[cloud] ** 2)), rel=0.25)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_filling_land_map_by_map_warns(air, lazy):
+    sea = air[:3].where(air["lon"] > 40)
+    with pytest.warns(UserWarning, match="missing in every slice.*everywhere=True"):
+        (sea.chunk(time=1) if lazy else sea).hkopa.fill().compute()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
+import uuid
 from functools import partial
 from typing import Any
 
@@ -32,7 +33,9 @@ def regrouped(array: Any, chunks: Shape) -> da.Array:
     each. Over the limit, each band of rows is therefore cut from a read of its own.
     """
     limit = dask.config.get(LIMIT, None)
-    if limit is None or not isinstance(array, da.Array) or is_on_workers(array):
+    if not isinstance(array, da.Array):
+        return _as_views(array, chunks)
+    if limit is None or is_on_workers(array):
         return in_chunks_of(array, chunks)
     needed = list(map(min, chunks, array.shape))
     held, steps = list(map(max, needed, array.chunksize)), list(array.shape)
@@ -42,6 +45,15 @@ def regrouped(array: Any, chunks: Shape) -> da.Array:
             if excess > 1 and held[axis] > size:
                 held[axis] = steps[axis] = max(int(held[axis] / excess) // size, 1) * size
     return (array if steps == list(array.shape) else _in_bands(array, steps)).rechunk(chunks)
+
+
+def _as_views(array: Array, chunks: Shape) -> da.Array:
+    """``from_array`` would copy the array. Callers compute at once, so it cannot change."""
+    name = f"hkopa-views-{uuid.uuid4().hex}"
+    sizes = da.core.normalize_chunks(chunks, array.shape)
+    keys = itertools.product([name], *(range(len(each)) for each in sizes))
+    views = (array[box] for box in da.core.slices_from_chunks(sizes))
+    return da.Array(dict(zip(keys, views, strict=True)), name, sizes, dtype=array.dtype)
 
 
 def is_on_workers(array: da.Array) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 
 from .._core.arrays.inputs import as_float, float_dtype
 from .._core.arrays.tiling import shrink_to
@@ -25,6 +27,8 @@ from .threads import one_blas_thread
 #: Cells of a region, and the cells around it that it also sees: the widest tile in use.
 REGION_CELLS = 2**21
 HALO = 24
+#: Along each looped axis of lazy data, so many slices are looked at for land.
+LAND_SLICES = 4
 
 #: Takes a slice, and gives it back restored, with an error or NaN.
 Restorer = Callable[[Array], tuple[Array, float]]
@@ -55,6 +59,11 @@ class Filler:
         check_choice("everywhere", self.everywhere, False, True)
         check_whole("seed", self.seed, least=0)
 
+    @property
+    def fills_land(self) -> bool:
+        """Whether it cannot tell land from a gap, and was not asked to fill both."""
+        return self.time_axis is None and not self.everywhere
+
     def __call__(self, values: Array) -> tuple[Array, float]:
         return fill(values, self.time_axis, self.everywhere, self.seed, self.bounds)
 
@@ -69,6 +78,24 @@ class Denoiser:
 
     def __call__(self, values: Array) -> tuple[Array, float]:
         return denoise(values, self.sigma), math.nan
+
+
+def _warn_of_land(stack: Array, ndim: int) -> None:
+    missing = np.isnan(as_float(stack)).reshape(-1, math.prod(stack.shape[-ndim:]))
+    missing = missing[~missing.all(axis=1)]
+    # Clouds, too, leave a few cells that no slice of a short stack has.
+    by_chance = missing.mean(axis=1).prod()
+    if len(missing) > 1 and missing.all(axis=0).mean() > 1.5 * by_chance:
+        warnings.warn(
+            "fill has filled cells that are missing in every slice, as land is; name time in dims "
+            "to leave those missing, or pass everywhere=True if you want them filled",
+            stacklevel=7,
+        )
+
+
+def _checked_for_land(filled: Array, sample: Array, ndim: int) -> Array:
+    _warn_of_land(sample, ndim)
+    return filled
 
 
 def _each_slice(block: Array, restorer: Restorer, ndim: int) -> tuple[Array, Array]:
@@ -100,7 +127,10 @@ def restore(
 ) -> tuple[Any, Any]:
     """Restore each slice over the last ``ndim`` axes. Returns the array and each slice's error."""
     check_choice("out_of_core", out_of_core, "auto", True, False)
+    may_fill_land = isinstance(restorer, Filler) and restorer.fills_land and array.ndim > ndim
     if not isinstance(array, da.Array):
+        if may_fill_land:
+            _warn_of_land(array, ndim)
         return _each_slice(array, restorer, ndim)
     loop, region = array.shape[:-ndim], array.shape[-ndim:]
     if in_chunks(array, ndim, out_of_core):
@@ -130,6 +160,16 @@ def restore(
     errors = errors.map_blocks(_pooled, ndim, drop_axis=range(len(loop), array.ndim), dtype=float)
     if split:
         out = da.overlap.trim_internal(out, depth, "none")
+    if may_fill_land and not split:
+        # The warning comes when the first chunk is computed, from a look at the first slices.
+        sample = array[(*[slice(LAND_SLICES)] * len(loop), ...)].rechunk(-1)
+        name = f"hkopa-land-{out.name}"
+        places = list(np.ndindex(out.numblocks))
+        tasks: dict[Any, Any] = {(name, *place): (out.name, *place) for place in places}
+        check = partial(_checked_for_land, ndim=ndim)
+        tasks[name, *places[0]] = (check, (out.name, *places[0]), (sample.name, *places[0]))
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[out, sample])
+        out = da.Array(graph, name, out.chunks, meta=meta)
     if never_seen is not None:
         out = da.where(never_seen, meta.dtype.type(np.nan), out)
     return out, errors

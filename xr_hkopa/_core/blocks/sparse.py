@@ -16,10 +16,10 @@ from ..model.base import Fitted, Observed
 from ..model.history import StopReason
 from ..sparse.block import WorkingBlock
 from ..sparse.curves import Allowance
-from ..sparse.fitting import BlockFitter
+from ..sparse.fitting import curve_of, to_budget, to_error
 from ..sparse.sampling import LONGEST_SIDE
 from .allocation import POINT, POINTS
-from .blocking import Blocking, windows
+from .blocking import windows
 from .solver import Allocation, BlockSolver
 from .totals import Totals
 
@@ -73,10 +73,6 @@ def _working(block: Observed) -> WorkingBlock:
 class SparseSolver(BlockSolver):
     """A point is a threshold. Forming a block then meets its share of the target exactly."""
 
-    def __init__(self, blocking: Blocking) -> None:
-        super().__init__(blocking)
-        self._fitter = BlockFitter()
-
     def _price_block(self, block: WorkingBlock) -> Array:
         options = self.blocking.options
         data = block.moments
@@ -92,7 +88,7 @@ class SparseSolver(BlockSolver):
         else:
             cells = math.prod(self.blocking.shape)
             allowance = Allowance(options.most_params(cells) * block.data.size / cells, True)
-        curve = self._fitter.curve(block, allowance, PRICED_SHARE)
+        curve = curve_of(block, allowance, PRICED_SHARE)
         errors, sizes = curve.ladder(POINTS - 1)
         points["error"][1:] = np.sqrt(errors * data.weight / data.count) * block.unit
         points["params"][1:] = np.minimum(sizes, block.data.size)
@@ -134,11 +130,11 @@ class SparseSolver(BlockSolver):
         self, block: WorkingBlock, rmse: float | None, most: float, reason: StopReason
     ) -> Fitted:
         if rmse is not None:
-            fitted = self._fitter.to_error(block, rmse, reason)
+            fitted = to_error(block, rmse, reason)
             if fitted.model.n_params <= most:
                 return fitted
             reason = "max_params"
-        return self._fitter.to_budget(block, most, reason)
+        return to_budget(block, most, reason)
 
     def form_block(self, block: Observed, choice: Any, reason: StopReason) -> Fitted:
         working = _working(block)

@@ -20,7 +20,7 @@ from ..fit.options import Options, make_plan
 from ..model.kronecker_sum import KroneckerSum
 from .blank_steps import interpolate_steps
 from .gaussian_fill import GaussianFill
-from .held_out import hold_out
+from .held_out import error_in_gaps, hold_out
 
 #: Ridges tried in turn, from a small model to a large one, until the held-out error rises.
 RIDGES = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
@@ -137,7 +137,8 @@ def _estimate_steps(values: Array, gaps: Array, seed: int) -> tuple[Array, float
 
 
 def _estimate(values: Array, gaps: Array, seed: int, timed: bool = False) -> tuple[Array, float]:
-    hidden = hold_out(np.isnan(values), gaps, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    hidden = hold_out(np.isnan(values), gaps, rng)
     if not hidden.any():
         return GaussianFill(values, timed).estimate.astype(np.float64), math.nan
     shown, truth = np.where(hidden, np.nan, values), values[hidden]
@@ -148,7 +149,7 @@ def _estimate(values: Array, gaps: Array, seed: int, timed: bool = False) -> tup
         float(difference @ (truth - smooth[hidden]) / (difference @ difference + 1e-300)), 1.0
     )
     weight = weight if count and weight >= LEAST_WEIGHT else 0.0
-    error = _rms(smooth[hidden] + weight * difference - truth)
+    error = error_in_gaps(smooth[hidden] + weight * difference - truth, hidden, values, gaps, rng)
     running.reveal(smooth, values)
     for _ in range(FINAL_ROUNDS):
         running.improve(ridge, spatial)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class WorkingBlock:
     def __init__(self, observed: Observed, dtype: Any, offset: float | None = None) -> None:
         values, weights = self.observed = observed
         self.shape: Shape = values.shape
+        self._tile_weights: dict[Shape, Array] = {}
         self.data = np.array(values, np.result_type(values, dtype), order="C")
         if weights is not None:
             self.data[weights <= 0] = np.nan
@@ -86,6 +87,11 @@ class WorkingBlock:
 
     def tile_weights(self, tile: Shape) -> Array:
         """The mean weight in each tile (tiles,). Gaps, and cells past the edge, count as 0."""
+        if tile not in self._tile_weights:
+            self._tile_weights[tile] = self._mean_weights(tile)
+        return self._tile_weights[tile]
+
+    def _mean_weights(self, tile: Shape) -> Array:
         if len(self.weights):
             sums = self.weights.reshape(self.shape)
         elif self.missing is not None:
@@ -99,9 +105,11 @@ class WorkingBlock:
             else:
                 lengths = np.minimum(size - starts, side)
                 sums = sums * lengths.reshape(-1, *[1] * (len(tile) - axis - 1))
-        return np.asarray(np.broadcast_to(sums / math.prod(tile), grid_of(self.shape, tile)).flat)
+        means: Array = np.broadcast_to(sums / math.prod(tile), grid_of(self.shape, tile))
+        return means.ravel()
 
 
+@lru_cache(maxsize=64)
 def evenly_spread(size: int, count: int) -> Array:
     """About ``count`` rising indices below ``size``, which follow no period of the data."""
     if count >= size:

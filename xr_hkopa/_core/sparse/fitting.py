@@ -7,15 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays.types import Shape
 from ..model.base import Fitted
 from ..model.history import StopReason
 from .block import WorkingBlock
 from .curves import Allowance, Curve
 from .model import FLOAT32_ERROR, SparseSum, measured, true_rmse
 from .plain import constant, copied
-from .rounding import Rounded, Rounder
-from .sampling import Learner, Trial, best_trial
+from .rounding import FLOOR, LOW_FLOOR, Rounded, Rounder
+from .sampling import Trial, best_trial
 
 #: The search for a threshold ends once it leaves less than this share of the allowance unused.
 ERROR_SLACK = 0.12
@@ -40,7 +39,9 @@ def _search(
     low = lowest / 2
     high = math.inf
     best = None
-    threshold = max(curve.threshold_for(aim), lowest)
+    # The curve spreads a tile's error over its gaps too, but it falls mostly on observed cells.
+    optimism = 1.0 if allowance.is_budget else math.sqrt(max(rounder.observed_share, 0.5))
+    threshold = max(curve.threshold_for(aim * optimism), lowest)
     for step in range(MOST_SEARCH_STEPS):
         rounded = rounder.at(threshold)
         spent = cost(rounded)
@@ -78,71 +79,61 @@ def _best_entries(block: WorkingBlock, trial: Trial) -> Rounded | None:
 
     threshold = max(curve.threshold, lowest)
     is_coarse = curve.expected_rss > TRUNCATION_ERROR * variation
-    rounder = Rounder(block, trial.basis(threshold, is_coarse), allowance.step_ratio)
+    floor = LOW_FLOOR if np.mean(trial.sizes[::4] > LOW_FLOOR * threshold) < 0.03 else FLOOR
+    rounder = Rounder(block, trial.basis(threshold, is_coarse), allowance.step_ratio, floor)
     rounder.drop_weak_vectors(threshold, allowance)
     best = _search(rounder, cost, curve, max(lowest, threshold / 4))
     if best is not None and threshold / 4 < best.threshold < 4 * threshold:
         return best
     # The sample misled, so the vectors were chosen for another threshold.
-    rounder = Rounder(block, trial.basis(threshold, False), allowance.step_ratio)
+    rounder = Rounder(block, trial.basis(threshold, False), allowance.step_ratio, floor)
     if best is not None:
         rounder.drop_weak_vectors(best.threshold, allowance)
     return _search(rounder, cost, curve, lowest) or best
 
 
-class BlockFitter:
-    """Fits blocks one after another, and keeps the last one's tile for a few of the same shape."""
+def curve_of(block: WorkingBlock, allowance: Allowance, share: float) -> Curve:
+    """For the best tile, from this share of the block."""
+    trial = best_trial(block, allowance)
+    if trial.sizes.size < share * block.data.size:
+        trial = Trial.of(block, trial.learner, trial.tile, allowance, share * block.data.size)
+    return trial.curve
 
-    def __init__(self, reuse: int = 0) -> None:
-        self._reuse = reuse
-        self._tiles: dict[Shape, list[Shape]] = {}
 
-    def trial(self, block: WorkingBlock, allowance: Allowance) -> Trial:
-        if waiting := self._tiles.get(block.shape):
-            return best_trial(block, allowance, waiting.pop())
-        trial = best_trial(block, allowance)
-        self._tiles[block.shape] = [trial.tile] * self._reuse
-        return trial
+def _fit(block: WorkingBlock, allowance: Allowance, reason: StopReason) -> Fitted | None:
+    trial = best_trial(block, allowance)
+    fine = block.sum_of_squares(FLOAT32_ERROR * block.moments.std)
+    # Outside the plain range, a cell could also leave the range of float32 on the way.
+    if trial.curve.expected_rss < fine or not block.is_in_range:
+        block = WorkingBlock(block.observed, np.float64)
+        trial = best_trial(block, allowance, trial.tile)
+    rounded = _best_entries(block, trial)
+    if rounded is None or rounded.is_empty:
+        return None
+    model = SparseSum.of(rounded)
+    is_smaller = model.n_bytes < block.observed.values.nbytes
+    return measured(model, rounded, reason) if is_smaller else None
 
-    def curve(self, block: WorkingBlock, allowance: Allowance, share: float) -> Curve:
-        """For the best tile, from this share of the block."""
-        trial = self.trial(block, allowance)
-        if trial.sizes.size < share * block.data.size:
-            trial = Trial.of(block, Learner(block), trial.tile, allowance, share * block.data.size)
-        return trial.curve
 
-    def _fit(self, block: WorkingBlock, allowance: Allowance, reason: StopReason) -> Fitted | None:
-        trial = self.trial(block, allowance)
-        fine = block.sum_of_squares(FLOAT32_ERROR * block.moments.std)
-        # Outside the plain range, a cell could also leave the range of float32 on the way.
-        if trial.curve.expected_rss < fine or not block.is_in_range:
-            block = WorkingBlock(block.observed, np.float64)
-            trial = best_trial(block, allowance, trial.tile)
-        rounded = _best_entries(block, trial)
-        if rounded is None or rounded.is_empty:
-            return None
-        model = SparseSum.of(rounded)
-        is_smaller = model.n_bytes < block.observed.values.nbytes
-        return measured(model, rounded, reason) if is_smaller else None
+def to_error(block: WorkingBlock, rmse: float, reason: StopReason) -> Fitted:
+    """The fewest bytes within a weighted RMSE. At worst that is a copy of the cells."""
+    mean_alone = constant(block.observed, block.moments, reason)
+    if mean_alone.rmse <= rmse:
+        return mean_alone
+    fitted = _fit(block, Allowance.of_rmse(block, rmse), reason)
+    return fitted or copied(block.observed, block.moments)
 
-    def to_error(self, block: WorkingBlock, rmse: float, reason: StopReason) -> Fitted:
-        """The fewest bytes within a weighted RMSE. At worst that is a copy of the cells."""
-        mean_alone = constant(block.observed, block.moments, reason)
-        if mean_alone.rmse <= rmse:
-            return mean_alone
-        fitted = self._fit(block, Allowance.of_rmse(block, rmse), reason)
-        return fitted or copied(block.observed, block.moments)
 
-    def to_budget(self, block: WorkingBlock, n_params: float, reason: StopReason) -> Fitted:
-        """The least error within so many parameters. At worst that is the mean alone."""
-        observed = block.observed
-        data = block.moments
-        mean_alone = constant(observed, data, reason)
-        if not data.std or n_params < 2:
-            return mean_alone
-        if n_params > observed.values.size:
-            return copied(observed, data)
-        fitted = self._fit(block, Allowance(n_params, is_budget=True), reason)
-        if fitted is None or fitted.rmse >= mean_alone.rmse:
-            return mean_alone
-        return fitted
+def to_budget(block: WorkingBlock, n_params: float, reason: StopReason) -> Fitted:
+    """The least error within so many parameters. At worst that is the mean alone."""
+    observed = block.observed
+    data = block.moments
+    mean_alone = constant(observed, data, reason)
+    if not data.std or n_params < 2:
+        return mean_alone
+    if n_params > observed.values.size:
+        return copied(observed, data)
+    fitted = _fit(block, Allowance(n_params, is_budget=True), reason)
+    if fitted is None or fitted.rmse >= mean_alone.rmse:
+        return mean_alone
+    return fitted

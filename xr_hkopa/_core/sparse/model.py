@@ -88,7 +88,7 @@ class SparseSum(TermSum):
             threshold=rounded.threshold * block.unit,
             offset=block.offset,
             dtype=block.observed.values.dtype,
-            is_precise=block.data.dtype == np.float64,
+            is_precise=block.data.dtype != block.observed.values.dtype,
         )
 
     @property
@@ -180,14 +180,23 @@ class SparseSum(TermSum):
     def _expand(self, shape: Shape, vectors: Sequence[Array], entries: Entries) -> Array:
         """The cells of all tiles of ``entries``, which make up ``shape``."""
         cells = np.empty(shape, np.float64 if self.is_precise else self.dtype)
+        self._expand_into(cells, vectors, entries)
+        return saturated(cells, self.dtype)
+
+    def _expand_into(self, cells: Array, vectors: Sequence[Array], entries: Entries) -> None:
         numbers = np.arange(len(entries.starts) - 1)
         scaling = (self.step, self.offset)
         transform.expand(entries, vectors, self._basis.order, scaling, numbers, cells)
-        return saturated(cells, self.dtype)
 
     def to_array(self) -> Array:
         """Form the approximation."""
         return self._expand(self.shape, self._basis.vectors, self._entries())
+
+    def _write(self, out: Array) -> None:
+        if self.is_precise or out.dtype != self.dtype or out.strides[-1] != out.itemsize:
+            out[...] = self.to_array()
+        else:
+            self._expand_into(out, self._basis.vectors, self._entries())
 
     def _cells(self, indices: Sequence[Array]) -> Array:
         """Only the tiles under the window are formed, and of a lone tile only the rows wanted."""

@@ -17,6 +17,8 @@ from .golomb import Entries
 
 #: Entries are listed down to this share of the threshold, so that it can move without a new pass.
 FLOOR = 0.75
+#: Where few entries are expected, listing them costs little, so the list goes down further.
+LOW_FLOOR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +61,12 @@ class Rounded:
 
 
 class Rounder:
-    def __init__(self, block: WorkingBlock, basis: Basis, step_ratio: float) -> None:
+    def __init__(
+        self, block: WorkingBlock, basis: Basis, step_ratio: float, floor: float = FLOOR
+    ) -> None:
         self._block = block
         self._step_ratio = step_ratio
+        self._floor_share = floor
         self._projected_on = basis
         self._basis = basis
         self._new_places = np.arange(len(basis.order))
@@ -72,9 +77,13 @@ class Rounder:
         self._weights = weights[self._numbers]
         self._is_plain = (self._weights == 1) & (len(block.weights) == 0)
 
+    @property
+    def observed_share(self) -> float:
+        return self._block.count / self._block.data.size
+
     def _candidates(self, threshold: float) -> transform.Candidates:
         if threshold < self._floor:
-            self._floor = FLOOR * threshold
+            self._floor = self._floor_share * threshold
             basis = self._projected_on
             floors = self._floor / np.sqrt(self._weights)
             self._found = transform.project(

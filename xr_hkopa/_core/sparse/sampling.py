@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,7 +24,7 @@ SAMPLE_SHARE = 1 / 32
 #: A block of up to this many cells is its own sample.
 WHOLE_SAMPLE = 2**18
 #: A tile's bytes count double if each of its cells takes this many multiplications.
-SIDE_THAT_DOUBLES = 400
+SIDE_THAT_DOUBLES = 200
 
 
 def sample_size(block: WorkingBlock) -> int:
@@ -48,36 +47,39 @@ def _sides(size: int) -> list[int]:
 class Learner:
     """The eigenvectors of each axis's Gram matrix, for tiles of any side."""
 
-    def __init__(self, block: WorkingBlock) -> None:
+    def __init__(self, block: WorkingBlock, cells_per_line: int) -> None:
+        """It learns from one line for so many cells of a sample."""
         self._block = block
+        self._cells_per_line = cells_per_line
         self._found: dict[tuple[int, int], Array] = {}
 
     def vectors(self, axis: int, side: int) -> Array:
         """(side, side), with the strongest first."""
         if (axis, side) not in self._found:
             lines = self._lines(axis, side).astype(np.float64)
-            self._found[axis, side] = np.linalg.eigh(lines @ lines.T)[1][:, ::-1]
+            self._found[axis, side] = np.linalg.eigh(lines.T @ lines)[1][:, ::-1]
         return self._found[axis, side]
 
     def _lines(self, axis: int, side: int) -> Array:
-        """Runs of cells (side, n) along an axis that each start at a tile's edge."""
+        """Runs of cells (n, side) along an axis that each start at a tile's edge."""
         block = self._block
         shape = block.shape
         stride = math.prod(shape[axis + 1 :])
         grid = (math.prod(shape[:axis]), shape[axis] // side, stride)
-        count = max(sample_size(block) // 32, 16 * side)
+        count = max(sample_size(block) // self._cells_per_line, 16 * side)
         before, tile, after = np.unravel_index(evenly_spread(math.prod(grid), count), grid)
         firsts = (before * shape[axis] + tile * side) * stride + after
         if block.missing is not None:
             observed = firsts[~np.isnan(block.data.reshape(-1)[firsts])]
             firsts = observed if len(observed) > side else firsts
-        return block.filled.reshape(-1).take(firsts + stride * np.arange(side)[:, None])
+        return block.filled.reshape(-1).take(firsts[:, None] + stride * np.arange(side))
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """The entries of a sample of tiles, and what they predict for the whole block."""
 
+    learner: Learner
     vectors: list[Array]
     #: Their magnitudes (tiles, terms), each times the root of its tile's weight.
     sizes: Array
@@ -95,16 +97,10 @@ class Trial:
         used = np.flatnonzero(weights)
         n_terms = math.prod(tile)
         numbers = used[evenly_spread(len(used), int(min(max(cells // n_terms, 8), len(used))))]
-        order = np.arange(n_terms, dtype=np.uint32)
-        found = transform.project(block.filled, vectors, order, numbers, np.zeros(len(numbers)))
-        sizes = np.abs(found.values)
-        if len(sizes) < len(numbers) * n_terms:  # some entries are exactly 0
-            rows = np.repeat(np.arange(len(numbers)), np.diff(found.ends, prepend=0))
-            sizes = np.zeros(len(numbers) * n_terms, sizes.dtype)
-            sizes[rows * n_terms + found.places] = np.abs(found.values)
-        sizes = sizes.reshape(-1, n_terms)
+        sizes = transform.all_entries(block.filled, vectors, numbers)
+        np.abs(sizes, out=sizes)
         sizes *= np.sqrt(weights[numbers, None]).astype(sizes.dtype)
-        return cls(vectors, sizes, len(used) / len(numbers), allowance)
+        return cls(learner, vectors, sizes, len(used) / len(numbers), allowance)
 
     @property
     def tile(self) -> Shape:
@@ -130,7 +126,9 @@ class Trial:
         if self.allowance.is_budget:
             return self.curve.cost
         in_use = [(peaks > self.curve.threshold).sum() for peaks in self._peaks]
-        return self.curve.cost * (1 + sum(in_use) / SIDE_THAT_DOUBLES)
+        # Each tile also has a fixed cost, of about the arithmetic of a few hundred cells.
+        work = sum(in_use) + 2000 / math.prod(self.tile)
+        return self.curve.cost * (1 + work / SIDE_THAT_DOUBLES)
 
     def basis(self, threshold: float, may_truncate: bool) -> Basis:
         """The vectors, rounded as finely as the entries above ``threshold`` need."""
@@ -156,8 +154,11 @@ def best_trial(block: WorkingBlock, allowance: Allowance, start: Shape | None = 
     """Climb from tile to tile, doubling or halving the sides, while that lowers the cost.
 
     The last two long axes are taken to be a map, whose sides move together. So do the others.
+    A place is the power of two for the other axes, and that for the map. Given ``start``, that
+    tile is taken.
     """
-    learner = Learner(block)
+    is_small = block.data.size <= WHOLE_SAMPLE
+    learner = Learner(block, 16 if is_small else 40)
     sides = [_sides(size) for size in block.shape]
     plane = [axis for axis, size in enumerate(block.shape) if size > 4][-2:]
     trials: dict[Shape, Trial] = {}
@@ -177,16 +178,17 @@ def best_trial(block: WorkingBlock, allowance: Allowance, start: Shape | None = 
             trials[tile] = Trial.of(block, learner, tile, allowance, sample_size(block))
         return trials[tile].cost
 
-    if start is not None:
-        return Trial.of(block, learner, start, allowance, sample_size(block))
-    is_stack = math.prod(tile_at((7, 0))) > 4 * math.prod(tile_at((0, 0)))
-    place = (7, 3) if is_stack else (7, 4)
-    while math.prod(tile_at(place)) > TILE_CELLS:
-        place = (place[0] - 1, place[1]) if place[0] > 1 else (place[0], place[1] - 1)
-    for move in itertools.chain(
-        [(-3, 0), (0, 1), (0, -1)], [(1, 0), (-1, 0)] * (block.data.size <= WHOLE_SAMPLE)
-    ):
-        while cost(moved := (place[0] + move[0], place[1] + move[1])) < cost(place):
-            place = moved
-    cost(place)
-    return trials[tile_at(place)]
+    if start is None:
+        is_stack = math.prod(tile_at((7, 0))) > 4 * math.prod(tile_at((0, 0)))
+        place = (7, 3) if is_stack else (7, 4)
+        while math.prod(tile_at(place)) > TILE_CELLS and place[1]:
+            place = (place[0] - 1, place[1]) if place[0] > 1 else (place[0], place[1] - 1)
+        moves = [(-3, 0), (0, 1), (0, -1)] + [(1, 0), (-1, 0)] * is_small
+        for along, across in moves:
+            while cost(moved := (place[0] + along, place[1] + across)) < cost(place):
+                place = moved
+        start = tile_at(place)
+        # Under a budget, vectors from more lines are worth their time.
+        if start in trials and (is_small or not allowance.is_budget):
+            return trials[start]
+    return Trial.of(block, Learner(block, 8), start, allowance, sample_size(block))

@@ -3,9 +3,9 @@
 Each tile is gathered, multiplied by one small matrix for each axis, and thresholded while it is
 still in the processor's cache. Three arrays describe the work:
 
-``axes`` (4, ndim)
-    The shape of the block, the shape of a tile, the number of vectors along each axis, and where
-    each axis's matrix starts in ``matrices``.
+``axes`` (5, ndim)
+    The shape of the block, the shape of a tile, the number of vectors along each axis, where
+    each axis's matrix starts in ``matrices``, and the strides of the block in cells.
 ``matrices`` (n,)
     The matrices end to end, each row padded with zeros to a whole number of lanes.
 ``scratch`` (2, n)
@@ -30,7 +30,7 @@ from ..kernels.simd import (
     without_nan,
 )
 
-SHAPE, TILE, RANKS, MATRIX = range(4)
+SHAPE, TILE, RANKS, MATRIX, STRIDE = range(5)
 _unsigned = np.uint64  # as an index, this spares Numba's test for negative indices
 
 
@@ -85,11 +85,11 @@ def _locate(number: int, axes: Array, rows: Array) -> tuple[int, int]:
     """
     last = axes.shape[1] - 1
     count = 1
-    stride = 1
     inside = 0
     for axis in range(last, -1, -1):
         size = axes[SHAPE, axis]
         side = axes[TILE, axis]
+        stride = axes[STRIDE, axis]
         n_tiles = -(-size // side)
         start = number % n_tiles * side
         number //= n_tiles
@@ -105,7 +105,6 @@ def _locate(number: int, axes: Array, rows: Array) -> tuple[int, int]:
                     position = max(row, ~row) + shift
                     rows[_unsigned(k * count + j)] = ~position if outside or row < 0 else position
             count *= side
-        stride *= size
     return count, inside
 
 
@@ -157,7 +156,7 @@ def project(
     ``orders`` has the term at each place of storage (terms,), each term's place (terms,), and a
     zero bit for each place. ``found`` receives where each tile's entries end (tiles,),
     their places (n + 1,), their values (n + 1,), and the sum of squares of all that
-    each tile's listed entries leave (tiles,).
+    each tile's listed entries leave (tiles,). Without the bits, it receives only every value.
     """
     ends, places, values, remainders = found
     order, place_of, marks = orders
@@ -185,6 +184,11 @@ def project(
             source, target = target, source
         if is_truncated:
             remainder = max(remainder - _sum_of_squares(source, size), 0.0)
+
+        if not len(marks):
+            _copy(values, n_found, source, 0, size)
+            n_found += size
+            continue
 
         # Mark the place of each entry over the floor, and then list the marks in order.
         floor = spread(floors[k])

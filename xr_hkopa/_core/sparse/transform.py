@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from ..arrays.types import Array, Shape
 from ..kernels.simd import LANES
@@ -24,16 +25,18 @@ class Candidates(NamedTuple):
 
 
 def _arguments(
-    shape: Shape, tile: Shape, ranks: Shape, matrices: Sequence[Array], dtype: Any
+    cells: Array, tile: Shape, ranks: Shape, matrices: Sequence[Array]
 ) -> tuple[Array, Array, Array, Array]:
     """The kernels' ``axes``, ``matrices``, ``scratch`` and ``rows``."""
+    dtype = cells.dtype
     padded = []
     for matrix in matrices:
         n_rows, width = matrix.shape
         padded.append(np.zeros((n_rows, -(-width // LANES) * LANES), dtype))
         padded[-1][:, :width] = matrix
     starts = np.cumsum([0] + [matrix.size for matrix in padded[:-1]])
-    axes = np.array([shape, tile, ranks, starts], np.int64)
+    axes = np.array([cells.shape, tile, ranks, starts, cells.strides], np.int64)
+    axes[tiles.STRIDE] //= cells.itemsize
     slack = 8 * max(tile) + 64 + LANES
     scratch = np.zeros((2, math.prod(tile) + slack), dtype)
     rows = np.empty(math.prod(tile[:-1]), np.int64)
@@ -46,7 +49,7 @@ def project(
     """The entries above ``floors`` of the tiles ``numbers`` of a contiguous, complete block."""
     tile = tuple(len(each) for each in vectors)
     ranks = tuple(each.shape[1] for each in vectors)
-    axes, matrices, scratch, rows = _arguments(cells.shape, tile, ranks, vectors, cells.dtype)
+    axes, matrices, scratch, rows = _arguments(cells, tile, ranks, vectors)
     most = len(numbers) * len(order) + 1
     ends = np.empty(len(numbers), np.int64)
     found = (ends, np.empty(most, np.uint32), np.empty(most, cells.dtype), np.empty(len(numbers)))
@@ -59,6 +62,18 @@ def project(
     return Candidates(ends, found[1][:count], found[2][:count], found[3])
 
 
+def all_entries(cells: Array, vectors: Sequence[Array], numbers: Array) -> Array:
+    """(tiles, terms), for complete sets of vectors."""
+    tile = tuple(len(each) for each in vectors)
+    axes, matrices, scratch, rows = _arguments(cells, tile, tile, vectors)
+    values = np.empty(len(numbers) * math.prod(tile), cells.dtype)
+    unused = np.empty(0, np.uint64)
+    orders = (np.empty(math.prod(tile), np.uint32), unused, unused)
+    found = (np.empty(0, np.int64), np.empty(0, np.uint32), values, np.empty(0))
+    tiles.project(cells.reshape(-1), axes, matrices, numbers, values, orders, scratch, rows, found)
+    return values.reshape(len(numbers), -1)
+
+
 def expand(
     entries: Entries,
     vectors: Sequence[Array],
@@ -68,16 +83,16 @@ def expand(
     cells: Array,
     weights: Array | None = None,
 ) -> float:
-    """Write the tiles ``numbers`` into the contiguous ``cells``. ``scaling`` is step and offset.
+    """Write the tiles ``numbers`` into ``cells``, whose rows are contiguous.
 
-    Given ``weights``, which may be empty, ``cells`` is the data, and the result is the tiles'
-    weighted sum of squared errors.
+    ``scaling`` is the step and the offset. Given ``weights``, which may be empty, ``cells`` is the
+    data, and the result is the tiles' weighted sum of squared errors.
     """
     dtype = cells.dtype
     tile = tuple(len(each) for each in vectors)
     ranks = tuple(each.shape[1] for each in vectors)
     transposed = [each.T for each in vectors]
-    axes, matrices, scratch, rows = _arguments(cells.shape, tile, ranks, transposed, dtype)
+    axes, matrices, scratch, rows = _arguments(cells, tile, ranks, transposed)
     terms = np.array(np.divmod(order, math.prod(ranks[1:])), np.int64)
     return tiles.expand(
         (entries.starts, entries.places, entries.levels),
@@ -88,7 +103,7 @@ def expand(
         numbers,
         scratch,
         rows,
-        cells.reshape(-1),
+        as_strided(cells, (1 + (axes[tiles.SHAPE] - 1) @ axes[tiles.STRIDE],), (cells.itemsize,)),
         np.empty(0, dtype) if weights is None else weights,
         weights is not None,
     )

@@ -245,10 +245,16 @@ class Layout(ABC):
         return self.dataset.variables[self.bulk].chunks is not None
 
     def _small(self, names: Iterable[str]) -> list[xr.Variable]:
-        """Some variables that need no fit, read together in this process."""
-        variables = [self.dataset.variables[name] for name in names]
-        scheduler = None if active_client() else "sync"
-        return list(dask.compute(*variables, scheduler=scheduler, optimize_graph=False))
+        """Some variables that need no fit, read now."""
+        found = []
+        for variable in map(self.dataset.variables.__getitem__, names):
+            data = variable.data
+            if isinstance(data, da.Array) and data.npartitions == 1 and not active_client():
+                # ``compute`` would take longer to optimise so small a graph than to run it.
+                key = (data.name, *[0] * data.ndim)
+                data = dask.get(data.__dask_graph__().cull({key}), key, callbacks=())
+            found.append(xr.Variable(variable.dims, np.asarray(data)))
+        return found
 
     @cached_property
     def positions(self) -> list[xr.Variable]:
