@@ -206,11 +206,15 @@ def decode_block(payload, shape, dtype):
         )
     if kind == 2:
         return np.array(json.loads(zlib.decompress(payload.section())), dtype).reshape(shape)
+    axes = payload.number() if kind == 4 else 0
     flags, offset, scale = payload.number(), payload.double(), 2.0 ** (payload.number() - 1101)
     low, high = payload.cells(2, dtype)
     cells = sum((layer(payload, shape) for _ in range(payload.number())), np.zeros(shape))
     if flags & 1:
-        cells += payload.double() * integers(payload.section(), as_planes(shape)).reshape(shape)
+        step, steps = payload.double(), integers(payload.section(), as_planes(shape)).reshape(shape)
+        for axis in range(len(shape)):
+            steps = steps.cumsum(axis) if axes >> axis & 1 else steps
+        cells += step * steps
     cells = np.exp(offset + scale * cells) if flags & 2 else offset + scale * cells
     if flags & 4:
         cells[mask(payload, shape)] *= -1

@@ -85,3 +85,75 @@ def test_mistakes_and_damage():
     store["c/0"] = store["c/0"][:-1]
     with pytest.raises(ValueError, match="damaged"):
         array[:]
+
+
+def stored_with(codec, data, store, **encoding):
+    encoding = {"serializer": codec, "compressors": None} | encoding
+    data.to_zarr(store, encoding={data.name: encoding}, consolidated=False)
+    return xr.open_zarr(store, consolidated=False)
+
+
+@pytest.mark.parametrize("shards", [None, (6, 24, 36)])
+@pytest.mark.parametrize("dtype", ["f4", "i4"])
+def test_saving_again_keeps_the_bound_against_the_first_values(air, tmp_path, dtype, shards):
+    first = (10 * air).astype(dtype).drop_attrs()
+    stored_with(Codec(max_error=5), first, tmp_path, chunks=(3, 24, 36), shards=shards)
+    for row in range(4):
+        opened = xr.open_zarr(tmp_path, consolidated=False).load()
+        first[:, row] = opened["air"][:, row] = 2000 + 50 * row
+        opened.assign_attrs(title=row).to_zarr(tmp_path, mode="a", consolidated=False)
+    assert abs(xr.open_zarr(tmp_path, consolidated=False)["air"] - first).max() <= 5
+
+
+@pytest.mark.parametrize("shards", [None, (6, 24, 36)])
+def test_a_copy_to_a_new_array_warns_and_names_the_way_out(air, shards):
+    opened = stored_with(Codec(max_error=0.5), air, {}, chunks=(3, 24, 36), shards=shards)
+    with pytest.warns(UserWarning, match="error a second time.*drop_encoding"):
+        opened.load().to_zarr({}, consolidated=False)
+    opened.drop_encoding().to_zarr({}, consolidated=False)
+
+
+def test_a_codec_may_serve_many_arrays_and_appends_without_a_warning(air):
+    for codec in [Codec(max_error=0.5)] * 2 + [Codec(max_error=0.5).to_dict()]:
+        stored_with(codec, air[:3], store := {}).load()
+        air[3:].to_zarr(store, append_dim="time", consolidated=False)
+        assert abs(xr.open_zarr(store, consolidated=False)["air"] - air).max() <= 0.5
+
+
+def write_rows(rng, **options):
+    cells = rng.normal(size=(32, 32)).cumsum(0)
+    array = zarr.create_array(
+        {}, data=cells, chunks=(16, 16), serializer=Codec(max_error=0.5), **options
+    )
+    for row in range(8):
+        array[row] = cells[row] = rng.normal(size=32)
+    return abs(array[:] - cells).max()
+
+
+def test_another_codec_beside_ours_warns_and_partial_writes_still_keep_the_bound(rng):
+    with pytest.warns(UserWarning, match="compressors=None"):
+        assert write_rows(rng) <= 0.5
+
+
+@pytest.mark.skipif(
+    not hasattr(zarr.core.codec_pipeline, "FusedCodecPipeline"), reason="it came with Zarr 3.4"
+)
+@pytest.mark.parametrize("shards", [None, (32, 32)])
+def test_partial_writes_keep_the_bound_under_the_fused_pipeline(rng, shards):
+    with zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}):
+        assert write_rows(rng, shards=shards, compressors=None) <= 0.5
+
+
+def test_rel_error_holds_once_a_wild_row_is_corrected_and_otherwise_warns(rng):
+    cells = 280 + rng.normal(size=(40, 50))
+    options = {"serializer": Codec(rel_error=0.05), "compressors": None}
+    for wild, is_told in (slice(1), False), (slice(20), True):
+        bad = cells.copy()
+        bad[wild] += 200 * rng.normal(size=bad[wild].shape)
+        array = zarr.create_array({}, data=bad, **options)
+        if is_told:
+            with pytest.warns(UserWarning, match="no longer meet rel_error"):
+                array[wild] = cells[wild]
+        else:
+            array[wild] = cells[wild]
+        assert (rel_error(array[:], cells) > 0.05) == is_told

@@ -159,7 +159,8 @@ def test_a_bad_append_writes_nothing(air, path, change, cause):
     [
         ({}, "rel_error or max_error"),
         ({"rel_error": 0.1, "max_error": 1}, "rel_error and max_error contradict"),
-        ({"max_error": 0}, "positive"),
+        ({"max_error": -1}, "zero or more"),
+        ({"rmse": 0}, "positive"),
         ({"max_error": {"rain": 1}}, "rain"),
         ({"max_error": 1, "block": {"depth": 2}}, "depth"),
         ({"max_error": 1, "block": {"time": 0}}, "at least 1"),
@@ -227,8 +228,8 @@ def test_a_damaged_or_newer_manifest(air, path, tmp_path):
     text = (path / "zarr.json").read_text()
     for changed, cause in (
         (text.replace("[6,24,36]", "[6,24,99]"), "damaged"),
-        (text[:99], "damaged"),
-        (text.replace('"version":2', '"version":3'), "newer"),
+        (text[99:], "damaged"),
+        (text.replace('"version":2', '"version":99'), "newer"),
     ):
         (path / "zarr.json").write_text(changed)
         with pytest.raises(ValueError, match=cause):

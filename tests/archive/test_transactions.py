@@ -1,9 +1,11 @@
 """After anything at all, an archive is its last committed state, and nothing else is gone."""
 
 import asyncio
+import errno
 import itertools
 import json
 import multiprocessing
+import os
 import shutil
 import tempfile
 import warnings
@@ -83,6 +85,41 @@ def fail():
     raise Failure
 
 
+def blink():
+    """One request times out, and the store then works again."""
+    raise Failure
+
+
+class FullDisk(Meddled):
+    """It writes in place. Its n-th write stops after some bytes, and later ones fail or work."""
+
+    def __init__(self, path, count, share, stays_full):
+        super().__init__(zarr.storage.LocalStore(path))
+        self.writes_left, self.share, self.stays_full = count, share, stays_full
+
+    async def _do(self, name, *args):
+        if name.startswith("set") and (name == "set" or not await self._store.exists(args[0])):
+            self.writes_left -= 1
+            if self.writes_left == 0:
+                await self._store.set(args[0], args[1][: int(self.share * len(args[1]))])
+            if self.writes_left == 0 or (self.writes_left < 0 and self.stays_full):
+                raise Failure
+        return await super()._do(name, *args)
+
+
+class StaleListings(zarr.storage.WrapperStore):
+    """It lists the keys that there were when it was made."""
+
+    def __init__(self, path):
+        super().__init__(zarr.storage.LocalStore(path))
+        self.listed = [f.relative_to(path).as_posix() for f in path.rglob("*") if f.is_file()]
+
+    async def list_prefix(self, prefix):
+        for key in self.listed:
+            if key.startswith(prefix):
+                yield key
+
+
 writes = st.tuples(
     st.sampled_from(["append", "append", "replace"]), st.integers(1, 3), st.integers(0, 1)
 )
@@ -130,6 +167,33 @@ class Archive(RuleBasedStateMachine):
         else:
             self.expected = result
 
+    def attempt(self, write, store):
+        """A call that returns has committed, and one that raises has changed nothing."""
+        call, result = self.planned(write)
+        with suppress(Failure), warnings.catch_warnings(action="ignore"):
+            call(store)
+            self.expected = result
+
+    @rule(write=writes, count=st.integers(1, 24), after=st.booleans())
+    def lose_one_request_or_its_reply(self, write, count, after):
+        self.attempt(write, Meddled(zarr.storage.LocalStore(self.path), count, blink, after))
+
+    @rule(
+        write=writes,
+        count=st.integers(1, 8),
+        share=st.sampled_from([0, 0.1, 0.99]),
+        stays_full=st.booleans(),
+    )
+    def cut_a_write_short(self, write, count, share, stays_full):
+        self.attempt(write, FullDisk(self.path, count, share, stays_full))
+
+    @rule(first=writes, second=writes)
+    def write_twice_with_stale_listings(self, first, second):
+        store = StaleListings(self.path)
+        for write in first, second:
+            call, self.expected = self.planned(write)
+            call(store)
+
     @rule(first=writes, second=writes, count=st.integers(3, 16), after=st.booleans())
     def two_writers(self, first, second, count, after):
         (call, result), (other_call, other), done = self.planned(first), self.planned(second), []
@@ -166,7 +230,7 @@ class Archive(RuleBasedStateMachine):
 
 
 TestArchive = Archive.TestCase
-TestArchive.settings = settings(max_examples=25, stateful_step_count=12)
+TestArchive.settings = settings(max_examples=40, stateful_step_count=12)
 
 
 @pytest.mark.filterwarnings("ignore:Object at hkopa_blocks")
@@ -311,4 +375,72 @@ def test_a_forked_child_can_append(tmp_path):
     child.start()
     child.join(60)
     child.kill()
+    assert_holds(tmp_path, days(range(2)))
+
+
+@pytest.mark.parametrize("meddle", [blink, fail])
+@pytest.mark.parametrize("after", [False, True])
+def test_repeating_a_failed_append_never_adds_unlabelled_steps_twice(meddle, after):
+    data = days(range(3)).drop_vars("t")
+    for count in itertools.count(1):
+        data[:2].hkopa.compress(store := zarr.storage.MemoryStore(), max_error=BOUND)
+        meddled = Meddled(store, count, meddle, after)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                data[2:].hkopa.compress(meddled, append_dim="t")
+        except Failure as error:
+            assert opened(store).sizes["t"] == 2 or "may or may not" in str(error)  # noqa: PT017
+            data[2:].hkopa.compress(store, append_dim="t")
+        assert_holds(store, data)
+        if meddled.left > 0:
+            break
+    data[2:].hkopa.compress(store, append_dim="t")  # and the same steps may be added on purpose
+    assert opened(store).sizes["t"] == 4
+
+
+@pytest.mark.parametrize("old", ["zarr 2", "zarr 3", "format 1"])
+def test_a_replacement_that_was_cut_short_finishes_its_tidying(tmp_path, old):
+    for count in itertools.count(1, 2):
+        path = tmp_path / f"{count}.zarr"
+        if old == "format 1":
+            shutil.copytree(RELEASED, path)
+        else:
+            days([0]).to_zarr(path, zarr_format=int(old[-1]))
+        store = Meddled(zarr.storage.LocalStore(path), count, fail)
+        with warnings.catch_warnings(action="ignore"), suppress(Failure):
+            days([1]).hkopa.compress(store, max_error=BOUND, mode="w")
+        days([1]).hkopa.compress(path, max_error=BOUND, mode="w")
+        files = (file for file in path.rglob("*") if file.is_file())
+        assert {f.relative_to(path).parts[0] for f in files} == {"zarr.json", "hkopa_blocks"}
+        if store.left > 0:
+            break
+
+
+def test_all_that_a_commit_needs_is_flushed_and_the_blocks_come_first(tmp_path, monkeypatch):
+    days([0]).hkopa.compress(tmp_path, max_error=BOUND)
+    flushed = []
+    monkeypatch.setattr(os, "fsync", lambda file: flushed.append(os.fstat(file).st_ino))
+    days([1]).hkopa.compress(tmp_path, append_dim="t")
+    folder = tmp_path / "hkopa_blocks/2"
+    record = flushed.index((folder / "zarr.json").stat().st_ino)
+    assert {path.stat().st_ino for path in folder.glob("*/**/*")} <= set(flushed[:record])
+    assert {path.stat().st_ino for path in (folder, tmp_path / "zarr.json")} <= set(
+        flushed[record:]
+    )
+
+
+def test_a_folder_without_hard_links_takes_writes_and_stops_a_second_writer(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(os, "link", refuse)
+    days([0]).hkopa.compress(tmp_path, max_error=BOUND)
+
+    def cut_in(cells):
+        days([1]).hkopa.compress(tmp_path, append_dim="t")
+        return cells
+
+    late = days([2]).copy(data=days([2]).chunk().data.map_blocks(cut_in, meta=np.empty((0, 0, 0))))
+    with pytest.raises(FileExistsError, match="another writer"):
+        late.hkopa.compress(tmp_path, append_dim="t")
     assert_holds(tmp_path, days(range(2)))

@@ -12,6 +12,8 @@ import zarr
 
 import xr_hkopa
 
+LATER_MODELS = ("sparse.nc", "centered.nc", "joined.zarr")
+
 
 def source():
     t, y, x = np.meshgrid(np.arange(3), np.arange(23), np.arange(24), indexing="ij")
@@ -55,6 +57,16 @@ def main(folder):
     }
     expected["blocks"] = xr.load_dataset(folder / "blocks.nc").hkopa.reconstruct().values
     expected["codec"] = zarr.load(folder / "codec.zarr")
+
+    wave, dims = data["wave"], ("time", "y", "x")
+    wave.hkopa.fit(dims, rmse=0.05, sparse=True, block={"x": 16}).to_netcdf(folder / "sparse.nc")
+    wave.hkopa.fit(dims, n_terms=1, center="time").to_netcdf(folder / "centered.nc")
+    wave[:2].hkopa.fit(dims, rmse=0.05, sparse=True).to_zarr(folder / "joined.zarr")
+    wave[2:].hkopa.fit(dims, n_terms=2).hkopa.append_to(folder / "joined.zarr", "time")
+    for name in LATER_MODELS:
+        expected[name] = xr.load_dataset(folder / name).hkopa.reconstruct().values
+    wave.clip(280, 280.5).hkopa.compress(folder / "differenced.zarr", dims, rmse=0.002)
+    expected["differenced"] = xr.load_dataarray(folder / "differenced.zarr", engine="hkopa").values
     np.savez_compressed(folder / "expected.npz", **expected)
 
 

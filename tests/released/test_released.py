@@ -7,7 +7,9 @@ import pytest
 import xarray as xr
 import zarr
 
-from tests.released.make import source
+from docs.sparse_reader import read_slice
+from tests import reader
+from tests.released.make import LATER_MODELS, source
 from xr_hkopa._archive.store import manifest
 from xr_hkopa._xarray.models import schema
 
@@ -58,6 +60,27 @@ def test_stored_blocks_and_codec_chunks_open(folder):
         model = xr.load_dataset(folder / "blocks.nc")
         np.testing.assert_allclose(model.hkopa.reconstruct(), arrays["blocks"], rtol=1e-6)
         np.testing.assert_allclose(zarr.load(folder / "codec.zarr"), arrays["codec"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_stored_sparse_and_joined_models_open_here_and_by_the_manual(folder):
+    with np.load(folder / "expected.npz") as arrays:
+        for name in LATER_MODELS:
+            model = xr.load_dataset(folder / name)
+            np.testing.assert_allclose(model.hkopa.reconstruct(), arrays[name], rtol=1e-6)
+            if "payload" in model:
+                cells = read_slice(model["payload"].values, model.attrs["hkopa_source"])
+                np.testing.assert_allclose(cells, arrays[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_stored_differences_open_here_and_by_the_manual(folder):
+    path = folder / "differenced.zarr"
+    [part] = dict(reader.manifest(path)["variables"])["wave"]["parts"]
+    assert reader.read_row(path, part["paths"][0], (0, 0, 0)).number() == 4
+    with np.load(folder / "expected.npz") as arrays:
+        for cells in xr.load_dataarray(path, engine="hkopa"), reader.read_variable(path, "wave"):
+            np.testing.assert_allclose(cells, arrays["differenced"], rtol=1e-6)
 
 
 def test_models_of_both_formats_join():

@@ -1,5 +1,6 @@
 import warnings
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -125,6 +126,8 @@ def test_fill_finds_time_and_reports_its_error(air, rng):
     assert filled.sel(lon=50).isnull().all()
     with NothingComputed():
         lazy, errors = gappy.chunk(when=3).hkopa.fill(("lat", "lon"), return_error=True)
+    with pytest.warns(UserWarning, match="missing in every slice"):
+        lazy, errors = dask.compute(lazy, errors)
     assert lazy.notnull().all()
     assert errors.dims == ("when",)
     assert (errors < 1).all()

@@ -10,16 +10,19 @@ DIMS = ("time", "lat", "lon")
 
 
 @pytest.fixture(scope="module")
-def anomalies():
+def raw():
     import iris_sample_data
 
     sst = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc")["surface_temperature"]
     sst = sst.rename(latitude="lat", longitude="lon").astype(float).reset_coords(drop=True)
-    return (sst - sst[:40].mean("time")).assign_coords(lat=sst.lat * 15)
+    return sst.assign_coords(lat=sst.lat * 15)
 
 
+@pytest.mark.parametrize("center", [False, "time"])
+@pytest.mark.parametrize("solver", ["auto", "svd_compressed"])
 @pytest.mark.parametrize("chunked", [False, True])
-def test_eofs_agree_with_xeofs(anomalies, chunked):
+def test_eofs_agree_with_xeofs(raw, chunked, solver, center):
+    anomalies = raw if center else raw - raw[:40].mean("time")
     with warnings.catch_warnings(action="ignore"):
         import xeofs
 
@@ -28,7 +31,7 @@ def test_eofs_agree_with_xeofs(anomalies, chunked):
     weights = np.cos(np.deg2rad(anomalies.lat))
     data = anomalies.chunk(lon=100) if chunked else anomalies
     model = data[:40].hkopa.fit(
-        DIMS, configs=[{"time": 40}] * 4, weights=weights, out_of_core=chunked
+        DIMS, configs=[{"time": 40}] * 4, weights=weights, solver=solver, center=center
     )
     pairs = [
         (model.hkopa.components() * np.sqrt(weights), theirs.components()),

@@ -12,6 +12,7 @@ from typing import Any
 import dask
 import xarray as xr
 
+from .._archive.block.targets import KINDS
 from .._archive.store.reading import open_archive
 from .._archive.store.stores import open_store
 from .._core.fit.options import Options
@@ -20,12 +21,12 @@ from .._dask.routes import gather_limit
 from .._files import images, omitted, outputs
 from .._files.inputs import Groups, Input, is_url
 from .._xarray.archives import compressing
-from .._xarray.archives.recipes import Request
+from .._xarray.archives.recipes import Settings
 from .._xarray.encodings import EXTRA_FILLS, OMITTED
 from .._xarray.fields import Dims, fields_of, grid_variables, qualified
 from .._xarray.models import schema, trees
 from .._xarray.models.fitting import fit_array
-from . import facts
+from . import checking, facts
 from .facts import Facts
 
 #: Beside the model of a file's only field: the group with all else that the file held.
@@ -62,12 +63,17 @@ def _select(groups: Groups, names: list[str] | None) -> Groups:
     return {group: chosen(group, dataset) for group, dataset in groups.items()}
 
 
+def _marked(groups: Groups, fills: list[float] | None) -> Groups:
+    """With the values of ``--fill-value`` declared in every data variable."""
+    for dataset in groups.values() if fills else ():
+        for variable in dataset.data_vars.variables.values():
+            variable.encoding[EXTRA_FILLS] = fills
+    return groups
+
+
 def _data(groups: Groups, args: Namespace) -> tuple[xr.Dataset | xr.DataTree, Dims]:
     """What to work on, and over which dimensions."""
-    groups = _select(groups, args.var)
-    for dataset in groups.values() if args.fill_value else ():
-        for variable in dataset.data_vars.variables.values():
-            variable.encoding[EXTRA_FILLS] = args.fill_value
+    groups = _marked(_select(groups, args.var), args.fill_value)
     if len(groups) > 1:
         omitted.note_repeated_coords(groups)
         try:
@@ -199,12 +205,20 @@ def compress(args: Namespace) -> Facts:
             ]
         )
     data, dims = _data(groups, args)
-    bounds = {kind: getattr(args, kind) for kind in ("rel_error", "max_error", "pointwise_error")}
-    request = Request(dims, bounds, args.block, args.keep_values)
+    bounds = {kind: getattr(args, kind) for kind in KINDS}
+    settings = Settings(dims, bounds, args.block, args.keep_values)
     mode: Any = "w" if args.overwrite else None
     try:
         report = compressing.compress(
-            data, store, request, mode, args.append_dim, options, True, args.var or ()
+            data,
+            store,
+            settings,
+            mode,
+            args.append_dim,
+            options,
+            True,
+            args.var or (),
+            args.dry_run,
         )
     except FileExistsError as error:
         raise FileExistsError(str(error).replace("mode='w'", "--overwrite")) from None
@@ -217,7 +231,17 @@ def compress(args: Namespace) -> Facts:
         ):
             shutil.rmtree(store, ignore_errors=True)
         raise
+    if args.dry_run:
+        return facts.of_report(report) | {"kind": "dry run", "bytes": report.bytes}
     return facts.of_report(report) | _written(store)
+
+
+def check(args: Namespace) -> Facts:
+    archive = Input(args.output, args.storage_options)
+    if not (manifest := archive.manifest()):
+        raise ValueError(f"'{args.output}' is not an archive; give the source first")
+    source = _marked(_select(_input(args).data(), args.var), args.fill_value)
+    return checking.check(source, _marked(archive.data(unpack=False), args.fill_value), manifest)
 
 
 def decompress(args: Namespace) -> Facts:

@@ -66,7 +66,7 @@ def of_archive(manifest: Manifest) -> Facts:
 
 def of_report(report: CompressionReport) -> Facts:
     def figures(part: CompressionReport, *first: str) -> Facts:
-        names = (*first, "raw_bytes", "ratio", "rel_error", "max_error", "pointwise_error")
+        names = (*first, "raw_bytes", "ratio", "rel_error", "rmse", "max_error", "pointwise_error")
         return {key: value for key in names if (value := getattr(part, key)) is not None}
 
     variables = {name: figures(part, "bytes") for name, part in report.variables.items()}

@@ -66,6 +66,8 @@ def _plain(value: Any) -> Any:
 def _text(value: Any) -> str:
     if isinstance(value, dict):
         return "(" + ", ".join(f"{key}: {_text(item)}" for key, item in value.items()) + ")"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, tuple):
         return f"({', '.join(value)})"
     return (
@@ -130,7 +132,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(json.dumps(_plain(facts)))
     else:
         _show(facts)
-    return 0
+    return 0 if facts.get("passed", True) else 1
 
 
 @contextmanager

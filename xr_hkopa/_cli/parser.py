@@ -130,7 +130,8 @@ COMPRESS_FLAGS: dict[str, dict[str, Any]] = {
         "type": bound,
         "help": "most RMSE / standard deviation: 0.01, or u=0.01,v=0.02",
     },
-    "--max-error": {"type": bound, "help": "most error in any cell, in the same forms"},
+    "--rmse": {"type": bound, "help": "most RMSE in the data's units, in the same forms"},
+    "--max-error": {"type": bound, "help": "most error in any cell; 0 is lossless"},
     "--pointwise-error": {"type": bound, "help": "most error in any cell, as a share of its value"},
     "--keep-values": {
         "type": values,
@@ -139,6 +140,7 @@ COMPRESS_FLAGS: dict[str, dict[str, Any]] = {
     },
     "--block": {"type": lengths, "help": "lengths of a block, as in time=120"},
     "--append-dim": {"metavar": "DIM", "help": "add to an existing archive along this dimension"},
+    "--dry-run": {"action": "store_true", "help": "estimate the size from a sample; write nothing"},
 }
 RECONSTRUCT_FLAGS: dict[str, dict[str, Any]] = {
     "--n-terms": {"type": int, "help": "use only the first terms"},
@@ -163,6 +165,7 @@ COMMANDS = {
         COMPRESS_FLAGS,
     ),
     "decompress": ("turn an archive back into data", "an archive", WRITABLE, {}),
+    "check": ("compare an archive with its source", DATA, "the archive", {}),
     "info": ("describe data, a model or an archive", "any of these", None, {}),
 }
 
@@ -187,17 +190,22 @@ def make_parser() -> argparse.ArgumentParser:
         if target is None:
             command.set_defaults(scheduler=None, workers=None)
             continue
-        command.add_argument(
-            "output", metavar="OUTPUT", nargs="?" if name == "fit" else None, help=target
-        )
-        command.add_argument("--overwrite", action="store_true", help="replace OUTPUT if it exists")
+        if name == "check":
+            command.add_argument("output", metavar="ARCHIVE", help=target)
+        else:
+            optional = "?" if name == "fit" else None
+            command.add_argument("output", metavar="OUTPUT", nargs=optional, help=target)
+            command.add_argument(
+                "--overwrite", action="store_true", help="replace OUTPUT if it exists"
+            )
         command.add_argument(
             "--var", type=names, action="extend", help="variables to take (default: all)"
         )
-        if source == DATA:
+        if name in ("fit", "compress"):
             command.add_argument(
                 "--dims", type=names, help="dimensions fitted together (default: the last two)"
             )
+        if source == DATA:
             command.add_argument(
                 "--fill-value",
                 type=values,

@@ -33,9 +33,9 @@ def regrouped(array: Any, chunks: Shape) -> da.Array:
     each. Over the limit, each band of rows is therefore cut from a read of its own.
     """
     limit = dask.config.get(LIMIT, None)
-    if not isinstance(array, da.Array):
+    if isinstance(array, np.ndarray):
         return _as_views(array, chunks)
-    if limit is None or is_on_workers(array):
+    if limit is None or not isinstance(array, da.Array) or is_on_workers(array):
         return in_chunks_of(array, chunks)
     needed = list(map(min, chunks, array.shape))
     held, steps = list(map(max, needed, array.chunksize)), list(array.shape)

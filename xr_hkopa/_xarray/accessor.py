@@ -113,6 +113,7 @@ class _DataAccessor(Generic[Data, Models]):
         dims: Dims = None,
         *,
         rel_error: float | Mapping[Hashable, float] | None = None,
+        rmse: float | Mapping[Hashable, float] | None = None,
         max_error: float | Mapping[Hashable, float] | None = None,
         pointwise_error: float | Mapping[Hashable, float] | None = None,
         keep_values: Sequence[float] | Mapping[Hashable, Sequence[float]] | None = None,
@@ -121,6 +122,7 @@ class _DataAccessor(Generic[Data, Models]):
         append_dim: str | None = None,
         storage_options: dict[str, Any] | None = None,
         progress: Literal["auto"] | bool = "auto",
+        dry_run: bool = False,
     ) -> CompressionReport:
         """Write an archive with a guaranteed error. It runs when called.
 
@@ -134,9 +136,12 @@ class _DataAccessor(Generic[Data, Models]):
             The dimensions fitted together: the last two by default. Include time for far fewer
             bytes.
         rel_error : float or mapping, optional
-            The most RMSE / standard deviation in any slice, as decoded.
+            The most RMSE / standard deviation in any slice, as decoded. The standard deviation
+            includes the contrasts of the mean map, so for climate data prefer ``rmse``.
+        rmse : float or mapping, optional
+            The most RMSE in any slice, in the data's units.
         max_error : float or mapping, optional
-            The most error in any cell, in the data's units.
+            The most error in any cell, in the data's units. 0 is lossless.
         pointwise_error : float or mapping, optional
             The most error in any cell, as a share of its value. Signs and zeros stay.
             For any target, a mapping gives one for each variable. A variable that it names is
@@ -155,21 +160,33 @@ class _DataAccessor(Generic[Data, Models]):
             For fsspec, when ``store`` is a URL, as in ``{"anon": False, "profile": "work"}``.
         progress : {"auto", True, False}, default "auto"
             Show progress in a terminal or notebook: after two seconds, at once, or never.
+        dry_run : bool, default False
+            Write nothing, and estimate the report from a sample of blocks.
 
         Returns
         -------
         CompressionReport
         """
         from .archives.compressing import compress
-        from .archives.recipes import Request
+        from .archives.recipes import Settings
 
         bounds = {
             "rel_error": rel_error,
+            "rmse": rmse,
             "max_error": max_error,
             "pointwise_error": pointwise_error,
         }
-        request = Request(dims, bounds, block, keep_values)
-        return compress(self._data, store, request, mode, append_dim, storage_options, progress)
+        settings = Settings(dims, bounds, block, keep_values)
+        return compress(
+            self._data,
+            store,
+            settings,
+            mode,
+            append_dim,
+            storage_options,
+            progress,
+            dry_run=dry_run,
+        )
 
 
 class _FlatAccessor(_DataAccessor[Flat, Models]):
@@ -229,6 +246,47 @@ class _FlatAccessor(_DataAccessor[Flat, Models]):
 
 class DataArrayAccessor(_FlatAccessor[xr.DataArray, xr.Dataset]):
     """``DataArray.hkopa``."""
+
+    # The plotting layer sets this, because this layer may not import it.
+    _plotter: ClassVar[Callable[[xr.DataArray], Any]]
+
+    def assess(self, decoded: xr.DataArray | xr.Dataset, dim: Hashable = None) -> xr.Dataset:
+        """Measure what a lossy copy keeps of this array.
+
+        The result is lazy if either side is on Dask, and computing all of it takes one read of
+        each. A cell is missing if it is NaN, a declared fill value, or outside the valid range.
+        Errors are measured where both sides have a value.
+
+        Parameters
+        ----------
+        decoded : xarray.DataArray or xarray.Dataset
+            An array on the same grid, or a model of this one.
+        dim : str, optional
+            The dimension of ``variance_kept``. The default is time, or else the first dimension.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``rmse``, ``max_error`` and ``bias`` are in the data's units. ``missing_changed``
+            counts the cells that are missing on one side only. ``variance_kept`` is the copy's
+            variance along ``dim`` over the source's, at each place. ``power_kept`` is the same
+            ratio for the mean power spectrum along the last dimension, by ``wavenumber``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> data = xr.DataArray(np.arange(12.0).reshape(3, 4), dims=("time", "x"))
+        >>> float(data.hkopa.assess(data + 0.5)["bias"])
+        0.5
+        """
+        from .assessing import assess
+
+        return assess(self._data, decoded, dim)
+
+    @property
+    def plot(self) -> Any:
+        """The plots of data, as in ``air.hkopa.plot.assessment(decoded)``."""
+        return type(self)._plotter(self._data)
 
 
 class _ModelAccessor:

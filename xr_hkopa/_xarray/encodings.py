@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._core.arrays.conventions import numbers_in, valid_range
 from .._core.arrays.types import Array
 
 #: The encoding that still holds for other values in another store.
@@ -21,6 +22,8 @@ COMPRESSIONS = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression")
 EXTRA_FILLS = "hkopa_fill_values"
 #: In a Dataset's encoding: what xarray dropped from its file, for the command line to restore.
 OMITTED = "hkopa_omitted"
+#: In the encoding of a variable read from an archive: the target that it was compressed to.
+LOSSY = "hkopa_target"
 #: What netCDF leaves in cells that were never written. For bytes, it takes no value as missing.
 DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
 DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2}
@@ -81,9 +84,7 @@ def packing_of(encoding: Mapping[Any, Any], dtype: np.dtype[Any]) -> tuple[float
         if str(encoding.get("_Unsigned")).lower() == "true"
         else stored
     )
-    fills = [
-        v for name in FILLS if encoding.get(name) is not None for v in np.ravel(encoding[name])
-    ]
+    fills = [value for name in FILLS for value in numbers_in(encoding.get(name))]
     scale, offset = (np.ravel(encoding.get(n, 1 - k))[0] for k, n in enumerate(PACKING[1:3]))
     if not (scale and np.isfinite([scale, offset, *fills]).all()):
         return ()
@@ -97,21 +98,48 @@ def packing_of(encoding: Mapping[Any, Any], dtype: np.dtype[Any]) -> tuple[float
     )
 
 
+def check_packing(name: str, variable: xr.Variable) -> None:
+    """Refuse a scale or an offset that is no number, since no reader could apply it."""
+    for key in PACKING[1:3]:
+        value = (variable.encoding | variable.attrs).get(key, 1)
+        if len(numbers_in(value)) != 1:
+            raise ValueError(f"the {key} of {name!r} must be one number, not {value!r}")
+
+
+def declared_range(
+    attrs: Mapping[Any, Any], encoding: Mapping[Any, Any], dtype: np.dtype[Any]
+) -> tuple[float, ...]:
+    """CF's range of valid values, if there is one, in the units of the values in memory."""
+    attrs = unpacked(attrs, encoding, dtype)[0]
+    is_unsigned = str((attrs | dict(encoding)).get("_Unsigned")).lower() == "true"
+    stored = np.dtype(encoding.get("dtype", dtype))
+    if is_unsigned and stored.kind == "i":
+        for name in VALID:
+            limits = np.array(numbers_in(attrs.get(name)))
+            if limits.dtype.kind == "i":
+                attrs[name] = limits.astype(f"u{stored.itemsize}")
+    return valid_range(attrs)
+
+
 def unpacked(
-    attrs: Mapping[Any, Any], encoding: Mapping[Any, Any]
+    attrs: Mapping[Any, Any], encoding: Mapping[Any, Any], dtype: np.dtype[Any]
 ) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """The attributes and the encoding, for floats that will be written as they are."""
+    """The attributes and the encoding, for floats of ``dtype`` that are written as they are."""
     attrs, stored = dict(attrs), np.dtype(encoding.get("dtype", "f8"))
     scale, offset = (np.ravel(encoding.get(n, 1 - k))[0] for k, n in enumerate(PACKING[1:3]))
     is_packed = bool(encoding.keys() & {*PACKING[1:]})
     given = {name: attrs.pop(name) for name in VALID if name in attrs and is_packed}
     for name, value in given.items():
-        if (limits := np.asarray(value)).dtype.kind not in "iu" and stored.kind != "f":
-            attrs[name] = value  # it is in the unpacked units already
+        limits = np.asarray(value)
+        if not numbers_in(value) or (limits.dtype.kind == "f" and stored.kind != "f"):
+            attrs[name] = value  # it is text, or in the unpacked units already
         else:
             if "_Unsigned" in encoding and limits.dtype.kind == "i":
                 limits = limits.astype(f"u{limits.itemsize}")
-            limits = np.asarray(limits * np.float64(scale) + offset)
+            # As xarray unpacks, so that a cell at a limit stays valid.
+            limits = limits.astype(dtype if dtype.kind == "f" else np.float64)
+            limits *= scale
+            limits += offset
             other = {"valid_min": "valid_max", "valid_max": "valid_min"}.get(name, name)
             attrs[other if scale < 0 else name] = np.sort(limits, None).reshape(limits.shape)[()]
     dropped = (*PACKING, *FILLS) if is_packed or stored.kind != "f" else PACKING
@@ -133,7 +161,7 @@ def with_one_fill(
 
 def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
     """For other values of a field, as floats."""
-    attrs = unpacked(array.attrs, array.encoding)[0]
+    attrs = unpacked(array.attrs, array.encoding, array.dtype)[0]
     return {name: value for name, value in attrs.items() if name != "_Unsigned"}
 
 
@@ -179,7 +207,7 @@ def faithful(
     if not (is_time or narrowed) or not variable.size or _survives(variable, encoding):
         return attrs, encoding
     if not is_time:
-        return unpacked(attrs, encoding)
+        return unpacked(attrs, encoding, variable.dtype)
     plain = {name: value for name, value in encoding.items() if name not in (*PACKING, *FILLS)}
     wider = plain | {"dtype": "float64"}
     if _survives(variable, wider):
@@ -201,7 +229,7 @@ def declared_fills(variable: xr.DataArray | xr.Variable) -> Array:
             )
         else:
             declared.append(default)
-    values = [v for each in declared for v in np.ravel(each) if np.asarray(v).dtype.kind in "iuf"]
+    values = [value for each in declared for value in numbers_in(each)]
     with np.errstate(all="ignore"):
         cast = [np.asarray(value).astype(variable.dtype) for value in values]
     pairs = zip(cast, values, strict=True)

@@ -34,7 +34,10 @@ class Cursor:
     def number(self) -> int:
         value = shift = 0
         while (byte := self.take(1)[0]) > 127:
-            value, shift = value | (byte & 127) << shift, shift + 7
+            value |= (byte & 127) << shift
+            shift += 7
+            if shift > 63:
+                raise ValueError("it holds a number of more than 64 bits")
         return value | byte << shift
 
     def numbers(self, count: int) -> Shape:
@@ -59,8 +62,15 @@ def cells_of(values: Array) -> bytes:
     return values.astype(values.dtype.newbyteorder("<")).tobytes()
 
 
+def decompressed(data: bytes, most: int) -> bytes:
+    try:
+        return zlib.decompressobj().decompress(data, most)
+    except zlib.error as error:
+        raise ValueError(str(error)) from None
+
+
 def inflate(data: bytes, size: int) -> Array:
-    raw = zlib.decompressobj().decompress(data, size + 1)
+    raw = decompressed(data, size + 1)
     if len(raw) != size:
         raise ValueError(f"it does not hold the {size} bytes that its shape calls for")
     return np.frombuffer(raw, np.uint8)

@@ -14,10 +14,13 @@ import numpy as np
 from ..._core.arrays.tiling import outer
 from ..._core.arrays.types import Array, Shape
 from . import entropy
-from .fields import Cursor, cells_of, double, inflate, number, section
+from .fields import Cursor, cells_of, decompressed, double, inflate, number, section
 from .layers import Layer, as_planes
 
-EXACT, FORMAT_1, TEXT, MODEL = range(4)
+#: The kinds of payload. ``DIFFERENCED`` is a ``MODEL`` whose leftover is stored as differences.
+EXACT, FORMAT_1, TEXT, MODEL, DIFFERENCED = range(5)
+#: The format of archives and of the codec's chunks that first held that kind.
+NEWEST_VERSION = 3
 #: Bytes of the text of one block.
 MAX_TEXT = 2**30
 #: The most layers, and the most values that are kept exactly wherever they occur.
@@ -29,6 +32,18 @@ def exact_payload(values: Array, level: int = 6) -> bytes:
         return number(TEXT) + section(zlib.compress(json.dumps(values.ravel().tolist()).encode()))
     planes = np.frombuffer(cells_of(values), np.uint8).reshape(-1, values.itemsize).T
     return number(EXACT) + section(zlib.compress(planes.tobytes(), level))  # like bytes together
+
+
+def version_of(payload: bytes) -> int:
+    """The oldest format of archives and of the codec's chunks that can hold this payload."""
+    return NEWEST_VERSION if payload[0] == DIFFERENCED else 2
+
+
+def whole_numbers(steps: Array, axes: Sequence[int] = ()) -> bytes:
+    """``steps`` coded, as their differences along ``axes``."""
+    for axis in axes:
+        steps = np.diff(steps, axis=axis, prepend=0)
+    return entropy.encode(steps.reshape(as_planes(steps.shape)))
 
 
 def mask_bytes(mask: Array) -> bytes:
@@ -53,7 +68,7 @@ def read_mask(cursor: Cursor, shape: Shape) -> Array:
 
 
 @dataclass
-class Model:
+class LossyBlock:
     """The parts of a lossy block, in the order in which they apply."""
 
     offset: float
@@ -62,6 +77,8 @@ class Model:
     layers: list[Layer] = field(default_factory=list)
     #: A step, and whole numbers of it to add to the layers.
     leftover: tuple[float, Array] | None = None
+    #: The axes along which those numbers are stored as differences.
+    differenced: tuple[int, ...] = ()
     #: Whether the sum is the logarithm of the magnitude, and if so, which cells are negative.
     logarithmic: bool = False
     negative: Array | None = None
@@ -91,20 +108,20 @@ class Model:
     def to_bytes(self, places: Array, values: Array) -> bytes:
         """With ``values`` that replace the cells at these flat ``places``."""
         flags = (self.leftover is not None) + 2 * self.logarithmic + 4 * (self.negative is not None)
-        parts = [
-            number(MODEL),
+        parts = [number(MODEL)]
+        if self.differenced:
+            parts = [number(DIFFERENCED), number(sum(1 << axis for axis in self.differenced))]
+        parts += [
             number(flags),
             double(self.offset),
             number(math.frexp(self.scale)[1] + 1100),
-        ]
-        parts += [
             cells_of(self.limits),
             number(len(self.layers)),
             *map(Layer.to_bytes, self.layers),
         ]
         if self.leftover is not None:
             step, steps = self.leftover
-            parts += [double(step), section(entropy.encode(steps.reshape(as_planes(steps.shape))))]
+            parts += [double(step), section(whole_numbers(steps, self.differenced))]
         if self.negative is not None:
             parts.append(mask_bytes(self.negative))
         parts.append(number(len(self.kept)))
@@ -117,7 +134,7 @@ class Model:
         return b"".join(parts)
 
     @classmethod
-    def read(cls, cursor: Cursor, shape: Shape, dtype: np.dtype[Any]) -> Model:
+    def read(cls, cursor: Cursor, kind: int, shape: Shape, dtype: np.dtype[Any]) -> LossyBlock:
         def count(most: int) -> range:
             if (found := cursor.number()) > most:
                 raise ValueError(
@@ -125,16 +142,19 @@ class Model:
                 )
             return range(found)
 
-        flags, offset, scale = (
-            cursor.number(),
-            cursor.double(),
-            math.ldexp(0.5, cursor.number() - 1100),
-        )
+        axis_bits = cursor.number() if kind == DIFFERENCED else 0
+        flags = cursor.number()
+        offset = cursor.double()
+        scale = math.ldexp(0.5, cursor.number() - 1100)
         model = cls(offset, scale, cursor.cells(2, dtype), logarithmic=bool(flags & 2))
         model.layers = [Layer.read(cursor, shape) for _ in count(MAX_LAYERS)]
         if flags & 1:
             step = cursor.double()
-            model.leftover = step, entropy.decode(cursor.section(), as_planes(shape)).reshape(shape)
+            steps = entropy.decode(cursor.section(), as_planes(shape)).reshape(shape)
+            for axis in range(len(shape)):
+                if axis_bits >> axis & 1:
+                    np.cumsum(steps, axis, out=steps)
+            model.leftover = step, steps
         if flags & 4:
             model.negative = read_mask(cursor, shape)
         model.kept = [(cursor.cells(1, dtype), read_mask(cursor, shape)) for _ in count(MAX_KEPT)]
@@ -142,9 +162,10 @@ class Model:
 
 
 def _decode_model(
-    cursor: Cursor, shape: Shape, dtype: np.dtype[Any], indices: Sequence[Array]
+    cursor: Cursor, kind: int, shape: Shape, dtype: np.dtype[Any], indices: Sequence[Array]
 ) -> Array:
-    model, wanted = Model.read(cursor, shape, dtype), indices
+    model = LossyBlock.read(cursor, kind, shape, dtype)
+    wanted = indices
     if (count := cursor.number()) > math.prod(shape):
         raise ValueError("it replaces more cells than it has")
     if count:
@@ -165,16 +186,14 @@ def _decode(
 ) -> Array:
     kind, size = cursor.number(), math.prod(shape)
     cells: Array
-    if kind == MODEL:
-        return _decode_model(cursor, shape, dtype, indices or list(map(np.arange, shape)))
+    if kind in (MODEL, DIFFERENCED):
+        return _decode_model(cursor, kind, shape, dtype, indices or list(map(np.arange, shape)))
     if kind == FORMAT_1:
         from .format_1 import decode_model
 
         return decode_model(cursor, shape, dtype, fill, indices or list(map(np.arange, shape)))
     if kind == TEXT:
-        cells = np.array(
-            json.loads(zlib.decompressobj().decompress(cursor.section(), MAX_TEXT)), dtype
-        )
+        cells = np.array(json.loads(decompressed(cursor.section(), MAX_TEXT)), dtype)
     elif kind == EXACT:
         planes = inflate(cursor.section(), size * dtype.itemsize).reshape(dtype.itemsize, size)
         cells = planes.T.copy().view(dtype.newbyteorder("<")).astype(dtype, copy=False)
@@ -192,6 +211,7 @@ def decode(
 ) -> Array:
     """A block, or the cells at ``np.ix_(*indices)``. In format 1, missing cells take ``fill``."""
     try:
-        return _decode(Cursor(payload), shape, dtype, fill, indices)
-    except (zlib.error, OverflowError) as error:
-        raise ValueError(str(error)) from None
+        with np.errstate(all="ignore"):  # only damaged bytes overflow
+            return _decode(Cursor(payload), shape, dtype, fill, indices)
+    except (ArithmeticError, LookupError, TypeError, RecursionError) as error:
+        raise ValueError(f"it cannot be decoded: {error}") from None

@@ -43,7 +43,8 @@ def narrow(low: int, size: int, at: int, data: Array, encoding: bool) -> State:
         if encoding:
             data[at], low = low >> 24, (low << 8) & 0xFFFFFFFF
         else:
-            low = low << 8 | data[np.uint64(min(at, len(data) - 1))]
+            # Only damaged bytes need the mask. Without it they could make a digit negative.
+            low = (low << 8 | data[np.uint64(min(at, len(data) - 1))]) & 0xFFFFFFFF
         size, at = size << 8, at + 1
     return low, size, at
 
@@ -73,7 +74,8 @@ def code_plain(
     while count:
         now = min(count, 8)
         count, size = count - now, size >> now
-        digit = bits >> count & (1 << now) - 1 if encoding else min(low // size, 255)
+        largest = (1 << now) - 1
+        digit = bits >> count & largest if encoding else min(low // size, largest)
         low, size, at = narrow(
             low + (digit * size if encoding else -digit * size), size, at, data, encoding
         )

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.arrays.moments import Moments
 from ..._core.fit.options import check_positive
 
-KINDS = ("rel_error", "max_error", "pointwise_error")
+KINDS = ("rel_error", "max_error", "pointwise_error", "rmse")
 MAX_KEEP_VALUES = 64
 
 
@@ -27,11 +27,24 @@ class Target:
     #: How a file packed the values as integers: the scale, the offset, the lowest and highest
     #: integer, and any that mark missing cells. The bound should survive packing them again.
     packing: tuple[float, ...] = ()
+    #: The lowest and the highest valid value, if there is a limit. Other cells are missing.
+    valid: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        check_positive(self.kind, self.value)
+        check_positive(self.kind, self.value, or_zero=self.kind == "max_error")
         if self.kind == "pointwise_error" and self.value >= 1:
             raise ValueError(f"pointwise_error is a share below 1, not {self.value}")
+
+    @property
+    def is_lossless(self) -> bool:
+        return self.kind == "max_error" and self.value == 0
+
+    @property
+    def is_for_each_cell(self) -> bool:
+        return self.kind in ("max_error", "pointwise_error")
+
+    def is_met_by(self, errors: Errors) -> bool:
+        return bool(getattr(errors, self.kind) <= self.value)
 
     def before_packing(self, std: float) -> Target:
         """Tight enough that rounding to the packing's steps does not break this one."""
@@ -41,8 +54,9 @@ class Target:
         if self.kind == "max_error":
             whole = math.floor(value / step - 1e-3 * (step != 1))
             value = min(value, (max(whole, 0) + 0.499) * step)
-        elif self.kind == "rel_error":
-            value = math.sqrt(max(value**2 - 0.11 * (step / std) ** 2, 0.4 * value**2))
+        elif not self.is_for_each_cell:
+            step /= std if self.kind == "rel_error" else 1
+            value = math.sqrt(max(value**2 - 0.11 * step**2, 0.4 * value**2))
         return replace(self, value=value)
 
 
@@ -85,7 +99,11 @@ class Errors:
         )
 
     @property
+    def rmse(self) -> float:
+        return self.norm / math.sqrt(self.data.count) if self.norm else 0.0
+
+    @property
     def rel_error(self) -> float:
         if not self.data.std:
             return math.inf if self.norm else 0.0
-        return self.norm / math.sqrt(self.data.count) / self.data.std
+        return self.rmse / self.data.std

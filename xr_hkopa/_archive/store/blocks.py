@@ -23,11 +23,12 @@ from ..._dask.regrouping import regrouped
 from ..._dask.stacks import task_chunks
 from ..._dask.threads import one_blas_thread
 from ..block.encode import encode, measure
-from ..block.payload import exact_payload
+from ..block.payload import exact_payload, version_of
 from ..block.targets import Errors
 from . import pages
 from .manifest import Entry, Part
 from .stores import Keys
+from .workers import Access
 
 #: Cells of a block by default. Encoding takes about 70 bytes a cell.
 BLOCK_CELLS = 2**21
@@ -49,6 +50,8 @@ class Stored:
     nbytes: int
     errors: Errors
     sample: Array | None
+    #: The oldest format that can hold the block.
+    version: int
 
 
 def default_block(
@@ -80,7 +83,7 @@ def default_block(
 class Job:
     """Writing one variable."""
 
-    keys: Keys
+    access: Access
     entry: Entry
     part: Part
     #: The arrays of earlier attempts at the same write, whose finished blocks may be kept.
@@ -97,37 +100,40 @@ class Job:
         starts = (max(size - SAMPLE_SIDE, 0) // 2 for size in values.shape)
         return values[tuple(slice(at, at + SAMPLE_SIDE) for at in starts)].copy()
 
-    def store(self, values: Array, index: Shape) -> Stored:
+    def store(self, keys: Keys, values: Array, index: Shape) -> Stored:
         target, sample = self.entry.bound, self.sample(values, index)
         exact = b"" if target else exact_payload(values)
         source = exact or np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
         fingerprint = hashlib.sha256(source).digest()[: pages.FINGERPRINT]
         for path in self.earlier:
             with suppress(pages.DamagedArchiveError):  # not yet written, or cut short
-                old, payload, nbytes = pages.read(self.keys, path, index)
+                old, payload, nbytes = pages.read(keys, path, index)
                 if old == fingerprint:
                     errors = measure(values, payload, target) if target else Errors()
-                    return Stored(path, index, nbytes, errors, sample)
+                    return Stored(path, index, nbytes, errors, sample, version_of(payload))
         payload, errors = encode(values, target) if target else (exact, Errors())
         [path] = self.part.paths
-        nbytes = pages.write(self.keys, path, index, fingerprint, payload)
+        nbytes = pages.write(keys, path, index, fingerprint, payload)
         if self.verify:
-            pages.read(self.keys, path, index)
-        return Stored(path, index, nbytes, errors, sample)
+            pages.read(keys, path, index)
+        return Stored(path, index, nbytes, errors, sample, version_of(payload))
 
-    def __call__(self, values: Array, corner: Shape) -> list[Stored]:
-        """Store the blocks of a chunk."""
-        values, block, stored = np.asarray(values, self.entry.dtype), self.part.block, []
+    def __call__(self, values: Array, corner: Shape) -> tuple[list[Stored], Any]:
+        """Store the blocks of a chunk. The second result is for ``Access.collect``."""
+        values = np.asarray(values, self.entry.dtype)
+        block = self.part.block
+        keys = self.access.open()
+        stored = []
         with one_blas_thread():
             for box in boxes(regular_edges(values.shape, block)):
                 sides = zip(corner, box, block, strict=True)
                 index = tuple((at + side.start) // step for at, side, step in sides)
-                stored.append(self.store(values[box] if box else values, index))
-        return stored
+                stored.append(self.store(keys, values[box] if box else values, index))
+        return stored, self.access.receipt(keys)
 
 
 def store_part(data: Any, job: Job) -> Any:
-    """Lazily, a list of ``Stored`` for each chunk. Computing it writes the blocks."""
+    """Lazily, the result of the job for each chunk. Computing it writes the blocks."""
     entry, part = job.entry, job.part
     chunk = list(map(min, part.block, part.shape))
     looped = [

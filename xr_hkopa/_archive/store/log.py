@@ -8,14 +8,15 @@ them all. It may lag, so they look for the record after it.
 from __future__ import annotations
 
 import json
+import time
 import zlib
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from . import manifest
 from .manifest import VERSION, Manifest
 from .pages import damage
-from .stores import NODE, Keys, node
+from .stores import NODE, PAUSES, Keys, is_torn, node
 
 FOLDER = "hkopa_blocks"
 KEY, RECORD_KEY = "hkopa_archive", "hkopa_commit"
@@ -44,6 +45,7 @@ class Commit:
             generation=self.content.generation,
             writer=self.content.writer,
             variables=variables,
+            version=max(base.version, self.content.version),
         )
 
 
@@ -56,7 +58,8 @@ def _checksum(content: dict[str, Any]) -> int:
 
 
 def _sealed(content: dict[str, Any]) -> dict[str, Any]:
-    return {"version": VERSION, "checksum": _checksum(content), **content}
+    version = content.pop("version")
+    return {"version": version, "checksum": _checksum(content), **content}
 
 
 class NewerFormatError(ValueError):
@@ -74,51 +77,80 @@ def _unsealed(keys: Keys, content: dict[str, Any]) -> Manifest:
     return manifest.from_json(content, version)
 
 
-def load(keys: Keys) -> tuple[Manifest | None, dict[str, Any]]:
-    """The last committed state, if the store is an archive, and the root's other attributes."""
-    key, found, others = NODE, None, {}
+def read_record(keys: Keys, generation: int) -> bytes | None:
+    """The record of a commit. A last record that was cut short is no commit, and gives None."""
+    record = keys.get_if_allowed(record_key(generation))
+    if record is None or not is_torn(record):
+        return record
+    is_last = keys.get_if_allowed(record_key(generation + 1)) is None
+    return None if is_last else record
+
+
+class Found(NamedTuple):
+    #: The last committed state, or None if the store is no archive.
+    state: Manifest | None
+    #: The other attributes of the root.
+    attributes: dict[str, Any]
+    #: Whether the root lags behind the log, so that the last write did not finish its tidying.
+    is_lagging: bool
+
+
+def load(keys: Keys) -> Found:
+    key = NODE
+    state = None
+    others: dict[str, Any] = {}
+    is_lagging = False
     try:
-        if (root := keys.get(NODE)) is not None:
+        root = keys.get(NODE)
+        # The log makes up for a root that was cut short.
+        if root is not None and not (is_torn(root) and keys.get(record_key(1))):
             others = dict(json.loads(root).get("attributes") or {})
         if KEY in others:
-            found = _unsealed(keys, others.pop(KEY))
-        while (
-            record := keys.get(key := record_key(found.generation + 1 if found else 1))
-        ) is not None:
-            content, base = json.loads(record)["attributes"][RECORD_KEY], found or Manifest()
-            commit = Commit(_unsealed(keys, content), content["append_dim"], content["parent"])
-            if (found := commit.applied_to(base)).generation != base.generation + 1:
+            state = _unsealed(keys, others.pop(KEY))
+        while True:
+            base = state or Manifest()
+            key = record_key(base.generation + 1)
+            if (record := read_record(keys, base.generation + 1)) is None:
+                break
+            if state is None:  # the root is still that of a store that was replaced
+                others = {}
+            content = json.loads(record)["attributes"][RECORD_KEY]
+            change = Commit(_unsealed(keys, content), content["append_dim"], content["parent"])
+            state = change.applied_to(base)
+            is_lagging = True
+            if state.generation != base.generation + 1:
                 raise ValueError("it is of another generation")
-        if found is not None:
+        if state is not None:
             key = NODE
-            manifest.check(found)
+            manifest.check(state)
     except NewerFormatError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise damage(keys, f"in '{key}', {error}") from None
-    return found, others
+    return Found(state, others, is_lagging)
 
 
 def commit(keys: Keys, change: Commit) -> bool:
     """Whether this writer was the first to claim its generation."""
-    content = manifest.to_json(change.content) | {
-        "append_dim": change.append_dim,
-        "parent": change.parent,
-    }
+    content = manifest.to_json(change.content)
+    content |= {"append_dim": change.append_dim, "parent": change.parent}
+    record = node(attributes={RECORD_KEY: _sealed(content)})
     key = record_key(change.content.generation)
-
-    def is_ours() -> bool:
-        record = keys.get(key)
-        found = record and json.loads(record)["attributes"][RECORD_KEY]["writer"]
-        return bool(found == change.content.writer)
-
     try:
-        keys.create(key, node(attributes={RECORD_KEY: _sealed(content)}))
+        keys.create(key, record)
     except Exception:  # the request may have arrived all the same
-        if not is_ours():
+        found = keys.outcome_of(key)
+        if found is None or is_torn(found):
             raise
-        return True
-    return is_ours()
+    else:
+        found = keys.outcome_of(key)
+    if found is not None and is_torn(found):
+        # An earlier commit was cut short, unless its writer is still writing this record.
+        time.sleep(PAUSES[-1])
+        if keys.outcome_of(key) == found:
+            keys.replace(key, record, None)
+        found = keys.outcome_of(key)
+    return found == record
 
 
 def root(state: Manifest, others: dict[str, Any]) -> bytes:

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays.types import Shape
+from ..block.payload import NEWEST_VERSION
 from ..block.targets import KINDS, Target
 
-VERSION = 2
+#: The newest format. An archive is marked with the oldest one that holds all its contents.
+VERSION = NEWEST_VERSION
 #: Cells of a block. A reader allocates this many before it can check them against a chunk.
 MAX_BLOCK_CELLS = 2**28
 #: Steps of one dimension, and blocks of one variable.
@@ -102,13 +104,15 @@ class Entry:
     #: Attributes and the like, which mean nothing to this layer.
     labels: dict[str, Any] = field(default_factory=dict)
     parts: tuple[Part, ...] = ()
+    #: As for ``Target``. It is not stored, since the attributes hold it.
+    valid: tuple[float, ...] = ()
 
     @property
     def bound(self) -> Target | None:
-        return next(
-            (Target(*pair, self.keep, self.fills, self.packing) for pair in self.target.items()),
-            None,
-        )
+        if not self.target:
+            return None
+        [(kind, value)] = self.target.items()
+        return Target(kind, value, self.keep, self.fills, self.packing, self.valid)
 
     def grown(self, new: Entry, axis: int) -> Entry:
         """With ``new`` laid at its end along an axis."""
@@ -133,6 +137,9 @@ class Manifest:
     origin: str = ""
     variables: dict[str, Entry] = field(default_factory=dict)
     labels: dict[str, Any] = field(default_factory=dict)
+    version: int = 2
+    #: The keys and folders of a replaced store, until they have all been deleted.
+    leftovers: tuple[str, ...] = ()
 
     def paths(self) -> Iterator[str]:
         parts = [part for entry in self.variables.values() for part in entry.parts]
@@ -140,11 +147,15 @@ class Manifest:
 
 
 def to_json(manifest: Manifest) -> dict[str, Any]:
-    variables = [
-        [name, vars(entry) | {"parts": list(map(vars, entry.parts))}]
-        for name, entry in manifest.variables.items()
-    ]
-    return vars(manifest) | {"variables": variables}
+    variables = []
+    for name, entry in manifest.variables.items():
+        fields = vars(entry) | {"parts": list(map(vars, entry.parts))}
+        del fields["valid"]
+        variables.append([name, fields])
+    content = vars(manifest) | {"variables": variables}
+    if not manifest.leftovers:
+        del content["leftovers"]
+    return content
 
 
 def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
@@ -166,7 +177,12 @@ def from_json(content: dict[str, Any], version: int) -> Manifest:
     if not _are_whole([content["generation"]], 0, 2**62):
         raise ValueError("its generation is not a whole number")
     writers = content.get("writer", ""), content.get("origin", "")
-    return Manifest(content["generation"], *writers, variables, dict(content["labels"]))
+    labels = dict(content["labels"])
+    leftovers = tuple(content.get("leftovers", ()))
+    for path in leftovers:
+        if {"", ".", ".."} & set(re.split(r"[/\\]", path)) or path.startswith("hkopa_blocks/"):
+            raise ValueError(f"it names {path!r} for deleting, which is no part of another store")
+    return Manifest(content["generation"], *writers, variables, labels, max(version, 2), leftovers)
 
 
 def _are_whole(numbers: Any, low: int, high: int) -> bool:
@@ -179,6 +195,8 @@ def _are_whole(numbers: Any, low: int, high: int) -> bool:
 
 def check(manifest: Manifest) -> None:
     for name, entry in manifest.variables.items():
+        if not all(isinstance(text, str) for text in (name, *entry.dims, entry.dtype)):
+            raise ValueError(f"{name!r} has a name, a dimension or a type that is no text")
         if problem := _problem(entry):
             raise ValueError(f"{name!r} {problem}")
 
@@ -195,6 +213,8 @@ def _problem(entry: Entry) -> str | None:
         or not set(entry.target) <= set(KINDS)
     ):
         return "has an unknown type or target"
+    if not all(isinstance(value, int | float) for value in (*entry.fills, *entry.keep)):
+        return "has fill values or kept values that are no numbers"
     covered, blocks = None, 0
     for part in entry.parts:
         sizes = part.start, part.shape, part.block
@@ -212,14 +232,16 @@ def _problem(entry: Entry) -> str | None:
             covered = tuple(at + size for at, size in zip(part.start, part.shape, strict=True))
         else:
             return "has parts that overlap or leave a gap"
+        if not (isinstance(part.lengths, tuple) and _are_whole(part.lengths, 1, MAX_LENGTH)):
+            return "has writes that do not make up its parts"
         if part.values is not None:
-            if part.shape != (len(part.values),):
+            if part.lengths or part.shape != np.array(part.values, dtype).shape:
                 return "has other values than its shape calls for"
             continue
+        if not all(_are_whole(ends, 0, MAX_BLOCKS) for ends in part.resumed.values()):
+            return "has runs of blocks that are not whole numbers"
         if ndim and not (
-            _are_whole(part.lengths, 1, MAX_LENGTH)
-            and 0 <= part.axis < ndim
-            and sum(part.lengths) == part.shape[part.axis]
+            _are_whole([part.axis], 0, ndim - 1) and sum(part.lengths) == part.shape[part.axis]
         ):
             return "has writes that do not make up its parts"
         if len(part.paths) != max(len(part.lengths), 1) or not _PATHS.fullmatch(

@@ -50,4 +50,5 @@ def report_of(name: str, job: Job, stored: Sequence[Stored]) -> CompressionRepor
         max(errors.max_error for errors in slices.values()),
         pointwise_error=pointwise if "pointwise_error" in entry.target else None,
         notes=_advice(name, job, stored),
+        rmse=max(errors.rmse for errors in slices.values()),
     )

@@ -7,6 +7,7 @@ array, a missing chunk would read as zeros.
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numcodecs
@@ -56,13 +57,22 @@ def _checksum(path: str, index: Shape, body: bytes) -> bytes:
     return zlib.crc32(key(path, index).encode() + body).to_bytes(4, "little")
 
 
+def _compressed_pages(record: bytes) -> Iterator[bytes]:
+    for start in range(0, len(record), PAGE):
+        yield bytes(_ZSTD.encode(record[start : start + PAGE].ljust(PAGE, b"\0")))
+
+
+def stored_size(payload: bytes) -> int:
+    """About what ``write`` would return."""
+    return sum(map(len, _compressed_pages(section(payload)))) + 4 + FINGERPRINT
+
+
 def write(keys: Keys, path: str, index: Shape, fingerprint: bytes, payload: bytes) -> int:
     """Returns the bytes stored."""
     record = _checksum(path, index, fingerprint + payload) + section(fingerprint + payload)
     stored = 0
-    for page, start in enumerate(range(0, len(record), PAGE)):
-        chunk = _ZSTD.encode(record[start : start + PAGE].ljust(PAGE, b"\0"))
-        keys.put(key(path, index, page), bytes(chunk))
+    for page, chunk in enumerate(_compressed_pages(record)):
+        keys.put(key(path, index, page), chunk)
         stored += len(chunk)
     return stored
 

@@ -16,7 +16,7 @@ from .stores import Keys
 
 
 def open_archive(keys: Keys) -> Manifest:
-    found = log.load(keys)[0]
+    found = log.load(keys).state
     if found is None:
         raise ValueError(f"{keys} is not an hkopa archive; open a stored model with xr.open_zarr")
     if not found.generation:
@@ -76,7 +76,7 @@ def read_cells(keys: Keys, origin: str, entry: Entry, indices: Sequence[Array]) 
             out = np.empty(shape, entry.dtype) if out is None else out
             out[outer(here)] = cells
     except pages.DamagedArchiveError:
-        if (now := log.load(keys)[0]) is None or now.origin != origin:
+        if (now := log.load(keys).state) is None or now.origin != origin:
             raise ValueError(
                 f"the archive {keys} was replaced or removed after it was opened; open it again"
             ) from None

@@ -29,6 +29,8 @@ class CompressionReport:
         The data variables that were kept exactly.
     notes : tuple of str
         Advice, such as that a joint fit would be smaller.
+    rmse : float
+        In the data's units, in the worst slice.
     """
 
     bytes: int
@@ -39,6 +41,7 @@ class CompressionReport:
     pointwise_error: float | None = None
     kept: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    rmse: float = 0.0
 
     @property
     def ratio(self) -> float:
@@ -48,7 +51,7 @@ class CompressionReport:
     def __repr__(self) -> str:
         line = (
             f"{self.bytes:,} bytes, ratio {self.ratio:,.1f}, "
-            f"rel_error {self.rel_error:.4g}, max_error {self.max_error:.4g}"
+            f"rel_error {self.rel_error:.4g}, rmse {self.rmse:.4g}, max_error {self.max_error:.4g}"
         )
         if self.pointwise_error is not None:
             line += f", pointwise_error {self.pointwise_error:.4g}"
@@ -68,4 +71,5 @@ def combine(variables: Mapping[str, CompressionReport]) -> CompressionReport:
         variables,
         max((r.pointwise_error for r in reports if r.pointwise_error is not None), default=None),
         notes=tuple(note for report in reports for note in report.notes),
+        rmse=max((report.rmse for report in reports), default=0.0),
     )

@@ -166,3 +166,22 @@ def by_block(index: Array, side: int) -> list[tuple[int, Array, Array]]:
     order = np.argsort(numbers, kind="stable")
     runs = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
     return [(int(numbers[run[0]]), run, within[run]) for run in runs if len(run)]
+
+
+def spread_over(grid: Shape, count: int) -> Array:
+    """The flat numbers of some places in a grid. Golden-ratio steps fall in with no period."""
+    total = math.prod(grid)
+    step = next(n for n in range(int(0.618 * total), total + 2) if math.gcd(n, total) == 1)
+    return np.sort((total // 2 + step * np.arange(min(count, total))) % total)
+
+
+def sample_boxes(shape: Shape, sides: Shape, cells: int) -> tuple[Array, ...]:
+    """An index that takes boxes from all over an array, with so many cells, as (box, *sides)."""
+    sides = tuple(map(min, sides, shape))
+    grid = tuple(size // side for size, side in zip(shape, sides, strict=True))
+    places = np.unravel_index(spread_over(grid, max(cells // math.prod(sides), 1)), grid)
+    within = np.ix_(*map(np.arange, sides))
+    return tuple(
+        np.add.outer(place * side, steps)
+        for place, side, steps in zip(places, sides, within, strict=True)
+    )

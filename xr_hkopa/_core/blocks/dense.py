@@ -21,9 +21,9 @@ from ..arrays.tiling import cover, extent, grid_of, mirror_to, rearrange, zeros_
 from ..arrays.types import Array, Box, Shape
 from ..fit.fitting import ArraySource, setting_for
 from ..fit.options import Options, Plan
-from ..model.base import Fitted, Observed
+from ..model.base import Fitted, Observed, shares_of
 from ..model.history import StopReason
-from ..model.kronecker_sum import KroneckerSum, shares_of
+from ..model.kronecker_sum import KroneckerSum
 from ..residual.svd import eigenvalues, leading_eigenvectors
 from .allocation import POINT, POINTS, thin
 from .blocking import Blocking, term_params, windows

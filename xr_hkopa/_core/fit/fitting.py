@@ -18,7 +18,8 @@ from ..arrays.configs import ConfigSet, all_configs
 from ..arrays.gil import concurrently
 from ..arrays.inputs import as_float, as_weights, survey
 from ..arrays.moments import Moments, rms_difference, rounding_error
-from ..model.kronecker_sum import KroneckerSum, shares_of
+from ..model.base import shares_of
+from ..model.kronecker_sum import KroneckerSum
 from ..residual.base import LARGE_ARRAY, SMALL_ARRAY, Report, Residual, Setting
 from ..residual.checkpoint import FileJournal, Journal, digest
 from ..residual.dense import DenseResidual

@@ -71,7 +71,8 @@ class KernelCache:
 
     def _file(self, signature: Any, codegen: Any) -> str:
         versions = sys.implementation.cache_tag, numba.__version__, codegen.magic_tuple()
-        key = repr((self._module, signature, versions, _stamp(self._folder)))
+        options = numba.config.BOUNDSCHECK
+        key = repr((self._module, signature, versions, options, _stamp(self._folder)))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -194,3 +194,29 @@ class TermSum(Model):
     def _write(self, out: Array) -> None:
         """Form the approximation in ``out``, which may be a window of a larger array."""
         out[...] = self._cells([np.arange(size) for size in self.shape])
+
+
+class DenseTerms(TermSum):
+    """What the projection of new data needs of a ``KroneckerSum``, which calls that projection."""
+
+    center: Array | None
+
+    @classmethod
+    @abstractmethod
+    def _empty(cls, shape: Shape, dtype: DTypeLike) -> DenseTerms:
+        """The model of an array in which no cell counts."""
+
+    @abstractmethod
+    def _with_terms(
+        self, terms: Sequence[Term], shape: Shape, dtype: DTypeLike, explained: Sequence[float]
+    ) -> DenseTerms:
+        """A model of other terms, with the same offset and center."""
+
+    @abstractmethod
+    def _with_error(self, rel_error: float) -> DenseTerms:
+        """The same model, with its error as measured."""
+
+
+def shares_of(total: float, energies: Sequence[float]) -> list[float]:
+    """Divide the share that some terms explain together, by their sums of squares."""
+    return [total * energy / (sum(energies) or 1.0) for energy in energies]

@@ -13,7 +13,8 @@ from numpy.typing import DTypeLike
 
 from ..arrays.configs import is_nested
 from ..arrays.terms import Group, Term, group_terms
-from .kronecker_sum import KroneckerSum, shares_of
+from .base import shares_of
+from .kronecker_sum import KroneckerSum
 
 #: What is left of a factor after projection, below which it lay wholly in the others' span.
 ABSORBED = 1e-11

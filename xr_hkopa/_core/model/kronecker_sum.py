@@ -16,7 +16,7 @@ from ..arrays.terms import Group, Term, group_terms
 from ..arrays.tiling import outer, whole
 from ..arrays.types import Array, Box, Shape
 from . import display
-from .base import Fitted, Observed, TermFacts, TermSum
+from .base import DenseTerms, Fitted, Observed, TermFacts
 from .contraction import contract_constant, contract_groups
 from .expand import expand_box, expand_grid, expand_rows
 from .history import Step, StopReason
@@ -34,7 +34,7 @@ ROWS_PER_TERM = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KroneckerSum(TermSum):
+class KroneckerSum(DenseTerms):
     """An array written as ``offset`` plus a sum of Kronecker products.
 
     ``model[100:200, ::2]`` gives a window at the cost of the window. For a matrix, ``model @ x``
@@ -104,6 +104,22 @@ class KroneckerSum(TermSum):
     def _empty(cls, shape: Shape, dtype: DTypeLike) -> KroneckerSum:
         """The model of an array in which no cell counts."""
         return cls((), shape, dtype=dtype, stop_reason="empty")
+
+    def _with_terms(
+        self, terms: Sequence[Term], shape: Shape, dtype: DTypeLike, explained: Sequence[float]
+    ) -> KroneckerSum:
+        return KroneckerSum(
+            terms,
+            shape,
+            self.offset,
+            dtype=dtype,
+            stop_reason="converged",
+            explained=explained,
+            center=self.center,
+        )
+
+    def _with_error(self, rel_error: float) -> KroneckerSum:
+        return replace(self, rel_error=rel_error)
 
     @property
     def n_params(self) -> int:
@@ -199,8 +215,3 @@ class KroneckerSum(TermSum):
 
     def _repr_html_(self) -> str:
         return display.as_html(self._title(), self.terms)
-
-
-def shares_of(total: float, energies: Sequence[float]) -> list[float]:
-    """Divide the share that some terms explain together, by their sums of squares."""
-    return [total * energy / (sum(energies) or 1.0) for energy in energies]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -23,9 +23,8 @@ from ..arrays.moments import Moments, rounding_error
 from ..arrays.terms import Term, group_terms
 from ..arrays.tiling import Piece, bands, cover, extent, pieces, rearrange, relative
 from ..arrays.types import Array, Box, Shape
-from .base import Fitted, TermSum
+from .base import DenseTerms, Fitted, TermSum, shares_of
 from .expand import expand_box
-from .kronecker_sum import KroneckerSum, shares_of
 
 #: An error below this share of the sum of squares is lost in the sums, so it needs a second solve.
 RESOLUTION = 1e-5
@@ -49,7 +48,7 @@ class SliceSums(NamedTuple):
 
     data: Moments
     remainder: Moments
-    start: KroneckerSum | None = None
+    start: DenseTerms | None = None
 
     def plus(self, other: SliceSums) -> SliceSums:
         return SliceSums(self.data + other.data, self.remainder + other.remainder, self.start)
@@ -89,7 +88,7 @@ def is_unresolved(model: TermSum) -> bool:
     return sum(model.explained) > 1 - RESOLUTION
 
 
-def _scaled_a(model: KroneckerSum, number: int, config: Shape) -> Array:
+def _scaled_a(model: DenseTerms, number: int, config: Shape) -> Array:
     """``scale * a`` of a term, without the tiles that only its own padding needs."""
     term = model.terms[number]
     return np.asarray(term.a[tuple(map(slice, config))].ravel() * np.float64(term.scale))
@@ -98,7 +97,7 @@ def _scaled_a(model: KroneckerSum, number: int, config: Shape) -> Array:
 class Projection:
     """Onto the ``b``s of a model, for an array of ``shape``. The offset and any center stay."""
 
-    def __init__(self, model: KroneckerSum, shape: Shape, tile: Shape | None = None) -> None:
+    def __init__(self, model: DenseTerms, shape: Shape, tile: Shape | None = None) -> None:
         """With a ``tile``, each ``b`` is a 1 that stands for a ``b`` of that shape.
 
         ``basis`` must then be replaced, and the models are reduced ones, of a single cell.
@@ -122,7 +121,7 @@ class Projection:
             -1, self._ranks[group]
         )
 
-    def remainder(self, values: Array, box: Box, start: KroneckerSum | None = None) -> Array:
+    def remainder(self, values: Array, box: Box, start: DenseTerms | None = None) -> Array:
         """The cells in a box, less the offset, the center and any terms of ``start``."""
         rest = np.subtract(values, self._fitted.offset, dtype=float)
         if self._fitted.center is not None:
@@ -266,7 +265,7 @@ class Projection:
         """``gain`` is the fall in the sum of squares, in squares of the remainder's unit."""
         data, rest, _ = sums
         if not data.count:
-            return Fitted(KroneckerSum._empty(self._model_shape, dtype), data, 0.0)
+            return Fitted(self._fitted._empty(self._model_shape, dtype), data, 0.0)
         if self._fitted.stop_reason == "empty":
             raise ValueError("a slice of the model is empty, but the data has values there")
         before = (rest.rms / rest.unit) ** 2
@@ -274,23 +273,16 @@ class Projection:
         about = data.shifted(-self._fitted.offset).rms if sums.start else rest.rms
         if terms:  # The sums resolve nothing below their own rounding, nor below the model's.
             rmse = math.hypot(rmse, 1e-8 * rest.rms, float(np.finfo(dtype).eps) / 4 * about)
-        model = KroneckerSum(
-            terms,
-            self._model_shape,
-            self._fitted.offset,
-            dtype=dtype,
-            stop_reason="converged",
-            explained=shares_of(1 - (rmse / (about or 1)) ** 2, energies),
-            center=self._fitted.center,
-        )
+        shares = shares_of(1 - (rmse / (about or 1)) ** 2, energies)
+        model = self._fitted._with_terms(terms, self._model_shape, dtype, shares)
         return self.measured(model, data, rmse)
 
     @staticmethod
-    def measured(model: KroneckerSum, data: Moments, rmse: float) -> Fitted:
+    def measured(model: DenseTerms, data: Moments, rmse: float) -> Fitted:
         """A model with its error. For a constant slice, an error of rounding counts as none."""
         is_rounding = not data.std and rmse <= 10 * rounding_error(np.dtype(model.dtype)) * data.rms
         rel_error = 0.0 if is_rounding else data.relative(rmse)
-        return Fitted(replace(model, rel_error=rel_error), data, rmse)
+        return Fitted(model._with_error(rel_error), data, rmse)
 
     def _joint_solver(
         self, blocks: list[Array], cross: dict[tuple[int, int], Any]

@@ -10,8 +10,7 @@ import numpy as np
 from ..arrays.moments import Moments, rms_difference
 from ..arrays.tiling import whole
 from ..arrays.types import Array
-from .base import Fitted, Observed
-from .kronecker_sum import KroneckerSum
+from .base import DenseTerms, Fitted, Observed
 from .projection import Projection, SliceSums, Solver, cell_weights, is_unresolved
 
 #: Cells of the slices that are solved together, which then stay in the processor's cache.
@@ -38,7 +37,7 @@ def _refined(
     best = None
     for _ in range(REFINEMENTS):
         start = fitted.model
-        assert isinstance(start, KroneckerSum)
+        assert isinstance(start, DenseTerms)
         rest = projection.remainder(values, box, start)
         sums = SliceSums(fitted.data, Moments.of(rest, weights), start)
         rmse = rms_difference(start.to_array(), values, weights)
@@ -51,7 +50,7 @@ def _refined(
     return best
 
 
-def project(model: KroneckerSum, data: Sequence[Observed]) -> Iterator[Fitted]:
+def project(model: DenseTerms, data: Sequence[Observed]) -> Iterator[Fitted]:
     """``TermSum._project`` for dense terms. The slices are all of one shape and type."""
     shape = data[0].values.shape
     box = whole(shape)

@@ -82,7 +82,7 @@ def error_in_gaps(
     real = _depths(missing)[gaps]
     timed = values.ndim > 2
     with warnings.catch_warnings(action="ignore"):  # land has no mean
-        anomalies = np.float32(values - np.nanmean(values, axis=0) if timed else values)
+        anomalies = np.asarray(values - np.nanmean(values, axis=0) if timed else values, np.float32)
 
     def plain_error(trial: Array) -> float:
         misses = smooth_fill(np.where(trial, np.nan, anomalies))[trial] - anomalies[trial]

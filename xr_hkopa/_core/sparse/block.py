@@ -115,4 +115,4 @@ def evenly_spread(size: int, count: int) -> Array:
     if count >= size:
         return np.arange(size)
     golden = (np.arange(count) * 0.6180339887498949 + 0.5) % 1
-    return ((np.arange(count) + golden) * (size / count)).astype(np.int64)
+    return np.asarray((np.arange(count) + golden) * (size / count), np.int64)

@@ -17,10 +17,9 @@ from ..arrays.terms import Term
 from ..arrays.tiling import grid_of, outer
 from ..arrays.types import Array, Box, Shape
 from ..model import display
-from ..model.base import Fitted, Observed, TermFacts, TermSum
+from ..model.base import Fitted, Observed, TermFacts, TermSum, shares_of
 from ..model.contraction import contract_constant
 from ..model.history import StopReason
-from ..model.kronecker_sum import shares_of
 from . import golomb, transform
 from .basis import Basis
 from .block import WorkingBlock

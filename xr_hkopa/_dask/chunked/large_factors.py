@@ -21,7 +21,8 @@ from ..._core.arrays.moments import Moments, rounding_error
 from ..._core.arrays.terms import NEGLIGIBLE, Group
 from ..._core.arrays.types import Array, Box, Config, Shape
 from ..._core.fit.options import Plan
-from ..._core.model.kronecker_sum import KroneckerSum, shares_of
+from ..._core.model.base import shares_of
+from ..._core.model.kronecker_sum import KroneckerSum
 from ..._core.residual.checkpoint import Journal
 from .chunk import LEFT, RIGHT, Chunk, View
 from .compressed import Rearrangement, svd, width_for, work_dtype

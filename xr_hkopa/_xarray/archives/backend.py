@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Iterable
 from contextlib import suppress
@@ -16,7 +17,7 @@ from xarray.core import indexing  # xarray's guide to backends prescribes this m
 
 from ..._core.arrays.types import Array
 from ..attributes import from_json
-from ..encodings import OMITTED, PACKING, dtype_text, unpacked
+from ..encodings import LOSSY, OMITTED, PACKING, dtype_text, unpacked
 from ..fields import qualified
 from .cells import from_cells
 from .decoding import DECODING, decoded
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 #: The root's metadata names the archive within this many bytes, if this package wrote it.
 HEAD = 2**16
+#: In a variable's encoding: the commit and the group that it was read from.
+COMMIT = "hkopa_commit"
 
 
 @cache
@@ -49,7 +52,9 @@ class _ArchivedArray(BackendArray):
     def __init__(self, keys: Keys, origin: str, entry: Entry) -> None:
         self._keys, self._origin, self._entry = keys, origin, entry
         self._calendar, self.shape = entry.labels["calendar"], entry.shape
-        self.dtype = np.dtype(object if self._calendar else entry.labels.get("signed", entry.dtype))
+        self.dtype = np.dtype(entry.labels.get("signed", entry.dtype))
+        if self._calendar is not None:
+            self.dtype = from_cells(np.zeros(1, np.int64), self._calendar).dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         for each, size in zip(key.tuple, self.shape, strict=True):
@@ -76,17 +81,59 @@ def _variable(keys: Keys, origin: str, entry: Entry) -> xr.Variable:
         or np.dtype(encoding.get("dtype", data.dtype)) != data.dtype
     )
     if entry.target and is_changed and not entry.packing:
-        attrs, encoding = unpacked(attrs, encoding)
+        attrs, encoding = unpacked(attrs, encoding, data.dtype)
     if encoding.get("dtype") == "|S1":  # as some stored archives spell it
         encoding["dtype"] = dtype_text(encoding["dtype"])
+    elif "dtype" in encoding and np.dtype(encoding["dtype"]).kind in "iuf":
+        encoding["dtype"] = np.dtype(encoding["dtype"]).name  # rasterio takes no other spelling
+    if entry.target:
+        encoding[LOSSY] = dict(entry.target)
     if "chunksizes" in encoding:  # xarray drops them from a selection only if it knows this
         encoding["original_shape"] = entry.shape
     encoding["preferred_chunks"] = dict(zip(entry.dims, entry.block, strict=True))
     return xr.Variable(entry.dims, indexing.LazilyIndexedArray(data), attrs, encoding)
 
 
+class _ArchivedVariable(xr.Variable):
+    """A variable whose Dask keys name the commit and the group that it was read from.
+
+    xarray names them by the path and its time of change alone, and gives a backend no say. At a
+    URL, an archive that was replaced would get the keys of the old one.
+    """
+
+    __slots__ = ()
+
+    def chunk(self, *args: Any, **options: Any) -> Any:
+        settings = dict(options.get("from_array_kwargs") or {})
+        if settings.get("name") and COMMIT in self.encoding:
+            settings["name"] += f"-{self.encoding[COMMIT]}"
+            options["from_array_kwargs"] = settings
+        return super().chunk(*args, **options).to_base_variable()
+
+
+def _of_commit(dataset: xr.Dataset, commit: str) -> xr.Dataset:
+    data_vars: dict[Any, xr.Variable] = {}
+    coords: dict[Any, xr.Variable] = {}
+    for name, variable in dataset.variables.items():
+        encoding = variable.encoding | {COMMIT: commit}
+        named = _ArchivedVariable(variable.dims, variable._data, variable.attrs, encoding)
+        (coords if name in dataset.coords else data_vars)[name] = named
+    result = xr.Dataset(data_vars, xr.Coordinates(coords, indexes={}), dataset.attrs)
+    result.encoding = dataset.encoding
+    return result
+
+
 def as_groups(keys: Keys, manifest: Manifest, dropped: Iterable[str] = ()) -> dict[str, xr.Dataset]:
     """The Datasets as they were given, lazily."""
+    from ..._archive.store.pages import damage
+
+    try:
+        return _groups(keys, manifest, dropped)
+    except (LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        raise damage(keys, f"its names and attributes cannot be read: {error!r}") from None
+
+
+def _groups(keys: Keys, manifest: Manifest, dropped: Iterable[str]) -> dict[str, xr.Dataset]:
     groups = {}
     for group, labels in {"/": manifest.labels, **manifest.labels.get("groups", {})}.items():
         data_vars, coords = dict[str, xr.Variable](), dict[str, xr.Variable]()
@@ -113,16 +160,19 @@ class ArchiveBackend(BackendEntrypoint):
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         """For folders and Zarr stores. A URL may need options that are not given here."""
-        root: bytes | None = None
         with suppress(Exception):
+            root = b""
             if isinstance(filename_or_obj, str | os.PathLike):
                 with Path(filename_or_obj, "zarr.json").expanduser().open("rb") as file:
                     root = file.read(HEAD)
+                    root += file.read() if b'"hkopa_archive"' in root else b""
             elif hasattr(filename_or_obj, "read_only"):
                 from ..._archive.store.stores import NODE, open_store
 
-                root = open_store(filename_or_obj, read_only=True).get(NODE)
-        return b'"hkopa_archive"' in (root or b"")
+                root = open_store(filename_or_obj, read_only=True).get(NODE) or b""
+            # The name alone may be in a text, or in the consolidated metadata of a parent group.
+            return bool(json.loads(root)["attributes"]["hkopa_archive"]["version"])
+        return False
 
     def open_groups_as_dict(
         self,
@@ -154,9 +204,9 @@ class ArchiveBackend(BackendEntrypoint):
                     for n in dataset.variables
                     if manifest.variables[qualified(path, n)].target
                 }
-                found["/" + path.removeprefix(top).lstrip("/")] = decoded(
-                    dataset, lossy, dict.fromkeys(DECODING) | decoding
-                )
+                dataset = decoded(dataset, lossy, dict.fromkeys(DECODING) | decoding)
+                commit = f"{manifest.generation}-{manifest.writer}{path}"
+                found["/" + path.removeprefix(top).lstrip("/")] = _of_commit(dataset, commit)
         return found
 
     def open_datatree(self, filename_or_obj: Any, **options: Any) -> xr.DataTree:

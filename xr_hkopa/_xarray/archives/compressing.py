@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import Any, Literal
@@ -11,7 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._archive.store import log, stores
+from ..._archive.codec import Codec
+from ..._archive.store import estimating, log, stores
 from ..._archive.store.blocks import BLOCK_CELLS, default_block
 from ..._archive.store.guard import reads_from
 from ..._archive.store.manifest import MAX_BLOCK_CELLS, Entry
@@ -22,13 +24,23 @@ from ..._core.arrays.inputs import check_shape, float_dtype
 from ..._core.arrays.tiling import shrink_to
 from ..._core.fit.options import check_choice
 from ..attributes import from_json, to_json
-from ..encodings import OMITTED, declared_fills, faithful, file_encoding, is_unsigned, packing_of
+from ..encodings import (
+    LOSSY,
+    OMITTED,
+    check_packing,
+    declared_fills,
+    declared_range,
+    faithful,
+    file_encoding,
+    is_unsigned,
+    packing_of,
+)
 from ..fields import fields_by_group, fields_of, qualified
 from ..variables import is_time
 from .appending import conform
 from .backend import as_groups
 from .cells import to_cells
-from .recipes import Recipe, Request
+from .recipes import Recipe, Settings
 
 #: What ``xr.open_dataarray`` takes for a DataArray without a name.
 UNNAMED = "__xarray_dataarray_variable__"
@@ -38,12 +50,13 @@ Data = xr.DataArray | xr.Dataset | xr.DataTree
 def compress(
     data: Data,
     location: Any,
-    request: Request,
+    settings: Settings,
     mode: Literal["w", "w-", "a"] | None,
     append_dim: str | None,
     storage_options: dict[str, Any] | None,
     progress: Literal["auto"] | bool,
     named: Collection[Hashable] = (),
+    dry_run: bool = False,
 ) -> CompressionReport:
     """Variables that are ``named`` count as fields, whatever their attributes."""
     if mode is not None:
@@ -51,41 +64,73 @@ def compress(
     if mode is not None and (mode == "a") != (append_dim is not None):
         raise ValueError(f"mode={mode!r} and append_dim={append_dim!r} contradict each other")
     check_choice("progress", progress, "auto", True, False)
-    groups, keys = _groups(data), stores.open_store(location, False, storage_options)
+    check_choice("dry_run", dry_run, True, False)
+    if isinstance(data, xr.DataArray) and not settings.is_lossless:
+        float_dtype(data.dtype)
+    groups = _groups(data)
     variables = _variables(groups)
-    if reads_from(
-        [data.encoding, *(v.encoding for v in variables.values()), *variables.values()], keys
-    ):
-        raise ValueError(
-            f"{keys} is, holds or lies within the source of this data; write somewhere else"
-        )
+
+    if append_dim is not None or not dry_run:
+        keys = stores.open_store(location, dry_run, storage_options)
+        encodings = [data.encoding, *(variable.encoding for variable in variables.values())]
+        if reads_from([*encodings, *variables.values()], keys):
+            raise ValueError(
+                f"{keys} is, holds or lies within the source of this data; write somewhere else"
+            )
     if append_dim is None:
-        recipes, old = request.recipes(_fields(data, groups, request, named), variables), {}
+        old = {}
+        recipes = settings.recipes(_fields(data, groups, settings, named), variables)
     else:
-        state, attributes = log.load(keys)
+        state, attributes, is_lagging = log.load(keys)
         if state is None:
             raise FileNotFoundError(f"there is no archive at {keys} to append to")
-        base = Base(state if state.generation else open_archive(keys), attributes)
-        recipes, old = request.appending(state.variables, variables), state.variables
+        base = Base(state if state.generation else open_archive(keys), attributes, is_lagging)
+        old = state.variables
+        recipes = settings.appending(old, variables)
         groups = conform(groups, as_groups(keys, state), append_dim)
-    entries = {
-        key: _entry(key, variable, group, name in dataset.coords, recipes.get(key), old.get(key))
-        for group, dataset in groups.items()
-        for name, variable in dataset.variables.items()
-        for key in [qualified(group, name)]
-    }
-    labels = {group: _labels(dataset) for group, dataset in groups.items()}
-    root = {} if append_dim else labels.pop("/") | {"groups": labels}
-    sampled = _joinable(groups, recipes) if request.dims is None and not append_dim else {}
-    base = base if append_dim else find_base(keys, mode == "w")
+    _warn_of_lossy_sources(variables, recipes)
+
+    entries = {}
+    for group, dataset in groups.items():
+        for name, variable in dataset.variables.items():
+            key = qualified(group, name)
+            is_coordinate = name in dataset.coords
+            entries[key] = _entry(
+                key, variable, group, is_coordinate, recipes.get(key), old.get(key)
+            )
+    kept = tuple(key for key, (e, _) in entries.items() if not (e.target or e.labels["coordinate"]))
+    if dry_run:
+        note = "This was a dry run. The figures are estimated from a sample of blocks."
+        return replace(estimating.dry_run(entries, progress), kept=kept, notes=(note,))
+
+    root: dict[str, Any] = {}
+    sampled = {}
+    if append_dim is None:
+        labels = {group: _labels(dataset) for group, dataset in groups.items()}
+        root = labels.pop("/") | {"groups": labels}
+        base = find_base(keys, mode == "w")
+        if settings.dims is None:
+            sampled = _joinable(groups, recipes)
     report = Transaction(keys, base, entries, append_dim).run(root, mode == "w", progress, sampled)
-    kept = [key for key, (e, _) in entries.items() if not (e.target or e.labels["coordinate"])]
-    return replace(report, kept=tuple(kept))
+    return replace(report, kept=kept)
+
+
+def _warn_of_lossy_sources(variables: dict[str, xr.Variable], recipes: dict[str, Recipe]) -> None:
+    for name, recipe in recipes.items():
+        encoding = variables[name].encoding
+        earlier = encoding.get(LOSSY)
+        if isinstance(encoding.get("serializer"), Codec):
+            earlier = encoding["serializer"].to_dict()["configuration"]
+        if earlier and earlier.get("max_error") != 0 and recipe.target != {"max_error": 0}:
+            warnings.warn(
+                f"{name!r} was already compressed with loss, at {earlier}, and the new error adds "
+                "to that; compress its first source, or call drop_encoding() to accept the sum",
+                stacklevel=4,
+            )
 
 
 def _groups(data: Data) -> dict[str, xr.Dataset]:
     if isinstance(data, xr.DataArray):
-        float_dtype(data.dtype)
         check_shape(data.shape)
         data = data.to_dataset(name=UNNAMED if data.name is None else data.name)
     if isinstance(data, xr.DataTree):
@@ -117,19 +162,24 @@ def _variables(groups: dict[str, xr.Dataset]) -> dict[str, xr.Variable]:
 
 
 def _fields(
-    data: Data, groups: dict[str, xr.Dataset], request: Request, named: Collection[Hashable]
+    data: Data, groups: dict[str, xr.Dataset], settings: Settings, named: Collection[Hashable]
 ) -> dict[str, tuple[Hashable, ...]]:
     named = [
         *named,
-        *request.named,
+        *settings.named,
         *(groups["/"].data_vars if isinstance(data, xr.DataArray) else ()),
     ]
+    has_numbers = any(
+        v.dtype.kind in "biuf" and v.ndim for d in groups.values() for v in d.values()
+    )
+    if settings.is_lossless and not has_numbers:
+        return {}
     if isinstance(data, xr.DataTree):
-        found = fields_by_group(data, request.dims, named)
+        found = fields_by_group(data, settings.dims, named)
     else:
         # Flags and grids alone make an archive too, in which all is exact.
-        everything = fields_of(groups["/"], request.dims, list(groups["/"].data_vars))
-        found = {"/": fields_of(groups["/"], request.dims, named, required=not everything)}
+        everything = fields_of(groups["/"], settings.dims, list(groups["/"].data_vars))
+        found = {"/": fields_of(groups["/"], settings.dims, named, required=not everything)}
     return {
         qualified(group, name): dims for group, own in found.items() for name, dims in own.items()
     }
@@ -178,6 +228,7 @@ def _entry(
     if recipe is None:
         block = shrink_to(tuple(max(size, 1) for size in shape), BLOCK_CELLS)
         return Entry(dims, shape, dtype, block, labels=labels), cells
+    check_packing(name, variable)
     if is_unsigned(variable) and (old is None or "signed" in old.labels):
         labels["signed"], dtype = dtype, dtype.replace("i", "u")
     elif is_unsigned(variable):  # format 1 took them as signed, so only exact values are safe
@@ -199,4 +250,5 @@ def _entry(
     fills = tuple(declared_fills(variable).astype(dtype).tolist())
     packing = packing_of(encoding, np.dtype(dtype)) if old is None else old.packing
     how = recipe.fitted, recipe.target, fills, recipe.keep, packing, recipe.block
-    return Entry(dims, shape, dtype, block, *how, labels), cells
+    valid = declared_range(attrs, encoding, variable.dtype)
+    return Entry(dims, shape, dtype, block, *how, labels, valid=valid), cells

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from ..._core.arrays.conventions import numbers_in
 from ..encodings import FILLS, PACKING
 from ..fields import grid_variables
 
@@ -34,14 +35,14 @@ def _decoded(variable: xr.Variable, is_lossy: bool, options: Mapping[str, Any]) 
         deltas is False and variable.dtype.kind == "m"
     ):
         variable = xr.conventions.encode_cf_variable(variable.to_base_variable())
-    unpack = (
-        is_lossy
-        and options["mask_and_scale"] is not False
-        and variable.attrs.keys() & {*FILLS, *PACKING[1:]}
-    )
+    names = variable.attrs.keys() & {*FILLS, *PACKING[1:]}
+    # Text in place of a number is carried along, and xarray must not apply it.
+    texts = {n: variable.attrs[n] for n in names & {*FILLS} if not numbers_in(variable.attrs[n])}
+    unpack = is_lossy and options["mask_and_scale"] is not False and names - texts.keys()
     if not (unpack or times or deltas):
         return variable
     raw = variable.to_base_variable()
+    raw.attrs = {key: value for key, value in raw.attrs.items() if key not in texts}
     raw.encoding = {k: v for k, v in raw.encoding.items() if k not in raw.attrs}
     steps: dict[str, Any] = {
         "mask_and_scale": bool(unpack),
@@ -51,6 +52,7 @@ def _decoded(variable: xr.Variable, is_lossy: bool, options: Mapping[str, Any]) 
     dataset = xr.decode_cf(
         xr.Dataset({"cells": raw}), decode_coords=False, concat_characters=False, **steps
     )
+    dataset.variables["cells"].attrs |= texts
     return dataset.variables["cells"]
 
 

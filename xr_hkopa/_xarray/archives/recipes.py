@@ -29,7 +29,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Request:
+class Settings:
     """The keywords of ``compress`` that say how."""
 
     dims: Dims
@@ -42,6 +42,12 @@ class Request:
         return [
             name for bound in self.bounds.values() if isinstance(bound, Mapping) for name in bound
         ]
+
+    @property
+    def is_lossless(self) -> bool:
+        """Whether ``max_error=0`` is the only target, for all variables."""
+        given = {kind: bound for kind, bound in self.bounds.items() if bound is not None}
+        return given == {"max_error": 0}
 
     def _each(self, keyword: str, given: Any, fields: Fields) -> dict[str, Any]:
         """A name without its group stands for the variable in any group."""
@@ -99,7 +105,7 @@ class Request:
         )
         if not any(bound is not None and bound != {} for bound in self.bounds.values()):
             raise ValueError(
-                "give the error to allow, as rel_error or max_error, or as pointwise_error"
+                "give the error to allow, as rmse, rel_error or max_error, or as pointwise_error"
             )
         for name in targets:
             check_shape(variables[name].shape)

@@ -12,6 +12,7 @@ import xarray as xr
 from zarr.storage import StorePath
 
 from ...._archive.store.stores import ZARR_ROOTS, Keys, open_store
+from ...._archive.store.workers import cannot_be_sent
 from ...._core.arrays.types import Array
 from .. import schema
 from ..checks import position_marks
@@ -168,7 +169,7 @@ def _needs_packing(old: Layout, new: Layout, dim: Hashable) -> bool:
 def _convert(keys: Keys, paths: list[str], dim: Hashable, progress: Any) -> None:
     """Rewrite dense models in the packed layout. That is a commit of its own."""
     change = Change(keys)
-    nodes = _stored_nodes(keys, chunks={})
+    nodes = _stored_nodes(keys, chunks=None if cannot_be_sent(keys) else {})
     for path in paths:
         group = path.strip("/")
         old = nodes[path]
@@ -213,7 +214,7 @@ def append(
 ) -> None:
     new = nodes_of(model)
     keys = open_store(store, False, storage_options)
-    if not any(keys.get(name) for name in ZARR_ROOTS):
+    if not any(map(keys.get_if_allowed, ZARR_ROOTS)):
         raise FileNotFoundError(f"there is no model at '{keys}'; write the first one with to_zarr")
     change = Change(keys)
     old = _stored_nodes(keys)

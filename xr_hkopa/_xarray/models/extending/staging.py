@@ -135,14 +135,15 @@ class Change:
         return written
 
     def commit(self, progress: Any = False) -> None:
+        if not self._can_consolidate:
+            return self._commit_to_session(progress)
         keys = self._keys
-        if self._can_consolidate and not self._is_consolidated:
+        if not self._is_consolidated:
             _consolidate(self._place)  # so that readers ignore the arrays' own metadata
             self._root = keys.get(self._root_key)
         written = self._write_chunks(progress)
-        if self._can_consolidate:
-            _consolidate(self._copy)
-        changed = {k: v for k, v in self._metadata().items() if v != self._before.get(k)}
+        _consolidate(self._copy)
+        changed = self._changed()
         root = changed.pop(self._root_key, None)
         if keys.get(self._root_key) != self._root:
             raise RuntimeError(
@@ -153,9 +154,28 @@ class Change:
             keys.put(key, data)
         keys.flush([*written, *changed])
         if root is not None:
-            try:
-                keys.put(self._root_key, root)
-            except Exception:
-                if keys.get(self._root_key) != root:  # or else only the reply was lost
-                    raise
+            keys.replace(self._root_key, root, self._root)
             keys.flush([self._root_key])
+
+    def _changed(self) -> dict[str, bytes]:
+        return {k: v for k, v in self._metadata().items() if v != self._before.get(k)}
+
+    def _commit_to_session(self, progress: Any) -> None:
+        """Icechunk takes no chunk beyond an array's shape, so the metadata goes first.
+
+        Readers see nothing until the user commits the session.
+        """
+        keys, changed = self._keys, self._changed()
+        # The workers fit, and this process writes, since a session cannot be sent to them.
+        computed = compute_watched([values for _, _, values in self._writes], progress, "append")
+        self._writes = [(*old[:2], new) for old, new in zip(self._writes, computed, strict=True)]
+        try:
+            for key, data in changed.items():
+                keys.put(key, data)
+            self._write_chunks(progress)
+        except BaseException:
+            keys.delete(changed.keys() - self._before.keys())
+            for key in changed.keys() & self._before.keys():
+                keys.put(key, self._before[key])
+            raise
+        keys.delete(self._before.keys() - self._metadata().keys())

@@ -292,8 +292,11 @@ class PackedLayout(Layout):
                 for w, e in edges
             ]
             regions = self.aligned(self._unpack_lazily(sides, self.loop_chunks()), builder)
-            data = (cut_window(array, window) for array in (builder.values, builder.weights))
-            blocks = project_blocks(*data, regions, segment.region, segment.block, segment.start)
+            values = cut_window(builder.values, window)
+            weights = cut_window(builder.weights, window)
+            blocks = project_blocks(
+                values, weights, regions, segment.region, segment.block, segment.start
+            )
             rows.append(rows_of(blocks, segment))
         raw = max(capacity_of(s, math.prod(s.region) * builder.dtype.itemsize) for s in segments)
         # Dense terms keep their size, and sparse ones never take more than the cells.

@@ -1,0 +1,194 @@
+"""An archive keeps missing cells and totals, and says what it will take."""
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from scipy.ndimage import gaussian_filter
+
+from tests import reader
+from tests.support import rel_error
+from xr_hkopa import Codec
+from xr_hkopa._archive.store import estimating
+from xr_hkopa._cli.main import main
+
+
+def through_archive(array, dims=None, **options):
+    store = {}
+    report = array.hkopa.compress(store, dims or array.dims, **options)
+    return xr.load_dataarray(store, engine="hkopa"), report, store
+
+
+@pytest.fixture
+def ice(rng):
+    """Concentrations in percent, with large regions at 0 and at 100."""
+    field = gaussian_filter(rng.normal(size=(8, 90, 90)), (1, 6, 6))
+    cells = np.clip(150 * field / field.std() + 20, 0, 100).astype("f4")
+    return xr.DataArray(cells, dims=("time", "y", "x"), name="ice")
+
+
+MARKS = {
+    "a far fill": {"_FillValue": -9999.0},
+    "a huge fill": {"_FillValue": 1e20},
+    "missing_value": {"missing_value": -999.0},
+    "packed": {"_FillValue": -32767, "dtype": "i2", "scale_factor": 0.01, "add_offset": 270.0},
+}
+
+
+@pytest.mark.parametrize("shards", [None, (6, 24, 36)])
+@pytest.mark.parametrize("marks", MARKS)
+def test_the_codec_keeps_missing_cells_and_leaves_them_out_of_the_spread(air, marks, shards):
+    sea = air.where(air.lon > 90).drop_attrs()
+    encoding = {"serializer": Codec(rel_error=0.05), "compressors": None, "chunks": (3, 24, 36)}
+    sea.to_zarr(store := {}, encoding={"air": encoding | MARKS[marks] | {"shards": shards}})
+    back = xr.open_zarr(store)["air"]
+    np.testing.assert_array_equal(back.isnull(), sea.isnull())
+    assert 0.03 < rel_error(back, sea) <= 0.0501
+
+
+def test_the_codec_reads_a_fill_value_that_lies_amid_the_data(air):
+    anomaly = np.rint(air - 280).drop_attrs()
+    anomaly = anomaly.where((anomaly != 0) & (air.lon > 90))
+    encoding = {"serializer": Codec(max_error=2), "compressors": None, "dtype": "i2"}
+    anomaly.to_zarr(store := {}, encoding={"air": encoding | {"_FillValue": 0}})
+    np.testing.assert_array_equal(xr.open_zarr(store)["air"].isnull(), anomaly.isnull())
+
+
+def test_the_codec_lets_no_error_wrap_an_unsigned_byte_around(rng):
+    cells = rng.integers(-3, 4, (30, 30)).astype("i1")
+    options = {"serializer": Codec(max_error=2), "attributes": {"_Unsigned": "true"}}
+    array = zarr.create_array({}, data=cells, compressors=None, **options)
+    assert abs(array[:].view("u1").astype(int) - cells.view("u1")).max() <= 2
+
+
+@pytest.mark.parametrize("route", ["archive", "codec"])
+@pytest.mark.parametrize("attrs", [{"valid_range": [0, 100]}, {"valid_min": 0, "valid_max": 100}])
+def test_cells_outside_the_valid_range_stay_exact_and_out_of_the_spread(ice, rng, route, attrs):
+    ice[:, :20, :20] = 100.5
+    ice[:, -9:, -9:] = rng.uniform(-5000, -1, (8, 9, 9))
+    ice.attrs = attrs
+    if route == "archive":
+        back = through_archive(ice, rel_error=0.05)[0]
+    else:
+        encoding = {"serializer": Codec(rel_error=0.05), "compressors": None, "chunks": ice.shape}
+        ice.to_zarr(store := {}, encoding={"ice": encoding})
+        back = xr.open_zarr(store)["ice"].load()
+    valid = (ice >= 0) & (ice <= 100)
+    np.testing.assert_array_equal(back.where(~valid), ice.where(~valid))
+    np.testing.assert_array_equal((back >= 0) & (back <= 100), valid)
+    assert 0.03 < rel_error(back.where(valid), ice.where(valid)) <= 0.05
+
+
+def test_a_valid_range_in_other_units_does_not_make_the_archive_lossless(air):
+    celsius = (air - 273.15).assign_attrs(air.attrs)
+    assert through_archive(celsius, max_error=0.5)[1].ratio > 8
+
+
+@pytest.mark.parametrize("bound", ["1", "0.003"])
+def test_a_valid_range_of_packed_integers_through_the_command_line(ice, tmp_path, bound):
+    packed = np.int16(ice * 100)
+    packed[:, :9] = 10001
+    paths = [str(tmp_path / name) for name in ("in.nc", "a.zarr", "out.nc")]
+    attrs = {"scale_factor": np.float32(0.01), "valid_range": np.int16([0, 10000])}
+    xr.DataArray(packed, name="ice", attrs=attrs).to_netcdf(paths[0])
+    assert not main(["compress", *paths[:2], "--max-error", bound])
+    assert not main(["decompress", *paths[1:]])
+    with netCDF4.Dataset(paths[2]) as file:
+        np.testing.assert_array_equal(file["ice"][:].mask, packed > 10000)
+
+
+@pytest.mark.parametrize("name", ["valid_range", "valid_min", "missing_value", "_FillValue"])
+@pytest.mark.parametrize("value", ["none", "-999", ["a", "b"]])
+def test_text_for_a_number_is_carried_along(air, name, value):
+    back = through_archive(air.assign_attrs({name: value}), max_error=0.5)[0]
+    assert back.attrs[name] == value
+    assert abs(back - air).max() <= 0.5
+
+
+def test_text_for_a_scale_is_refused_by_name(air):
+    with pytest.raises(ValueError, match="scale_factor of 'air' must be one number"):
+        through_archive(air.assign_attrs(scale_factor="0.1"), max_error=0.5)
+
+
+TARGETS = [{"max_error": 9}, {"max_error": 0.5}, {"rel_error": 0.2}, {"rmse": 0.4}]
+
+
+@pytest.mark.parametrize("keep", [None, [0]])
+@pytest.mark.parametrize("target", [*TARGETS, {"pointwise_error": 0.2}], ids=str)
+def test_totals_of_real_rain_and_of_sea_ice_are_kept(real, ice, target, keep):
+    for field in real("pre.8912.mon.nc")["pre"].load(), ice:
+        back = through_archive(field, keep_values=keep, **target)[0]
+        assert back.sum(dtype=float) / field.sum(dtype=float) == pytest.approx(1, abs=1e-3)
+
+
+def test_regions_at_the_limits_cost_next_to_nothing(ice):
+    _, report, store = through_archive(ice, max_error=0.5)
+    assert reader.manifest(store)["version"] == 3
+    assert abs(reader.read_variable(store, "ice") - ice).max() <= 0.5
+    wider = ice.pad(x=(0, 180), constant_values=100).pad(y=(0, 90), constant_values=0)
+    assert through_archive(wider, max_error=0.5)[1].bytes < 1.1 * report.bytes
+
+
+def test_an_archive_keeps_format_2_unless_it_needs_format_3(air):
+    assert reader.manifest(through_archive(air, max_error=0.5)[2])["version"] == 2
+    store = through_archive(air[:3], rmse=0.5)[2]
+    air[3:].hkopa.compress(store, append_dim="time", max_error=0.5)
+    assert reader.manifest(store)["version"] == 3
+
+
+def test_rmse_holds_in_each_slice(air):
+    back, report, _ = through_archive(air.chunk(lat=7), ("lat", "lon"), rmse=0.3)
+    errors = np.sqrt(((back.astype(float) - air) ** 2).mean(["lat", "lon"]))
+    assert 0.29 < errors.min() <= errors.max() <= 0.3
+    assert report.rmse == pytest.approx(float(errors.max()))
+
+
+@pytest.mark.parametrize("dtype", ["i1", "i4", "i8"])
+def test_pointwise_error_at_the_lowest_integer(air, dtype):
+    cells = (air[0] / 300 * min(np.iinfo(dtype).max, 2**40)).astype(dtype).drop_attrs()
+    cells[3, 3] = np.iinfo(dtype).min
+    back = through_archive(cells, pointwise_error=0.01)[0]
+    assert (abs(1.0 * back - cells) <= 0.01 * abs(1.0 * cells)).all()
+
+
+@pytest.mark.parametrize(
+    "dtype",
+    ["?", "u1", "i2", ">i4", "i8", "u8", "f2", "f4", "f8", "c8", "M8[s]", "m8[s]", "S2", "U2"],
+)
+def test_max_error_0_is_lossless_for_every_type(rng, dtype):
+    cells = np.frombuffer(rng.bytes(600 * np.dtype(dtype).itemsize), dtype).reshape(20, 30).copy()
+    if cells.dtype.kind in "bUSmM":
+        cells = rng.integers(0, 9, cells.shape).astype(dtype)
+    if cells.dtype.kind in "fc":
+        cells[0, :4] = np.inf, -np.inf, np.nan, -0.0
+    native = cells.dtype.newbyteorder("=")
+    with np.errstate(invalid="ignore"):
+        back = through_archive(xr.DataArray(cells, name="v"), max_error=0)[0].values
+    assert back.tobytes() == cells.astype(native).tobytes()
+    if cells.dtype.kind not in "SU":
+        array = zarr.create_array({}, data=cells, serializer=Codec(max_error=0), compressors=None)
+        assert array[:].astype(native).tobytes() == back.tobytes()
+
+
+def test_compressing_what_was_compressed_warns(air):
+    archived = through_archive(air, max_error=0.5)[0]
+    encoding = {"serializer": Codec(max_error=0.5), "compressors": None}
+    air.to_zarr(store := {}, encoding={"air": encoding})
+    for source in archived, xr.open_zarr(store)["air"]:
+        with pytest.warns(UserWarning, match="already compressed with loss"):
+            through_archive(source, max_error=0.5)
+        through_archive(source, max_error=0)
+        through_archive(source.drop_encoding(), max_error=0.5)
+
+
+@pytest.mark.parametrize("block", [{"time": 19}, {"time": 114, "lat": 23, "lon": 45}])
+def test_a_dry_run_gives_the_size_and_writes_nothing(real, tmp_path, monkeypatch, block):
+    monkeypatch.setattr(estimating, "LEAST_CELLS", 2**21)
+    sst, path = real("ersst.nc")["sst"][:342].load(), tmp_path / "a.zarr"
+    estimate = sst.hkopa.compress(path, sst.dims, rmse=0.1, block=block, dry_run=True)
+    assert not path.exists()
+    report = sst.hkopa.compress(path, sst.dims, rmse=0.1, block=block)
+    assert estimate.bytes != report.bytes
+    assert estimate.bytes == pytest.approx(report.bytes, rel=0.15)
+    assert estimate.raw_bytes == report.raw_bytes
