@@ -106,6 +106,21 @@ def test_text_for_a_number_is_carried_along(air, name, value):
     assert abs(back - air).max() <= 0.5
 
 
+@pytest.mark.parametrize("name", ["missing_value", "valid_range", "scale_factor"])
+def test_text_for_a_number_in_netcdf_comes_back_or_is_named(air, tmp_path, capsys, name):
+    paths = [str(tmp_path / each) for each in ("in.nc", "a.zarr", "out.nc")]
+    air.to_netcdf(paths[0])
+    with netCDF4.Dataset(paths[0], "a") as file:
+        file["air"].setncattr(name, "none")
+    if main(["compress", *paths[:2], "--max-error", "1"]):
+        assert name == "scale_factor"
+        assert name in capsys.readouterr().err
+        return
+    assert not main(["decompress", *paths[1:]])
+    with netCDF4.Dataset(paths[2]) as file:
+        assert file["air"].getncattr(name) == "none"
+
+
 def test_text_for_a_scale_is_refused_by_name(air):
     with pytest.raises(ValueError, match="scale_factor of 'air' must be one number"):
         through_archive(air.assign_attrs(scale_factor="0.1"), max_error=0.5)

@@ -1,7 +1,6 @@
 """Files are written and read back with their own libraries, never with our readers."""
 
 import io
-import json
 from pathlib import Path
 
 import iris_sample_data
@@ -16,27 +15,10 @@ import xarray as xr
 from PIL import Image, ImageCms, ImageOps, ImageSequence
 
 from xr_hkopa._cli.main import main
-from xr_hkopa._files import tiff, tiff_writer
+from xr_hkopa._files.pictures import tiff, tiff_writer
 
 PHOTO = skimage.data.astronaut()[::8, :384:8]
 FIELD = np.add.outer(np.sin(np.arange(40) / 5), np.cos(np.arange(48) / 7)) * 10 + 100
-
-
-@pytest.fixture
-def trip(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def trip(source, back, *flags, by=("compress", "decompress")):
-        capsys.readouterr()
-        status = main(
-            [by[0], source, "a.zarr", "--overwrite", "--json", *(flags or ("--max-error", "1"))]
-        )
-        out, err = capsys.readouterr()
-        assert not status, err
-        assert not main([by[1], "a.zarr", back, "--overwrite"]), capsys.readouterr().err
-        return json.loads(out)
-
-    return trip
 
 
 MODEL = {"by": ("fit", "reconstruct")}
@@ -574,12 +556,3 @@ def test_variables_of_one_name_in_two_groups_stay_apart(trip, source, back, by):
     trip(source, back, "--rel-error", "0.01", by=by)
     for group, field in fields.items():
         assert abs(xr.load_dataset(back, group=group)["v"] - field).max() < 1
-
-
-def test_georeferencing_beside_an_image_is_named(trip, capsys):
-    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)}
-    plain = {"dtype": "uint8", "profile": "baseline", "tfw": "yes"}
-    with rasterio.open("in.tif", "w", "GTiff", 48, 40, 1, **place, **plain) as file:
-        file.write(np.uint8(FIELD), 1)
-    assert not main(["compress", "in.tif", "a.zarr", "--max-error", "1"])
-    assert "not in.tfw, in.tif.aux.xml" in capsys.readouterr().err

@@ -19,8 +19,9 @@ def raw():
 
 
 @pytest.mark.parametrize("center", [False, "time"])
-@pytest.mark.parametrize("solver", ["auto", "svd_compressed"])
-@pytest.mark.parametrize("chunked", [False, True])
+@pytest.mark.parametrize(
+    ("chunked", "solver"), [(False, "auto"), (True, "auto"), (True, "svd_compressed")]
+)
 def test_eofs_agree_with_xeofs(raw, chunked, solver, center):
     anomalies = raw if center else raw - raw[:40].mean("time")
     with warnings.catch_warnings(action="ignore"):

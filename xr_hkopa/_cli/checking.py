@@ -9,8 +9,8 @@ import xarray as xr
 
 from .._archive.store.manifest import Entry, Manifest
 from .._dask.progress import compute_watched
-from .._files import images
 from .._files.inputs import Groups
+from .._files.pictures import naming
 from .._xarray import assessing
 from .._xarray.assessing import Lazy
 from .._xarray.encodings import FILLS, PACKING, VALID
@@ -100,7 +100,7 @@ def check(source: Groups, archive: Groups, manifest: Manifest) -> Facts:
     for group, dataset in source.items():
         stored = archive.get(group, xr.Dataset())
         problems += [f"group {group}: {text}" for text in _attribute_problems(dataset, stored)]
-        for name in dataset.drop_vars(images.LAYOUT, errors="ignore").variables:
+        for name in dataset.drop_vars(naming.LAYOUT, errors="ignore").variables:
             key = qualified(group, name)
             if key not in manifest.variables:
                 # A tree keeps only the uppermost copy of an index that its groups repeat.

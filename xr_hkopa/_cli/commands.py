@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import shutil
 from argparse import Namespace
+from collections.abc import Collection
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,13 +14,15 @@ import dask
 import xarray as xr
 
 from .._archive.block.targets import KINDS
+from .._archive.store.manifest import Manifest
 from .._archive.store.reading import open_archive
 from .._archive.store.stores import open_store
 from .._core.fit.options import Options
 from .._dask import regrouping
 from .._dask.routes import gather_limit
-from .._files import images, omitted, outputs
+from .._files import omitted, outputs, windows
 from .._files.inputs import Groups, Input, is_url
+from .._files.pictures import naming
 from .._xarray.archives import compressing
 from .._xarray.archives.recipes import Settings
 from .._xarray.encodings import EXTRA_FILLS, OMITTED
@@ -57,7 +60,12 @@ def _select(groups: Groups, names: list[str] | None) -> Groups:
 
     def chosen(group: str, dataset: xr.Dataset) -> xr.Dataset:
         wanted = {name.lstrip("/") for name in names} | grid_variables(dataset)
-        others = [n for n in dataset.data_vars if not {n, qualified(group, n).lstrip("/")} & wanted]
+        others = [
+            name
+            for name, array in dataset.data_vars.items()
+            if not {name, qualified(group, name).lstrip("/"), array.attrs.get(naming.MASK_OF)}
+            & wanted
+        ]
         return dataset.drop_vars(others)
 
     return {group: chosen(group, dataset) for group, dataset in groups.items()}
@@ -82,10 +90,40 @@ def _data(groups: Groups, args: Namespace) -> tuple[xr.Dataset | xr.DataTree, Di
             raise ValueError(
                 f"the groups do not form a DataTree: {str(error).splitlines()[0]}"
             ) from None
-    is_images = images.own_dims(groups["/"], everything=True)
-    return groups["/"], args.dims or (
-        images.own_dims(groups["/"], bool(args.var)) if is_images else None
+    if naming.images_in(groups["/"]) and not args.dims:
+        return groups["/"], naming.own_dims(groups["/"], args.var or ())
+    return groups["/"], args.dims
+
+
+def _accept_page_names(groups: Groups, args: Namespace) -> None:
+    """In the flags, ``page`` and ``page_1`` stand for the named axes of an OME-TIFF."""
+    real = naming.page_names(groups["/"])
+    for flag in "dims", "center_dims":
+        if getattr(args, flag, None):
+            setattr(args, flag, [real.get(dim, dim) for dim in getattr(args, flag)])
+    if isinstance(args.block, dict):
+        args.block = {real.get(dim, dim): size for dim, size in args.block.items()}
+    args.append_dim = real.get(args.append_dim, args.append_dim)
+
+
+def _like_stored(
+    images: xr.Dataset, variables: Collection[str], dims: Collection[Any]
+) -> xr.Dataset:
+    """Images as a store holds them that was written with alpha as a band, or with ``page`` axes."""
+    if "alpha" not in variables:
+        images = naming.with_alpha_joined(images)
+    return images.rename(
+        {new: old for old, new in naming.page_names(images).items() if old in dims}
     )
+
+
+def _like_archive(groups: Groups, args: Namespace, manifest: Manifest) -> Groups:
+    if naming.LAYOUT not in groups["/"].coords:
+        return groups
+    if "mask" in groups["/"] and "mask" not in manifest.variables:  # it holds masks as pages
+        groups = Input(args.input, gdal=False).data()
+    dims = {dim for entry in manifest.variables.values() for dim in entry.dims}
+    return {"/": _like_stored(groups["/"], manifest.variables, dims)}
 
 
 def _written(path: Path | str) -> Facts:
@@ -107,7 +145,8 @@ def _fitted(
             data[name] = data[name].variable.compute()
         elif not data[name].chunks:
             data[name] = data[name].variable.chunk("auto")
-    if len(data.data_vars) > 1 and not (named and len(found) == 1):
+    masks = [name for name, array in data.data_vars.items() if naming.MASK_OF in array.attrs]
+    if len(data.data_vars) - len(masks) > 1 and not (named and len(found) == 1):
         return trees.fit_fields(data, dims, weights, options, named)
     [(name, own)] = found.items()
     renamed = schema.safe_names([*data.dims, *data.coords])
@@ -127,6 +166,10 @@ def fit(args: Namespace) -> Facts:
         may_exist = args.overwrite or bool(args.append_dim)
         output = outputs.check_output(output, args.input, suffixes, may_exist)
     groups, weights = _input(args).data(colours=True), None
+    if args.append_dim and output.exists() and naming.page_names(groups["/"]):
+        with _need_model(Input(str(output))) as stored:
+            groups = {"/": _like_stored(groups["/"], ["alpha"], stored.dims)}
+    _accept_page_names(groups, args)
     if args.weights:
         if args.weights not in groups["/"].variables:
             raise ValueError(f"there is no variable {args.weights!r} to take the weights from")
@@ -160,8 +203,11 @@ def _need_model(source: Input) -> xr.DataTree:
 
 
 def _save(groups: Groups, args: Namespace, output: Path, lossy: dict[str, set[str]]) -> Facts:
+    groups = _select(groups, args.var)
+    if args.isel:
+        groups = windows.select(groups, args.isel)
     with outputs.replacing(output) as path:
-        outputs.write_data(_select(groups, args.var), path, args.command, lossy)
+        outputs.write_data(groups, path, args.command, lossy)
     is_jpeg = output.suffix.lower() in (".jpg", ".jpeg")
     return _written(output) | {"notes": ["JPEG adds an error of its own."] * is_jpeg}
 
@@ -195,15 +241,14 @@ def compress(args: Namespace) -> Facts:
         store = outputs.check_output(store, args.input, (".zarr",), may_exist=True)
         existed, options = store.exists(), None
     groups = _input(args).data()
-    if args.append_dim and existed and images.LAYOUT in (root := groups["/"]).coords:
-        held = open_archive(open_store(store, True, options)).variables
-        groups["/"] = root.drop_vars(
-            [
-                n
-                for n, c in root.coords.items()
-                if n not in held or (n == images.LAYOUT and not c.ndim)
-            ]
-        )
+    if args.append_dim and existed and naming.LAYOUT in groups["/"].coords:
+        held = open_archive(open_store(store, True, options))
+        root = _like_archive(groups, args, held)["/"]
+        unwanted = [name for name in root.coords if name not in held.variables]
+        if not root[naming.LAYOUT].ndim:
+            unwanted.append(naming.LAYOUT)
+        groups = {"/": root.drop_vars(unwanted)}
+    _accept_page_names(groups, args)
     data, dims = _data(groups, args)
     bounds = {kind: getattr(args, kind) for kind in KINDS}
     settings = Settings(dims, bounds, args.block, args.keep_values)
@@ -240,7 +285,8 @@ def check(args: Namespace) -> Facts:
     archive = Input(args.output, args.storage_options)
     if not (manifest := archive.manifest()):
         raise ValueError(f"'{args.output}' is not an archive; give the source first")
-    source = _marked(_select(_input(args).data(), args.var), args.fill_value)
+    source = _like_archive(_input(args).data(), args, manifest)
+    source = _marked(_select(source, args.var), args.fill_value)
     return checking.check(source, _marked(archive.data(unpack=False), args.fill_value), manifest)
 
 
@@ -248,7 +294,7 @@ def decompress(args: Namespace) -> Facts:
     output = outputs.check_output(args.output, args.input, outputs.ANY, args.overwrite)
     if not (manifest := _input(args).manifest()):
         raise ValueError(f"'{args.input}' is not an archive; for a model, use reconstruct")
-    is_images = any(images.DEPTH in str(e.labels["attrs"]) for e in manifest.variables.values())
+    is_images = any(naming.DEPTH in str(e.labels["attrs"]) for e in manifest.variables.values())
     groups = _input(args).data(unpack=not (is_images or output.suffix.lower() in outputs.LABELLED))
     lossy = {
         g: {str(n) for n in d.data_vars if manifest.variables[qualified(g, n)].target}

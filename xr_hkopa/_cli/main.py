@@ -22,6 +22,8 @@ EXTRAS = {
     "distributed": "cluster",
     "netCDF4": "io",
     "cftime": "io",
+    "h5py": "io",
+    "rasterio": "geo",
     "imagecodecs": "io",
     "tifffile": "io",
     "PIL": "io",

@@ -53,6 +53,16 @@ def lengths(text: str) -> dict[str, int]:
     return {dim: int(size) for dim, _, size in (pair.partition("=") for pair in names(text))}
 
 
+def selection(text: str) -> dict[str, slice | int]:
+    found: dict[str, slice | int] = {}
+    for dim, _, key in (pair.partition("=") for pair in names(text)):
+        ends = [int(end) if end.strip() else None for end in key.split(":")]
+        found[dim] = slice(*ends) if ":" in key else int(key)
+        if len(ends) == 3 and ends[2] == 0:
+            raise ValueError("a step of zero")
+    return found
+
+
 def blocks(text: str) -> str | dict[str, int]:
     return text if text == "auto" else lengths(text)
 
@@ -142,7 +152,11 @@ COMPRESS_FLAGS: dict[str, dict[str, Any]] = {
     "--append-dim": {"metavar": "DIM", "help": "add to an existing archive along this dimension"},
     "--dry-run": {"action": "store_true", "help": "estimate the size from a sample; write nothing"},
 }
+WINDOW_FLAGS: dict[str, dict[str, Any]] = {
+    "--isel": {"type": selection, "help": "write only a part, as in time=3,y=0:4096:16"},
+}
 RECONSTRUCT_FLAGS: dict[str, dict[str, Any]] = {
+    **WINDOW_FLAGS,
     "--n-terms": {"type": int, "help": "use only the first terms"},
     "--terms": {"type": numbers, "help": "use only these terms, as in 0,2"},
     "--no-mask": {"dest": "mask", "action": "store_false", "help": "do not put missing cells back"},
@@ -164,7 +178,7 @@ COMMANDS = {
         "a name ending in .zarr, or a URL",
         COMPRESS_FLAGS,
     ),
-    "decompress": ("turn an archive back into data", "an archive", WRITABLE, {}),
+    "decompress": ("turn an archive back into data", "an archive", WRITABLE, WINDOW_FLAGS),
     "check": ("compare an archive with its source", DATA, "the archive", {}),
     "info": ("describe data, a model or an archive", "any of these", None, {}),
 }

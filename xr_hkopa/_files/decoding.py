@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from .._xarray.encodings import FILLS
+from .._xarray.encodings import FILLS, PACKING
 
 Opened = TypeVar("Opened")
 
@@ -38,6 +38,9 @@ def each_group(source: Any, chunks: Any = None, **options: Any) -> dict[str, xr.
 def _is_mangled(variable: xr.Variable) -> bool:
     """Masking turns characters into objects, and 64-bit integers into floats that round them."""
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    declared = [variable.encoding[n] for n in (*FILLS, *PACKING[1:3]) if n in variable.encoding]
+    if stored.kind in "iuf" and any(isinstance(value, str) for value in declared):
+        return True  # text in place of a number
     if not variable.size or variable.encoding.keys() & {"scale_factor", "add_offset"}:
         return False
     if stored.kind in "iu" and stored.itemsize == 8 and variable.dtype.kind == "f":

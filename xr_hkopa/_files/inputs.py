@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import glob
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,9 @@ import xarray as xr
 
 from .._archive.store import log, stores
 from .._xarray.models import schema
-from . import decoding, images, netcdf
+from . import decoding, netcdf, omitted, plain_zarr
+from .pictures import images
+from .pictures.naming import is_image
 
 #: Datasets by the path of their group. Unlike a DataTree's, they need not align.
 Groups = dict[str, xr.Dataset]
@@ -37,18 +38,12 @@ def files_of(name: str) -> list[Path]:
     return [path.absolute() for path in found]
 
 
-def _sidecars(path: Path) -> list[Path]:
-    """The world files, projections, masks and metadata that GDAL would read with an image."""
-    kind = path.suffix
-    replaced = (f"{kind[:2]}{kind[-1]}w", f"{kind}w", ".wld", ".prj")
-    added = (f"{kind}{suffix}" for suffix in (".aux.xml", ".msk"))
-    return [other for other in map(path.with_suffix, (*replaced, *added)) if other.is_file()]
-
-
 @dataclass(frozen=True)
 class Input:
     name: str
     storage_options: dict[str, Any] | None = None
+    #: Whether a GeoTIFF may be read through GDAL.
+    gdal: bool = True
 
     @property
     def _paths(self) -> list[Path]:
@@ -66,7 +61,11 @@ class Input:
 
     def manifest(self) -> Any:
         """None unless it is an archive."""
-        return self._store and log.load(stores.open_store(self._store, True, **self._options))[0]
+        if not self._store:
+            return None
+        keys = stores.open_store(self._store, True, **self._options)
+        is_zarr_2 = not keys.get_if_allowed(stores.NODE) and keys.get_if_allowed(".zattrs")
+        return None if is_zarr_2 and is_url(self._store) else log.load(keys).state
 
     def data(self, colours: bool = False, unpack: bool = True) -> Groups:
         """``colours`` applies a palette. ``unpack`` decodes what an archive holds packed."""
@@ -75,30 +74,17 @@ class Input:
             options = {"mask_and_scale": unpack, **self._options}
             return decoding.each_group(self._store, engine="hkopa", chunks={}, **options)
         if self._store:
-            return decoding.with_any_times(
-                partial(
-                    decoding.open_groups, self._store, engine="zarr", chunks={}, **self._options
-                )
-            )
+            return self._zarr_groups(self._store)
         if paths[0].is_dir() and len(paths) == 1:
             found = [path for path in paths[0].iterdir() if not path.name.startswith(".")]
-            if not (frames := list(filter(images.is_image, found))):
+            if not (frames := list(filter(is_image, found))):
                 raise ValueError(
                     f"the folder '{self.name}' is not a Zarr store, and holds no images"
                 )
-            if others := sorted(path.name for path in found if path not in frames):
-                warnings.warn(
-                    f"only images are read, so not {', '.join(others[:10])}", stacklevel=2
-                )
-            return {"/": images.read(frames, True, colours)}
-        if all(map(images.is_image, paths)):
-            if beside := [other.name for path in paths for other in _sidecars(path)]:
-                warnings.warn(
-                    f"only images are read, so not {', '.join(beside[:10])}; "
-                    "keep those, for they may hold the georeferencing",
-                    stacklevel=2,
-                )
-            return {"/": images.read(paths, len(paths) > 1, colours)}
+            others = [path for path in found if not is_image(path)]
+            return {"/": images.read(frames, True, colours, self.gdal, others)}
+        if all(map(is_image, paths)):
+            return {"/": images.read(paths, len(paths) > 1, colours, self.gdal, [])}
         if len(paths) == 1 and paths[0].suffix.lower() == ".npy":
             try:
                 values = np.load(paths[0], mmap_mode="r", allow_pickle=False)
@@ -107,17 +93,30 @@ class Input:
             return {"/": xr.DataArray(values, name="data").to_dataset()}
         return decoding.with_any_times(partial(netcdf.read, paths))
 
+    def _zarr_groups(self, store: str) -> Groups:
+        tree = plain_zarr.Tree(stores.open_store(store, True, **self._options))
+        if not tree.is_for_xarray():
+            return plain_zarr.read(tree)
+        opener = partial(decoding.open_groups, store, engine="zarr", chunks={}, **self._options)
+        groups = decoding.with_any_times(opener)
+        if tree.version == 2:
+            omitted.note_zarr_2(groups["/"])
+        return groups
+
     def model(self) -> xr.DataTree | None:
         """A stored model or tree of models, or None if it is something else."""
         name, engine = self._store, "zarr"
         if name is None:
             path, *others = self._paths
-            if others or path.is_dir() or images.is_image(path) or path.suffix.lower() == ".npy":
+            if others or path.is_dir() or is_image(path) or path.suffix.lower() == ".npy":
                 return None
             netcdf.check(name := str(path))
             engine = "netcdf4"
-        with xr.open_dataset(name, engine=engine, decode_cf=False, **self._options) as root:
-            if schema.VERSION_KEY not in root.attrs:
-                return None
+            with xr.open_dataset(name, engine=engine, decode_cf=False) as root:
+                attrs = root.attrs
+        else:
+            attrs = plain_zarr.root_attributes(stores.open_store(name, True, **self._options))
+        if schema.VERSION_KEY not in attrs:
+            return None
         opener = partial(decoding.open_groups, name, engine=engine, chunks={}, **self._options)
         return xr.DataTree.from_dict(decoding.with_any_times(opener))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import xarray as xr
 from .._dask.progress import compute_watched
 from .._xarray.encodings import OMITTED
 from . import decoding, omitted
-from .images import in_natural_order
+from .pictures.naming import in_natural_order
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 CHUNK_BYTES = "32 MiB"
@@ -28,9 +29,16 @@ def check(name: str) -> None:
     if not Path(name).is_file():
         raise ValueError(f"'{name}' is not a Zarr store or a netCDF file")
     with Path(name).open("rb") as file:
-        if not file.read(4).startswith((b"CDF", b"\x89HDF")):
-            raise ValueError(f"'{name}' is not Zarr, netCDF, .npy, PNG, JPEG or TIFF")
+        head = file.read(2**16)
+    if not head.startswith((b"CDF", b"\x89HDF")):
+        raise ValueError(f"'{name}' is not Zarr, netCDF, .npy, PNG, JPEG or TIFF")
     import netCDF4  # noqa: F401  (so that its absence is reported as such)
+
+    # Without h5py, the files that netCDF itself wrote are still read.
+    if head.startswith(b"\x89HDF") and (find_spec("h5py") or b"_NCProperties" not in head):
+        from . import hdf5
+
+        hdf5.check(Path(name))
 
 
 def _chunked(dataset: xr.Dataset) -> xr.Dataset:

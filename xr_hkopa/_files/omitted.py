@@ -49,6 +49,15 @@ def with_repeated_coords(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]
     return {group: completed(group, dataset) for group, dataset in groups.items()}
 
 
+def note_zarr_2(root: xr.Dataset) -> None:
+    _note(root, "store", {"zarr_format": 2})
+
+
+def zarr_format(root: xr.Dataset) -> Any:
+    """The version of Zarr that the data came in, or None for the default."""
+    return _noted(root, "store").get("zarr_format")
+
+
 def _attrs(owner: Any, names: list[str]) -> dict[str, Any]:
     return {name: owner.getncattr(name) for name in names if name in owner.ncattrs()}
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -17,12 +19,13 @@ from .._dask.client import active_client
 from .._dask.progress import compute_watched
 from .._xarray.encodings import faithful, with_one_fill
 from .._xarray.fields import fields_of
-from . import images, netcdf, omitted
+from . import netcdf, omitted, plain_zarr
 from .inputs import Groups, files_of, is_url, is_zarr
+from .pictures import naming, writing
 
 LABELLED = (".zarr", *netcdf.SUFFIXES)
 #: The empty suffix is a folder of images.
-ANY = (*LABELLED, ".npy", *images.SUFFIXES, "")
+ANY = (*LABELLED, ".npy", *naming.SUFFIXES, "")
 
 
 def check_output(name: str, source: str, suffixes: tuple[str, ...], may_exist: bool) -> Path:
@@ -43,7 +46,7 @@ def check_output(name: str, source: str, suffixes: tuple[str, ...], may_exist: b
     if path.exists() and not may_exist:
         raise FileExistsError(f"'{name}' exists; pass --overwrite to replace it")
     files = path.iterdir() if path.is_dir() and not is_zarr(str(path)) else ()
-    if any(path.suffix or not images.is_image(file) for file in files):
+    if any(path.suffix or not naming.is_image(file) for file in files):
         raise FileExistsError(f"'{name}' is a folder of other files, so it is never replaced")
     return path
 
@@ -58,6 +61,11 @@ def replacing(path: Path) -> Iterator[Path]:
         if path.is_dir() or (path.exists() and new.is_dir()):
             path.rename(old)
         new.replace(path)
+        # GDAL keeps in sidecars what a TIFF cannot hold. Those of an older file would mislead it.
+        for ending in (".aux.xml", ".msk", ".msk.ovr", ".ovr") if naming.is_tiff(path) else ():
+            path.with_name(path.name + ending).unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                new.with_name(new.name + ending).rename(path.with_name(path.name + ending))
     finally:
         if old.exists() and not path.exists():
             old.rename(path)
@@ -80,10 +88,9 @@ def write_groups(groups: Groups, path: Path, label: str) -> None:
         return netcdf.write(
             computed(groups, label) if label == "fit" and active_client() else groups, path, label
         )
-    pending = [
-        dataset.to_zarr(path, group=group, mode="a", compute=False, consolidated=False)
-        for group, dataset in groups.items()
-    ]
+    options: dict[str, Any] = {"mode": "a", "compute": False, "consolidated": False}
+    options["zarr_format"] = omitted.zarr_format(groups["/"])
+    pending = [dataset.to_zarr(path, group=group, **options) for group, dataset in groups.items()]
     compute_watched(pending, True, label)
     zarr.consolidate_metadata(path)
 
@@ -104,9 +111,22 @@ def _writable(dataset: xr.Dataset, lossy: set[str]) -> xr.Dataset:
     return dataset
 
 
+def _with_flat_attrs(dataset: xr.Dataset) -> xr.Dataset:
+    """netCDF cannot hold Zarr's nested attributes, so those become JSON text."""
+    flat = dataset.copy()
+    for key, value in dataset.attrs.items():
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            flat.attrs[key] = json.dumps(value)
+    return flat
+
+
 def write_data(groups: Groups, path: Path, label: str, lossy: dict[str, set[str]]) -> None:
     """``lossy`` names the variables of each group whose encodings are known to serve."""
+    if path.suffix == ".zarr" and (layout := plain_zarr.layout_of(groups)):
+        return plain_zarr.write(groups, layout, path, label)
     if path.suffix in LABELLED:
+        if plain_zarr.layout_of(groups):
+            groups = {g: _with_flat_attrs(dataset) for g, dataset in groups.items()}
         groups = omitted.with_repeated_coords(groups)
         return write_groups(
             {g: _writable(d, lossy.get(g, set())) for g, d in groups.items()}, path, label
@@ -117,11 +137,12 @@ def write_data(groups: Groups, path: Path, label: str, lossy: dict[str, set[str]
             "this format has no groups; write .nc or .zarr, or choose one variable with --var"
         )
     dataset = (filled or [groups["/"]])[0]
+    dataset = naming.with_alpha_joined(dataset)
     names = list(
-        images.own_dims(dataset, everything=True)
+        naming.images_in(dataset)
         or fields_of(dataset, None, [*dataset.data_vars] if len(dataset.data_vars) == 1 else ())
     )
-    if len(names) > 1 and (path.suffix == ".npy" or images.LAYOUT not in dataset.coords):
+    if len(names) > 1 and (path.suffix == ".npy" or naming.LAYOUT not in dataset.coords):
         raise ValueError(f"this format holds one variable; choose one of {names} with --var")
     dataset, array = dataset[names], dataset[names[0]]
     if path.suffix == ".npy":
@@ -129,12 +150,12 @@ def write_data(groups: Groups, path: Path, label: str, lossy: dict[str, set[str]
         da.store(da.asarray(array.data), target, lock=False, scheduler="threads")
         target.flush()
     elif path.suffix:
-        is_stack = array.ndim > 2 and images.LAYOUT not in dataset.coords
-        images.write(dataset.squeeze() if is_stack else dataset, path)
+        is_stack = array.ndim > 2 and naming.LAYOUT not in dataset.coords
+        writing.write(dataset.squeeze() if is_stack else dataset, path)
     elif array.ndim < 3:
         raise ValueError("a name without a suffix is a folder of images, which needs a stack")
     else:
-        images.write_folder(dataset, path)
+        writing.write_folder(dataset, path)
 
 
 def size_on_disk(name: str | Path) -> int | None:

@@ -165,6 +165,14 @@ def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
     return {name: value for name, value in attrs.items() if name != "_Unsigned"}
 
 
+def result_encoding(array: xr.DataArray) -> dict[str, Any]:
+    """For other values of a field. If it was masked, GIS writers must learn that NaN is nodata."""
+    encoding = lasting_encoding(array.encoding)
+    if array.encoding.get("_FillValue") is not None and not array.attrs.keys() & {*FILLS}:
+        encoding["_FillValue"] = np.nan
+    return encoding
+
+
 def _survives(variable: xr.Variable, encoding: dict[Any, Any]) -> bool:
     def trip(cells: Array) -> Array:
         given = xr.Variable("cell", cells.ravel(), encoding=encoding)
@@ -233,7 +241,8 @@ def declared_fills(variable: xr.DataArray | xr.Variable) -> Array:
     with np.errstate(all="ignore"):
         cast = [np.asarray(value).astype(variable.dtype) for value in values]
     pairs = zip(cast, values, strict=True)
-    kept = [
-        c for c, v in pairs if (np.isfinite(c) if floating else c == v or is_unsigned(variable))
-    ]
+    if floating:
+        kept = [c for c, v in pairs if np.isfinite(c) or np.isinf(v)]
+    else:
+        kept = [c for c, v in pairs if c == v or is_unsigned(variable)]
     return np.array(kept, variable.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .._dask.restoring import Denoiser, Filler, Restorer, restore
-from .encodings import lasting_attrs, lasting_encoding
+from .encodings import lasting_attrs, result_encoding
 from .fields import Dims, fields_of, resolve_dims
 from .variables import is_time, portable, portable_coords, slices_last
 
@@ -36,7 +36,7 @@ def _restore_array(
     values = slices_last(array, dims)
     data, errors = restore(values.data, len(dims), restorer, out_of_core)
     result = array.copy(deep=False, data=xr.Variable(values.dims, data).transpose(*array.dims).data)
-    result.attrs, result.encoding = lasting_attrs(array), lasting_encoding(array.encoding)
+    result.attrs, result.encoding = lasting_attrs(array), result_encoding(array)
     result = result.assign_coords(portable_coords(array).coords)
     loop = values.dims[: -len(dims)]
     coords = {name: c for name, c in result.coords.items() if set(c.dims) <= set(loop)}

@@ -186,6 +186,24 @@ class Keys:
         keys = [key for key in keys if key not in markers and not key.endswith("/")]
         return [key.removeprefix(self._prefix) for key in keys if key.startswith(start)]
 
+    def children(self, folder: str) -> list[str]:
+        """The names directly within a folder. There are none if the store gives no listing."""
+        if self._folder is not None:
+            path = self._folder / folder
+            return [child.name for child in path.iterdir()] if path.is_dir() else []
+        try:
+            names = _listed(self._readable().list_dir((self._prefix + folder).rstrip("/")))
+        except Exception as error:
+            if isinstance(error, PermissionError) or kinds.http_status(error) in (403, 404):
+                return []
+            raise
+        return [name for name in (each.strip("/") for each in names) if name and "/" not in name]
+
+    def size(self, key: str) -> int:
+        with suppress(FileNotFoundError):
+            return run(self._readable().getsize(self._prefix + key))
+        return 0
+
     def delete(self, keys: Iterable[str]) -> None:
         """As far as the store can. Chunks go before their arrays, and the root goes last."""
 

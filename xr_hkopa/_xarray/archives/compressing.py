@@ -247,8 +247,12 @@ def _entry(
         raise ValueError(
             f"a block of {count} cells is more than the {MAX_BLOCK_CELLS} allowed; lower block="
         )
-    fills = tuple(declared_fills(variable).astype(dtype).tolist())
+    declared = declared_fills(variable).astype(dtype)
+    fills = tuple(declared[np.isfinite(declared)].tolist())
     packing = packing_of(encoding, np.dtype(dtype)) if old is None else old.packing
     how = recipe.fitted, recipe.target, fills, recipe.keep, packing, recipe.block
     valid = declared_range(attrs, encoding, variable.dtype)
+    if len(fills) < len(declared):  # JSON holds no infinite fill value, so a range stands for it
+        largest = float(np.finfo(dtype).max)
+        valid = tuple(np.clip(valid or (-np.inf, np.inf), -largest, largest).tolist())
     return Entry(dims, shape, dtype, block, *how, labels, valid=valid), cells

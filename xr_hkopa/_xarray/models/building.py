@@ -14,7 +14,7 @@ from dask.base import tokenize
 
 from ..._core.arrays.inputs import float_dtype
 from ..._core.arrays.types import Shape
-from ..encodings import lasting_attrs, lasting_encoding
+from ..encodings import lasting_attrs, result_encoding
 from ..variables import aligned_weights, is_time, portable_coords, slices_last
 from . import schema
 from .checks import position_checks
@@ -72,7 +72,7 @@ class Builder:
             shape=tuple(map(int, self.shape)),
             dtype=self.dtype.name,
             attrs=lasting_attrs(array),
-            encoding=lasting_encoding(array.encoding),
+            encoding=result_encoding(array),
             renamed=self._renamed,
             **facts,
         )

@@ -17,43 +17,14 @@ import dask.array as da
 import numpy as np
 import tifffile
 
-from .._core.arrays.types import Array
+from ..._core.arrays.types import Array
 
 #: Cells of a chunk, which is a few small pages or part of a large one.
 CHUNK_CELLS = 2**22
 #: Tags that say how the pixels are stored, which the writer makes anew.
-STRUCTURAL = {
-    *range(254, 260),
-    262,
-    266,
-    273,
-    277,
-    278,
-    279,
-    282,
-    283,
-    284,
-    292,
-    293,
-    296,
-    317,
-    320,
-}
-STRUCTURAL |= {
-    *range(322, 326),
-    330,
-    338,
-    339,
-    347,
-    *range(512, 522),
-    529,
-    530,
-    531,
-    532,
-    32997,
-    32998,
-    50674,
-}
+STRUCTURAL = {*range(254, 260), 262, 266, 273, 277, 278, 279, 282, 283, 284, 292, 293, 296, 317}
+STRUCTURAL |= {320, *range(322, 326), 330, 338, 339, 347, *range(512, 522), *range(529, 533)}
+STRUCTURAL |= {32997, 32998, 50674}
 #: Tags that point elsewhere in the file, so cannot be copied.
 POINTERS = {288, 289, 400, *range(33628, 33632), 34412, 34665, 34853, 40965}
 DESCRIPTION, ORIENTATION, PROFILE, GEO_KEYS, NODATA = 270, 274, 34675, 34735, 42113
@@ -190,8 +161,8 @@ def _frames_without_pages(path: Path, series: Any) -> da.Array:
     return da.from_array(mapped, (1, -1, -1, -1, -1), name=False).astype(page.dtype)
 
 
-def read(path: Path) -> tuple[list[da.Array], dict[str, Any]]:
-    """An array for each kind of page, as (*pages, rows, columns, band), and the layout."""
+def read(path: Path) -> tuple[list[da.Array], list[list[str]], dict[str, Any]]:
+    """Each kind of page as (*pages, rows, columns, band), OME's names for pages, and the layout."""
     lost: set[str] = set()
     with tifffile.TiffFile(path) as file:
         pages, kinds, settings, order = list(_all_pages(file.pages)), {}, [], []  # type: ignore[var-annotated]
@@ -212,11 +183,12 @@ def read(path: Path) -> tuple[list[da.Array], dict[str, Any]]:
                 settings.append(own)
             order.append([number, len(members), known[repr(own)]])
             members.append(page)
-        arrays = []
+        arrays, names = [], []
         for _, members in kinds.values():
             array, offsets = _lazy(path, members), [page.offset for page in members]
             lead = (len(members),) * (len(members) > 1) + array.shape[1:2] * (array.shape[1] > 1)
-            for series in file.series:
+            axes: list[str] = []
+            for series in (level for each in file.series for level in each.levels):
                 own_pages = [getattr(page, "offset", None) for page in series.pages]
                 shape = series.shape[: len(series.shape) - len(members[0].shape)]
                 if series.is_truncated and own_pages[:1] == offsets and len(pages) == 1:
@@ -228,6 +200,9 @@ def read(path: Path) -> tuple[list[da.Array], dict[str, Any]]:
                     and array.shape[1] == 1
                 ):
                     lead = tuple(size for size in shape if size > 1)
+                    axes = [a.lower() for a, n in zip(series.axes, shape, strict=False) if n > 1]
+            is_named = file.is_ome and len(set(axes) - {"y", "x"}) == len(lead)
+            names.append(axes if is_named else [])
             arrays.append(array.reshape(*lead, *array.shape[2:]))
         if (
             sum(s.size for s in file.series if not s.is_multifile)
@@ -251,4 +226,4 @@ def read(path: Path) -> tuple[list[da.Array], dict[str, Any]]:
         warnings.warn(
             f"'{path.name}' has tags that cannot be kept: {', '.join(sorted(lost))}", stacklevel=2
         )
-    return arrays, layout | {"settings": settings, "pages": order}
+    return arrays, names, layout | {"settings": settings, "pages": order}

@@ -1,0 +1,175 @@
+"""``--isel``: a part of some data, with its georeferencing and other metadata kept right."""
+
+from __future__ import annotations
+
+import base64
+import json
+import posixpath
+import struct
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from .._xarray.encodings import OMITTED
+from . import plain_zarr
+from .inputs import Groups
+from .pictures import naming, vrt
+
+Selection: TypeAlias = Mapping[Hashable, slice | int]
+PIXEL_SCALE, TIE_POINTS, MATRIX, GEO_KEYS, SENSOR_MODEL = 33550, 33922, 34264, 34735, 50844
+
+
+def _cells(selection: Selection, dim: Hashable, size: int) -> range:
+    key = selection.get(dim, slice(None))
+    if isinstance(key, int):
+        if not -size <= key < size:
+            raise ValueError(f"--isel asks for step {key} of {dim!r}, which has {size}")
+        key = slice(key % size, key % size + 1)
+    if not (cells := range(size)[key]):
+        raise ValueError(f"--isel leaves nothing of {dim!r}, which has {size} steps")
+    return cells
+
+
+def _moved_tags(tags: list[list[Any]], order: str, rows: range, columns: range) -> list[list[Any]]:
+    """The tags of a GeoTIFF that tifffile read, for a window."""
+    data = {tag[0]: base64.b64decode(tag[3]) for tag in tags}
+    if SENSOR_MODEL in data:
+        raise ValueError("this scene's sensor model cannot follow --isel; write all of it")
+    numbers = {
+        code: np.frombuffer(data[code], f"{order}f8").copy()
+        for code in data.keys() & {PIXEL_SCALE, TIE_POINTS, MATRIX}
+    }
+    # Under "pixel is point", whole numbers are the centres of pixels and not their corners.
+    counts_centres = struct.pack(f"{order}4H", 1025, 0, 1, 2) in data.get(GEO_KEYS, b"")
+    steps = np.array([columns.step, rows.step])
+    corner = np.array([c.start if counts_centres else vrt.first_edge(c) for c in (columns, rows)])
+    if PIXEL_SCALE in numbers:
+        numbers[PIXEL_SCALE][:2] *= steps
+    if TIE_POINTS in numbers:
+        pixels = numbers[TIE_POINTS].reshape(-1, 6)[:, :2]
+        pixels[...] = (pixels - corner) / steps
+    if MATRIX in numbers:
+        matrix = numbers[MATRIX].reshape(4, 4)
+        matrix[:, 3] += matrix[:, :2] @ corner
+        matrix[:, :2] *= steps
+    new = {code: base64.b64encode(values.tobytes()).decode() for code, values in numbers.items()}
+    return [[*tag[:3], new.get(tag[0], tag[3])] for tag in tags]
+
+
+def _windowed_layout(text: str, dataset: xr.Dataset, selection: Selection) -> str:
+    layout = json.loads(text)
+    image = dataset["image"]
+    rows, columns = (_cells(selection, dim, image.sizes[dim]) for dim in ("y", "x"))
+    bands = list(_cells(selection, "band", image.sizes.get("band", 1)))
+    if "alpha" in dataset:
+        alpha = int(dataset["alpha"].attrs[naming.ALPHA_BAND])
+        bands = [band + (band >= alpha) for band in bands]
+        bands.insert(min(alpha, len(bands)), alpha)
+    if layout["format"] == "gdal":
+        layout["vrt"] = vrt.windowed(layout["vrt"], rows, columns, bands)
+    elif layout["format"] == "tiff":
+        first = layout["settings"][0]
+        first["extratags"] = _moved_tags(first["extratags"], layout["byteorder"], rows, columns)
+        if len(bands) != image.sizes.get("band", 1) + ("alpha" in dataset):
+            extra = [0] * (len(bands) - 1 - ("alpha" in dataset)) + [2] * ("alpha" in dataset)
+            first |= {"photometric": 1, "extrasamples": extra or None}
+            first["planarconfig"] = 1 if extra else None
+        if first.get("resolution"):
+            first["resolution"][0][1] *= abs(columns.step)
+            first["resolution"][1][1] *= abs(rows.step)
+        layout |= {"pages": [], "depths": []}  # so that the writer lays the pages out anew
+    elif "page" in image.dims:
+        frames = _cells(selection, "page", image.sizes["page"])
+        for key in layout.keys() & {"duration", "delays"}:
+            layout[key] = [layout[key][frame] for frame in frames]
+    return json.dumps(layout, separators=(",", ":"))
+
+
+def _first_image(dataset: xr.Dataset, selection: Selection) -> xr.Dataset:
+    """Overviews and further images have other sizes, so they are left out."""
+    own = [name for name, array in dataset.data_vars.items() if {"y", "x"} <= set(array.dims)]
+    if "image" not in own:
+        raise ValueError("--isel needs the file's first image; leave out --var")
+    others = [dataset[name] for name in dataset.data_vars if name not in own]
+    if any(
+        "flag_meanings" in a.attrs and a.shape[-2:] == dataset["image"].shape[:2] for a in others
+    ):
+        raise ValueError("this file's mask cannot follow --isel; compress it with the geo extra")
+    dataset = dataset[own]
+    layouts = dataset[naming.LAYOUT].variable.compute()
+    texts = [_windowed_layout(str(text), dataset, selection) for text in layouts.values.flat]
+    return dataset.assign_coords(
+        {naming.LAYOUT: layouts.copy(data=np.array(texts, object).reshape(layouts.shape))}
+    )
+
+
+def _finest_levels(groups: Groups, layout: dict[str, Any], selection: Selection) -> Groups:
+    """Of each pyramid, only the finest level, with its place in space brought up to date."""
+    nodes = json.loads(layout["nodes"])
+    groups = dict(groups)
+    for path, documents in nodes.items():
+        for pyramid in plain_zarr.pyramids_of(documents):
+            finest, *coarser = pyramid["datasets"]
+            pyramid["datasets"] = [finest]
+            for level in coarser:
+                groups.pop(posixpath.join("/", path, level["path"]), None)
+            dataset = groups.get(posixpath.join("/", path, finest["path"]), xr.Dataset())
+            axes = plain_zarr.axes_of(pyramid)
+            given = {step["type"]: step for step in finest.get("coordinateTransformations", ())}
+            if "scale" not in given or not set(axes) <= set(dataset.dims):
+                continue
+            cells = [_cells(selection, axis, dataset.sizes[axis]) for axis in axes]
+            scale = np.array(given["scale"]["scale"], float)
+            shift = given.get("translation", {}).get("translation", 0)
+            shift = shift + scale * [each.start for each in cells]
+            finest["coordinateTransformations"] = [
+                {"type": "scale", "scale": (scale * [each.step for each in cells]).tolist()},
+                {"type": "translation", "translation": shift.tolist()},
+            ]
+            omero = plain_zarr.ome_of(documents).get("omero", {})
+            if "c" in axes and len(omero.get("channels", ())) == dataset.sizes["c"]:
+                omero["channels"] = [omero["channels"][k] for k in cells[axes.index("c")]]
+    groups["/"] = groups["/"].copy()
+    groups["/"].encoding = {OMITTED: {plain_zarr.LAYOUT: layout | {"nodes": json.dumps(nodes)}}}
+    return groups
+
+
+def _with_moved_transforms(dataset: xr.Dataset, selection: Selection) -> xr.Dataset:
+    """GDAL and rioxarray keep six numbers on the grid mapping, beside the coordinates."""
+    dataset = dataset.copy()
+    maps = [naming.plane_dims(array)[:2] for array in dataset.data_vars.values() if array.ndim > 1]
+    for variable in dataset.variables.values():
+        if maps and isinstance(text := variable.attrs.get("GeoTransform"), str):
+            dims = ("y", "x") if {"y", "x"} <= set(dataset.dims) else maps[0]
+            rows, columns = (_cells(selection, dim, dataset.sizes[dim]) for dim in dims)
+            moved = vrt.moved_transform(list(map(float, text.split())), rows, columns)
+            variable.attrs["GeoTransform"] = " ".join(map(repr, moved))
+    return dataset
+
+
+def select(groups: Groups, selection: Selection) -> Groups:
+    selection = {naming.page_names(groups["/"]).get(str(d), d): k for d, k in selection.items()}
+    keeps: set[Hashable] = set()  # the dimensions that stay even for a single step
+    if layout := plain_zarr.layout_of(groups):
+        groups = _finest_levels(groups, layout, selection)
+        keeps = set(selection)
+    elif naming.LAYOUT in groups["/"].coords:
+        groups = {"/": _first_image(groups["/"], selection)}
+        keeps = {"y", "x", "band"}
+    known = {dim for dataset in groups.values() for dim in dataset.dims}
+    if unknown := [dim for dim in selection if dim not in known]:
+        raise ValueError(
+            f"unknown dimension {unknown[0]!r}; the data has {sorted(map(str, known))}"
+        )
+
+    selected = {}
+    for group, dataset in groups.items():
+        keys: dict[Hashable, slice | int] = {}
+        for dim in selection.keys() & dataset.dims:
+            start = _cells(selection, dim, dataset.sizes[dim]).start
+            is_kept_step = dim in keeps and isinstance(selection[dim], int)
+            keys[dim] = slice(start, start + 1) if is_kept_step else selection[dim]
+        selected[group] = _with_moved_transforms(dataset, selection).isel(keys)
+    return selected
