@@ -67,7 +67,7 @@ def read(folder):
     return xr.open_dataset(folder, engine="hkopa")["x"].values
 
 
-def compare(x, kind, level, names=("ZFP", "SZ3", "SPERR")):
+def compare(x, kind, level, names=("ZFP", "SZ3", "SPERR"), timing=True):
     """Our bytes, and those over each peer's. For a large array, our times over SPERR's too."""
     allowed = level * float(x.std(dtype=float))
 
@@ -83,7 +83,7 @@ def compare(x, kind, level, names=("ZFP", "SZ3", "SPERR")):
         report = write(array, folder, **target)
         assert error_of(read(folder)) <= allowed
         sizes = report.bytes, size_of(folder), *(report.bytes / len(stream) for stream, _ in best)
-        if x.size <= 4e6:
+        if x.size <= 4e6 or not timing:
             return sizes, None
         (stream, encode), decode = best[-1], peers["SPERR"][1]
         works = (
@@ -106,19 +106,58 @@ def pointwise():
         row(name, ours, ours / theirs)
 
 
+def volumes():
+    heading("Volumes, `rel_error=0.05`", "field", "bytes", "/ ZFP", "/ SZ3", "/ SPERR")
+    for name, x in load("mri_t1", "pines"):
+        ours, _, *ratios = compare(x, "rel_error", 0.05, timing=False)[0]
+        row(name, ours, *ratios)
+
+
+def photographs():
+    """AVIF is set against an archive of its own RMSE, and JPEG-LS against one of its own bound."""
+    heading(
+        "Photographs: our bytes / theirs",
+        "field",
+        "AVIF, quality 50",
+        "80",
+        "JPEG-LS, ±2",
+        "lossless",
+    )
+    for name, x in load("camera", "moon", "coins", "brick"):
+        array, ratios = xr.DataArray(np.uint8(x)), []
+        for quality in 50, 80:
+            stream = imagecodecs.avif_encode(array.values, level=quality, speed=0, numthreads=1)
+            error = rmse(imagecodecs.avif_decode(stream), x)
+            ratios.append(write(array, {}, rmse=error).bytes / len(stream) if error else "lossless")
+        for bound in 2, 0:
+            stream = imagecodecs.jpegls_encode(array.values, level=bound)
+            ratios.append(write(array, {}, max_error=bound).bytes / len(stream))
+        row(name, *ratios)
+
+
+def from_memory_and_dask():
+    heading("`marble`, bytes from Dask / from memory", "`rmse`", "`rel_error`")
+    [(_, x)] = load("marble")
+    array, targets = xr.DataArray(x), ({"rmse": 0.05 * float(x.std())}, {"rel_error": 0.05})
+    row(*(write(array.chunk(1024), {}, **t).bytes / write(array, {}, **t).bytes for t in targets))
+
+
 def from_zarr(path, threads):
     data = xr.DataArray(da.from_zarr(path), name="x")
     write(data[:512, :512], {}, rel_error=0.05)
     with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=threads):
-        return timed(partial(write, data, folder, rel_error=0.05))[1]
+        report, seconds = timed(partial(write, data, folder, rel_error=0.05))
+        estimate, dry = timed(partial(write, data, folder, rel_error=0.05, dry_run=True))
+    return seconds, estimate.bytes / report.bytes, dry / seconds
 
 
 def threads():
     with tempfile.TemporaryDirectory() as folder:
         path = write_relief(Path(folder, "relief.zarr"), (16384, 16384))
         (one, _), (two, peak) = (in_fresh_process(from_zarr, path, count) for count in (1, 2))
-    heading("1 GiB from Zarr", "one thread, s", "two threads, times quicker", "peak GiB")
-    row(one, one / two, peak / 2**30)
+    columns = "one thread, s", "two threads, times quicker", "peak GiB"
+    heading("1 GiB from Zarr", *columns, "a dry run's bytes / real", "its time / real")
+    row(one[0], one[0] / two[0], peak / 2**30, *two[1:])
 
 
 def main():
@@ -160,4 +199,7 @@ def main():
     for cells in times:
         row(*cells)
     pointwise()
+    volumes()
+    photographs()
+    from_memory_and_dask()
     threads()

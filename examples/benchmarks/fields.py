@@ -51,6 +51,11 @@ def load(*names):
         if name in PICTURES:
             yield name, picture(name)
             continue
+        if name == "pines":  # AVIRIS's Indian Pines scene, with its 200 bands first
+            from tensorly.datasets import load_indian_pines
+
+            yield name, np.ascontiguousarray(np.moveaxis(load_indian_pines().tensor, -1, 0), "f4")
+            continue
         if name == "video":
             if path := os.environ.get("HKOPA_VIDEO"):
                 yield name, video(path)

@@ -14,8 +14,17 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit below covers it)
 from threadpoolctl import threadpool_limits
 
-NAMES = ("speed", "quality", "stacks", "budgets", "gaps", "noise", "transform", "start")
-NAMES += ("sparse_models", "analysis", "streaming", "archives", "files", "pictures", "large")
+NAMES = ("speed", "quality", "stacks", "budgets", "grids", "gaps", "noise", "transform", "start")
+NAMES += (
+    "overview",
+    "sparse_models",
+    "analysis",
+    "streaming",
+    "archives",
+    "files",
+    "pictures",
+    "large",
+)
 #: These measure what the package does about threads when nothing limits them.
 UNLIMITED = ("stacks", "streaming", "files", "large")
 

@@ -1,7 +1,4 @@
-"""The first call in a new process, with an empty cache and with a warm one.
-
-HKOPA_BASELINE may name a folder that holds another release's ``xr_hkopa``, to compare with.
-"""
+"""The first call in a new process, with an empty cache and with a warm one."""
 
 import os
 import subprocess
@@ -25,10 +22,10 @@ print(timeit.timeit(call, number=1), min(timeit.repeat(call, number=1, repeat={r
 """
 
 
-def seconds(shape, call, package):
+def seconds(shape, call):
     """Of the first call with an empty cache, of the first with a warm one, and of later calls."""
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": package}
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
         times = []
         for repeats in 1, 40 if "fit" in call else 3:
             code = CODE.replace("CALL", call).format(shape=shape, repeats=repeats)
@@ -40,20 +37,8 @@ def seconds(shape, call, package):
 
 
 def main():
-    heading(
-        "Starting",
-        "call",
-        "empty cache, s",
-        "warm cache, s",
-        "again, ms",
-        "empty / baseline's",
-        "again / baseline's",
-    )
-    baseline = os.environ.get("HKOPA_BASELINE")
+    heading("Starting", "call", "empty cache, s", "warm cache, s", "again, ms")
     for label, (shape, call) in CALLS.items():
-        packages = ["", baseline] if baseline and "fit" in call else [""]
-        # They take turns, and the best of each counts, since other work only ever adds time.
-        rounds = [[seconds(shape, call, package) for package in packages] for _ in range(ROUNDS)]
-        (cold, warm, again), *others = np.min(rounds, axis=0).tolist()
-        ratios = (cold / others[0][0], again / others[0][2]) if others else ("", "")
-        row(label, cold, warm, again * 1000, *ratios)
+        # The best of the rounds counts, since other work only ever adds time.
+        cold, warm, again = np.min([seconds(shape, call) for _ in range(ROUNDS)], axis=0).tolist()
+        row(label, cold, warm, again * 1000)

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter
 from tests.strategies import seeds
 from tests.support import by_kron, configs_of, planted, rel_error
 from xr_hkopa import fit, rearrange
+from xr_hkopa._core.fit import sources
 
 SHAPES = [(24, 36), (32, 32), (23, 40), (29, 31), (60, 96), (6, 12, 16), (7, 13, 10), (240,)]
 
@@ -143,3 +144,42 @@ def test_a_budget_fit_allocates_under_five_times_the_array():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5 * x.nbytes
+
+
+def test_a_large_awkward_matrix_is_fitted_once_and_beats_the_svd(camera, monkeypatch):
+    image = np.float32(np.tile(camera, (2, 3))[:601, :900])
+    image += np.random.default_rng(0).normal(0, 0.02, image.shape).astype("f4")
+    shapes, original = [], sources.fit_to_size
+    monkeypatch.setattr(
+        sources, "fit_to_size", lambda r, *a: shapes.append(r.shape) or original(r, *a)
+    )
+    model = fit(image, budget=0.05)
+    assert len(shapes) == 1
+    assert shapes[0][0] > 601
+    assert model.n_params <= 0.05 * image.size
+    values = np.linalg.svd(np.float64(image), compute_uv=False)
+    assert ((model.to_array() - image) ** 2).sum() < (values[model.n_params // 1501 :] ** 2).sum()
+
+
+@pytest.mark.parametrize("configs", [[(601, 1)] * 3, [(1, 30), (601, 4), (1, 450)]])
+@pytest.mark.parametrize("target", [{"n_terms": 3}, {"rel_error": 0.01}])
+def test_planted_terms_of_a_large_awkward_matrix_are_found_unpadded(configs, target):
+    array = planted((601, 900), configs, [3, 2, 1], noise=0.01)
+    model = fit(array, **target)
+    assert model.rel_error < 0.01
+    assert model.n_params <= sum(np.prod(c) + array.size // np.prod(c) for c in configs)
+
+
+@pytest.mark.parametrize("target", [{"budget": 0.02}, {"rel_error": 0.2}])
+def test_a_sample_leads_a_fit_of_over_two_million_cells(camera, monkeypatch, target):
+    image, calls, original = (
+        np.float32(np.kron(camera, np.ones((3, 3))))[:1531],
+        [],
+        sources.shortlist,
+    )
+    monkeypatch.setattr(sources, "shortlist", lambda *a: calls.append(1) or original(*a))
+    model = fit(image, **target)
+    assert calls
+    assert model.rel_error == pytest.approx(rel_error(model.to_array(), image), rel=1e-3)
+    assert model.rel_error <= 0.2
+    assert model.n_params <= 0.02 * image.size

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 
 import numba
 import numpy as np
@@ -92,3 +93,14 @@ with event.install_recorder("numba:compile") as seen:
 print([found.data["args"] for _, found in seen.buffer][:1])
 """
     assert run(code).stdout == "[]\n"
+
+
+def test_warm_ends_promptly_on_sigterm(tmp_path):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "xr_hkopa", "warm"]
+    with subprocess.Popen(command, env=settings, stderr=subprocess.PIPE, text=True) as process:
+        while not any(tmp_path.rglob("*.nbc")) and process.poll() is None:
+            time.sleep(0.1)
+        process.terminate()
+        assert process.communicate()[1] == "xr-hkopa: interrupted\n"
+    assert process.returncode == 130

@@ -129,7 +129,7 @@ def test_the_reads_do_not_grow_with_the_terms(tmp_path, camera, gaps):
     zarr.create_array(tmp_path, data=image, chunks=(256, 256))
     for options in {"n_terms": 3}, {"n_terms": 12}, {"budget": 0.05}, {"rel_error": 0.15}:
         model, reads = reads_of(tmp_path, solver="subspace", center=True, **options)
-        assert reads <= (16 if gaps else 9), options
+        assert reads <= (16 if gaps else 6 if "budget" in options else 9), options
         assert model.rel_error == pytest.approx(rel_error(model.to_array(), image), rel=1e-3)
     assert model.rel_error <= 0.15
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import math
+import os
 import signal
 import sys
 import threading
@@ -113,7 +114,7 @@ def _cause(error: BaseException) -> str:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
-    with warnings.catch_warnings(record=True) as caught, _terminable():
+    with warnings.catch_warnings(record=True) as caught, _terminable(args.command):
         warnings.simplefilter("always")
         try:
             from . import commands
@@ -137,14 +138,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0 if facts.get("passed", True) else 1
 
 
+def _exit_at_once(*_: object) -> None:
+    """An exception raised within the compiler's callbacks is lost, and it has nothing to tidy."""
+    print("xr-hkopa: interrupted", file=sys.stderr, flush=True)
+    os._exit(130)
+
+
 @contextmanager
-def _terminable() -> Iterator[None]:
+def _terminable(command: str) -> Iterator[None]:
     """Treat a batch system's SIGTERM like Ctrl-C, so that temporary output is removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    handlers: dict[int, Any] = {signal.SIGTERM: signal.default_int_handler}
+    if command == "warm":
+        handlers = dict.fromkeys([signal.SIGTERM, signal.SIGINT], _exit_at_once)
+    previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.arrays.thresholds import LARGE_ARRAY
 from .._core.arrays.types import Shape
 from .._core.fit.options import Plan
 from .._core.fit.slices import fit_slice
@@ -18,10 +19,6 @@ from .._core.model.kronecker_sum import KroneckerSum
 from .progress import fit_progress, progress_bar
 from .routes import is_dask
 from .threads import one_blas_thread
-
-#: Up to this many cells a fit is many short calls to BLAS, whose threads cost more than they give,
-#: and far more on a machine that has other work.
-FEW_CELLS = 2**21
 
 
 def slice_at(array: Any, index: Shape) -> Any:
@@ -52,7 +49,7 @@ def fit_in_memory(values: Any, weights: Any, plan: Plan) -> dict[Shape, Kronecke
         observed = Observed.of(values[index], slice_at(weights, index))
         return fit_slice(observed, for_slice(plan, index), **keywords)
 
-    with one_blas_thread() if math.prod(plan.shape) <= FEW_CELLS else nullcontext():
+    with one_blas_thread() if math.prod(plan.shape) <= LARGE_ARRAY else nullcontext():
         if len(indices) == 1:
             with fit_progress(progress) as report:
                 return {indices[0]: fit(indices[0], report=report)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -33,7 +34,20 @@ def progress_bar(progress: Literal["auto"] | bool, label: str, **style: Any) -> 
 
     delay = PATIENCE if progress == "auto" else 0
     with tqdm(desc=label, delay=delay, leave=progress is True, miniters=0, **style) as bar:
-        yield bar
+        # tqdm draws only when it is updated, and the first piece of work may take minutes.
+        ended = threading.Event()
+
+        def keep_drawing() -> None:
+            while not ended.wait(PATIENCE / 4):
+                bar.update(0)
+
+        clock = threading.Thread(target=keep_drawing, daemon=True)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            ended.set()
+            clock.join()
 
 
 @contextmanager

@@ -5,79 +5,105 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import dask.array as da
+import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from .._core.arrays import tiling
 from .._core.arrays.configs import tile_of
-from .._core.arrays.types import Config, Shape
+from .._core.arrays.types import Array, Box, Config, Shape
 
 #: Blocks are not cut smaller than this many cells, or the graph would outweigh them.
 LEAST_BLOCK = 2**12
 
 
-class _Blocks:
-    """Chunks of an array that each rearrange into one chunk of the matrix.
+class Rearrangement:
+    """The rearranged matrix in blocks. Side 0 is its rows, and side 1 its columns.
 
-    Such a chunk is a run of whole tiles in C order or, if a tile is too large, a run of its cells.
+    A block holds a box of ``tiles``, and a box of ``cells`` within each. Along each axis it holds
+    whole tiles or part of one, so it is one chunk of the array. Rows and columns come box by box.
     """
 
-    def __init__(self, shape: Shape, config: Config, cells: int) -> None:
-        tile, cells = tile_of(config, shape), max(cells, LEAST_BLOCK)
-        self._rows = list(tiling.bands(tiling.whole(config), cells // math.prod(tile)))
-        self._columns = list(tiling.bands(tiling.whole(tile), cells))
-        self._tile = tile
-        self.matrix_chunks = tuple(
-            tuple(math.prod(tiling.extent(run)) for run in runs)
-            for runs in (self._rows, self._columns)
+    def __init__(self, shape: Shape, config: Config, tiles: Shape, cells: Shape) -> None:
+        tile = tile_of(config, shape)
+        self._grids = config, tile
+        self._edges = tiling.regular_edges(config, tiles), tiling.regular_edges(tile, cells)
+        self._array_chunks = tuple(
+            tuple(int(count * side) for count in np.diff(rows) for side in np.diff(columns))
+            for rows, columns in zip(*self._edges, strict=True)
         )
-        starts: list[set[int]] = [set() for _ in shape]
-        for rows, columns in itertools.product(self._rows, self._columns):
-            for seen, start in zip(starts, self._corner(rows, columns), strict=True):
-                seen.add(start)
-        edges = [[*sorted(seen), size] for seen, size in zip(starts, shape, strict=True)]
-        self.array_chunks = tuple(tuple(b - a for a, b in itertools.pairwise(e)) for e in edges)
-        self._position = [{start: i for i, start in enumerate(axis)} for axis in edges]
 
-    def _corner(self, rows: tuple[slice, ...], columns: tuple[slice, ...]) -> list[int]:
-        return [r.start * t + c.start for r, t, c in zip(rows, self._tile, columns, strict=True)]
+    @classmethod
+    def in_c_order(cls, shape: Shape, config: Config, block_cells: int) -> Rearrangement:
+        """With boxes that are runs, so that the rows and the columns are the paper's."""
+        tile = tile_of(config, shape)
+        block_cells = max(block_cells, LEAST_BLOCK)
+        tiles = next(tiling.bands(tiling.whole(config), block_cells // math.prod(tile)))
+        cells = next(tiling.bands(tiling.whole(tile), block_cells))
+        return cls(shape, config, tiling.extent(tiles), tiling.extent(cells))
 
-    def __iter__(self) -> Iterator[tuple[Shape, Shape, Config, Shape]]:
-        """Each chunk's index in the array and in the matrix, its configuration and its shape."""
-        for (i, rows), (j, columns) in itertools.product(
-            *map(enumerate, (self._rows, self._columns))
-        ):
-            corner = self._corner(rows, columns)
-            index = tuple(axis[start] for axis, start in zip(self._position, corner, strict=True))
-            shape = tuple(chunks[k] for chunks, k in zip(self.array_chunks, index, strict=True))
-            yield index, (i, j), tiling.extent(rows), shape
+    def _blocks(self) -> Iterator[tuple[Shape, Shape, Config]]:
+        """Each block's index in the matrix and in the array, and its own configuration."""
+        runs = [len(edges) - 1 for edges in self._edges[1]]
+        for (i, row), (j, column) in itertools.product(self._places(0), self._places(1)):
+            index = np.multiply(row[0], runs) + column[0]
+            yield (i, j), tuple(index.tolist()), tiling.extent(row[1])
 
+    def matrix(self, array: da.Array) -> da.Array:
+        # Peer-to-peer rechunking would take buffers that small workers do not have.
+        source = array.rechunk(self._array_chunks, threshold=2**30, method="tasks")
+        name = f"rearrange-{tokenize(source, self._grids)}"
+        tasks = {
+            (name, *place): (partial(tiling.rearrange, config=config), (source.name, *index))
+            for place, index, config in self._blocks()
+        }
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
+        return da.Array(graph, name, (self._sizes(0), self._sizes(1)), dtype=array.dtype)
 
-def _array(name: str, tasks: dict[Any, Any], source: da.Array, chunks: Any) -> da.Array:
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
-    return da.Array(graph, name, chunks, dtype=source.dtype)
+    def array(self, matrix: da.Array) -> da.Array:
+        """The inverse of ``matrix``."""
+        source = matrix.rechunk((self._sizes(0), self._sizes(1)))
+        name = f"unrearrange-{tokenize(source, self._grids)}"
+        tasks = {}
+        for place, index, config in self._blocks():
+            shape = tuple(sizes[k] for sizes, k in zip(self._array_chunks, index, strict=True))
+            task = partial(tiling.unrearrange, config=config, shape=shape)
+            tasks[name, *index] = (task, (source.name, *place))
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
+        return da.Array(graph, name, self._array_chunks, dtype=matrix.dtype)
+
+    def _places(self, side: int) -> list[tuple[int, tuple[Shape, Box]]]:
+        edges = self._edges[side]
+        places = np.ndindex(*(len(axis) - 1 for axis in edges))
+        return list(enumerate(zip(places, tiling.boxes(edges), strict=True)))
+
+    def _sizes(self, side: int) -> Shape:
+        return tuple(math.prod(tiling.extent(box)) for box in tiling.boxes(self._edges[side]))
+
+    def order(self, side: int) -> Array:
+        """The number, in C order, of each row or column of ``matrix``."""
+        numbers = np.arange(math.prod(self._grids[side])).reshape(self._grids[side])
+        return np.concatenate([numbers[box].ravel() for box in tiling.boxes(self._edges[side])])
+
+    def on_grid(self, factor: da.Array, side: int) -> da.Array:
+        """Vectors (rows or columns of ``matrix``, rank), as factors (*grid, rank)."""
+        factor = factor.rechunk((self._sizes(side), -1))
+        name, rank = f"factor-{tokenize(factor, self._edges[side])}", factor.shape[1]
+        tasks = {
+            (name, *place, 0): (np.reshape, (factor.name, i, 0), (*tiling.extent(box), rank))
+            for i, (place, box) in self._places(side)
+        }
+        chunks = (*(tuple(np.diff(axis).tolist()) for axis in self._edges[side]), (rank,))
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[factor])
+        return da.Array(graph, name, chunks, dtype=factor.dtype)
 
 
 def rearrange(array: da.Array, config: Config) -> da.Array:
-    blocks = _Blocks(array.shape, config, math.prod(array.chunksize))
-    source = array.rechunk(blocks.array_chunks)
-    name = f"rearrange-{tokenize(source, config)}"
-    tasks = {
-        (name, *place): (tiling.rearrange, (source.name, *index), part)
-        for index, place, part, _ in blocks
-    }
-    return _array(name, tasks, source, blocks.matrix_chunks)
+    return Rearrangement.in_c_order(array.shape, config, math.prod(array.chunksize)).matrix(array)
 
 
 def unrearrange(matrix: da.Array, config: Config, shape: Shape) -> da.Array:
-    blocks = _Blocks(shape, config, math.prod(matrix.chunksize))
-    source = matrix.rechunk(blocks.matrix_chunks)
-    name = f"unrearrange-{tokenize(source, config, shape)}"
-    tasks = {
-        (name, *index): (tiling.unrearrange, (source.name, *place), part, size)
-        for index, place, part, size in blocks
-    }
-    return _array(name, tasks, source, blocks.array_chunks)
+    return Rearrangement.in_c_order(shape, config, math.prod(matrix.chunksize)).array(matrix)

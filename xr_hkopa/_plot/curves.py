@@ -14,9 +14,10 @@ from .._core.arrays.terms import group_terms
 from .._core.arrays.tiling import whole
 from .._core.arrays.types import Array, Shape
 from .._core.fit.criterion import MARGIN
-from .._core.fit.fitting import ArraySource, setting_for
+from .._core.fit.fitting import setting_for
 from .._core.fit.options import Options, Plan
 from .._core.fit.search import Search
+from .._core.fit.sources import ArraySource
 from .._core.model.expand import expand_box
 from .._core.model.kronecker_sum import KroneckerSum
 

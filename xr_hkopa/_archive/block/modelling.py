@@ -22,6 +22,11 @@ from .range_coder import MAX_BITS
 TIGHT = (0.993, 0.97)
 #: Under a bound on each cell, the layers start at an RMSE of this share of the bound.
 RMSE_SHARE = 0.38
+#: The step is then moved until the cells that miss the bound number this share of the layer's
+#: nonzero values. That share grows as this power of the step, and the RMSE as the last power.
+MISSES = 0.4
+MISS_POWER = 4.5
+RMSE_POWER = 0.7
 #: Layers are no finer than this share of the spread, so that their whole numbers can be coded.
 FINEST = 1e-7
 #: A block's mean is kept to this share of its cells' typical size, and of their spread.
@@ -221,8 +226,6 @@ class Modeller:
     def _layers_for(self, half: float) -> tuple[LossyBlock, Array] | None:
         """The layers that take about the fewest bytes together with their leftover, and their sum.
 
-        That is so when the cells that miss the bound number 0.4 of the layer's nonzero values. This
-        ratio grows as the step to the power 4.5, and the RMSE as the step to the power 0.7.
         It returns None if the block is smaller without layers.
         """
         rmse = RMSE_SHARE * half
@@ -239,12 +242,12 @@ class Modeller:
                 return None
             block, total = self._with_layer(start, terms, rest, step)
             misses = np.count_nonzero(np.abs(total - self._data) > half)
-            wanted = 0.4 * np.count_nonzero(block.layers[-1].levels)
-            change = min(max(((wanted + 1) / (misses + 1)) ** (1 / 4.5), 0.4), 1.4)
+            wanted = MISSES * np.count_nonzero(block.layers[-1].levels)
+            change = min(max(((wanted + 1) / (misses + 1)) ** (1 / MISS_POWER), 0.4), 1.4)
             if abs(change - 1) < close_enough:
                 break
             step *= change
-            rmse *= change**0.7
+            rmse *= change**RMSE_POWER
         return block, total
 
     def _within_bound(self, half: float) -> Iterator[Candidate]:

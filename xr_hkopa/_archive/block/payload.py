@@ -186,6 +186,9 @@ def _decode(
 ) -> Array:
     kind, size = cursor.number(), math.prod(shape)
     cells: Array
+    is_text = dtype.kind in "OUT"
+    if is_text != (kind == TEXT) or (kind not in (EXACT, TEXT) and dtype.kind not in "iuf"):
+        raise ValueError(f"it is of kind {kind}, which does not suit the type {dtype}")
     if kind in (MODEL, DIFFERENCED):
         return _decode_model(cursor, kind, shape, dtype, indices or list(map(np.arange, shape)))
     if kind == FORMAT_1:

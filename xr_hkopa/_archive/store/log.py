@@ -86,7 +86,7 @@ def read_record(keys: Keys, generation: int) -> bytes | None:
     return None if is_last else record
 
 
-class Found(NamedTuple):
+class Loaded(NamedTuple):
     #: The last committed state, or None if the store is no archive.
     state: Manifest | None
     #: The other attributes of the root.
@@ -95,7 +95,7 @@ class Found(NamedTuple):
     is_lagging: bool
 
 
-def load(keys: Keys) -> Found:
+def load(keys: Keys) -> Loaded:
     key = NODE
     state = None
     others: dict[str, Any] = {}
@@ -127,7 +127,7 @@ def load(keys: Keys) -> Found:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         raise damage(keys, f"in '{key}', {error}") from None
-    return Found(state, others, is_lagging)
+    return Loaded(state, others, is_lagging)
 
 
 def commit(keys: Keys, change: Commit) -> bool:

@@ -41,7 +41,7 @@ class Base:
 
     state: Manifest
     root_attributes: dict[str, Any]
-    #: As for ``log.Found``.
+    #: As for ``log.Loaded``.
     is_lagging: bool = False
     #: The top folders and keys of a store that is not an archive, which the write replaces.
     foreign: Sequence[str] = ()

@@ -79,7 +79,7 @@ def check_config(config: Any, shape: Shape, names: Sequence[object] | None = Non
     return counts
 
 
-def _is_mirror(config: Config, shape: Shape) -> bool:
+def is_mirror(config: Config, shape: Shape) -> bool:
     """Whether swapping ``a`` and ``b`` gives the same terms: (1, Q) is the SVD (P, 1) again."""
     cuts = [(count, size) for count, size in zip(config, shape, strict=True) if size > 1]
     return cuts[0][0] == 1 and all(count in (1, size) for count, size in cuts)
@@ -156,6 +156,6 @@ def all_configs(shape: Shape, max_factor_size: int | None = None) -> ConfigSet:
 
     def allowed(config: Config) -> bool:
         sizes = sides(config, shape)
-        return min(sizes) > 1 and max(sizes) <= limit and not _is_mirror(config, shape)
+        return min(sizes) > 1 and max(sizes) <= limit and not is_mirror(config, shape)
 
     return ConfigSet(shape, filter(allowed, itertools.product(*map(divisors, shape))))

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays.configs import SHORTEST_PADDED, check_config, divisors, tile_of
+from ..arrays.thresholds import LARGE_ARRAY, MEDIUM_ARRAY, is_large
 from ..arrays.tiling import boxes, cover, grid_of, regular_edges
 from ..arrays.types import Box, Shape
 from ..fit.options import Options, check_whole
-from ..residual.base import LARGE_ARRAY
 
 #: Tiles tried in each block of a large array, for each axis that the block has.
 TILES_PER_AXIS = 2.5
@@ -45,7 +45,9 @@ class Blocking:
     def of(cls, shape: Shape, block: Shape, options: Options, share: float = 1.0) -> Blocking:
         """``share`` is the part of the usual work that this one may take."""
         axes = sum(side > 1 for side in block)
-        effort = max(TILES_PER_AXIS * axes * share, min(TRIAL_CELLS / math.prod(shape), MOST_TILES))
+        effort = TILES_PER_AXIS * axes * share
+        if share == 1 or not is_large(shape):
+            effort = max(effort, min(TRIAL_CELLS / math.prod(shape), MOST_TILES))
         return cls(shape, block, options, math.ceil(effort))
 
     @property
@@ -162,7 +164,9 @@ def auto_blocks(shape: Shape, by_size: bool) -> list[Shape]:
     runs = [-(-size // -(-size // LONGEST_RUN)) for size in shape]
     depth = math.prod(run for axis, run in enumerate(runs) if axis not in cut)
     cells = math.prod(shape)
-    targets = [LEAST_BLOCK * 4**k for k in range(8)] if cells <= LARGE_ARRAY else LARGE_BLOCKS
+    targets = [LEAST_BLOCK * 4**k for k in range(8)]
+    if is_large(shape):
+        targets = sorted({*LARGE_BLOCKS, *([MEDIUM_ARRAY // 2] if cells <= LARGE_ARRAY else [])})
     blocks = []
     for target in targets if by_size else [USUAL_BLOCK]:
         target = max(target, cells // MOST_BLOCKS)

@@ -19,8 +19,11 @@ from ..arrays.moments import Moments, rms_difference
 from ..arrays.terms import Group
 from ..arrays.tiling import cover, extent, grid_of, mirror_to, rearrange, zeros_to
 from ..arrays.types import Array, Box, Shape
-from ..fit.fitting import ArraySource, setting_for
+from ..fit.fitting import setting_for
 from ..fit.options import Options, Plan
+from ..fit.sources import ArraySource
+from ..kernels.jit import kernel
+from ..kernels.vectors import add_multiple, dot, weighted_dot
 from ..model.base import Fitted, Observed, shares_of
 from ..model.history import StopReason
 from ..model.kronecker_sum import KroneckerSum
@@ -113,15 +116,11 @@ def _price_weighted(values: Array, weights: Array | None, blocking: Blocking) ->
     if moments.std:
         data, weight = _standardised(values, weights, moments)
         rss[0] = np.vdot(data * weight, data)
+        fine = _is_fine(blocking.options, moments.std)
         for number, tile in enumerate(blocking.tiles(values.shape)[:-1]):
             mine = np.flatnonzero((offers["tile"] == number) & (offers["rank"] > 0))
-            ranks = [0, *offers["rank"][mine]]
             if len(mine):
-                fine = _is_fine(blocking.options, moments.std)
-                rest, laid_out, left, right = _weighted_start(data, weight, tile, ranks[-1], fine)
-            for k, offer in enumerate(mine):
-                rest -= left[:, ranks[k] : ranks[k + 1]] @ right[:, ranks[k] : ranks[k + 1]].T
-                rss[offer] = np.vdot(rest * laid_out, rest)
+                rss[mine] = _weighted_errors(data, weight, tile, offers["rank"][mine], fine)
     return np.asarray(thin(np.sqrt(rss)[None] * moments.std, offers)[0])
 
 
@@ -132,15 +131,40 @@ def _standardised(values: Array, weights: Array | None, moments: Moments) -> tup
     return smooth_fill(data), weight
 
 
-def _weighted_start(
-    data: Array, weight: Array, tile: Shape, rank: int, fine: bool
-) -> tuple[Array, Array, Array, Array]:
-    """Copies of the rearranged data and weights, and the factors of their balanced SVD."""
-    matrix = _matrices(data[None], tile)[0].copy()
-    weights = _matrices(zeros_to(weight, cover(weight.shape, tile))[None], tile)[0]
-    rows, columns = als.balance(weights.sum(axis=1), weights.sum(axis=0))
-    left, right = _factors(matrix * rows[:, None] * columns, rank, fine)
-    return matrix, weights, left / rows[:, None], right / columns[:, None]
+@kernel
+def _errors_by_rank(
+    matrix: Array, weights: Array, left: Array, right: Array, ranks: Array
+) -> Array:
+    """The weighted sum of squares (k,) that each of the rising ``ranks`` (k,) leaves.
+
+    ``matrix`` and ``weights`` are (m, n), ``left`` is (m, rank), and ``right`` is (rank, n).
+    """
+    errors = np.zeros(len(ranks))
+    for i in range(len(matrix)):
+        if not dot(weights[i], weights[i]):
+            continue
+        rest = matrix[i].copy()
+        term = 0
+        for k in range(len(ranks)):
+            while term < ranks[k]:
+                add_multiple(rest, -left[i, term], right[term])
+                term += 1
+            errors[k] += weighted_dot(rest, rest, weights[i])
+    return errors
+
+
+def _weighted_errors(data: Array, weights: Array, tile: Shape, ranks: Array, fine: bool) -> Array:
+    """The weighted sums of squares that the balanced SVD leaves at these ranks."""
+    shape = cover(data.shape, tile)
+    matrix = _matrices(data[None], tile)[0]
+    laid_out = _matrices(zeros_to(weights, shape)[None], tile)[0]
+    rows, columns = als.balance(laid_out.sum(axis=1), laid_out.sum(axis=0))
+    left, right = _factors(matrix * np.outer(rows, columns), int(ranks[-1]), fine)
+    parts = [matrix, laid_out, left / rows[:, None], right.T / columns]
+    if len(rows) > len(columns):  # the kernel wants long rows
+        parts = [parts[0].T, parts[1].T, parts[3].T, parts[2].T]
+    matrix, laid_out, left, right = map(np.ascontiguousarray, parts)
+    return _errors_by_rank(matrix, laid_out, left, right, ranks.astype(np.int64))
 
 
 def form_block(

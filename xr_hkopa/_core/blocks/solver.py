@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays.moments import Moments, rounding_error
 from ..arrays.tiling import grid_of
 from ..arrays.types import Array
-from ..fit.goal import target_rss
+from ..fit.sized.goal import target_rss
 from ..model.base import Fitted, Observed
 from ..model.history import StopReason
 from .allocation import POINT, POINTS, allocate

@@ -12,27 +12,16 @@ from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..arrays.configs import ConfigSet, all_configs
-from ..arrays.gil import concurrently
-from ..arrays.inputs import as_float, as_weights, survey
-from ..arrays.moments import Moments, rms_difference, rounding_error
+from ..arrays.configs import ConfigSet
+from ..arrays.moments import Moments, rounding_error
 from ..model.base import shares_of
 from ..model.kronecker_sum import KroneckerSum
-from ..residual.base import LARGE_ARRAY, SMALL_ARRAY, Report, Residual, Setting
-from ..residual.checkpoint import FileJournal, Journal, digest
-from ..residual.dense import DenseResidual
-from ..residual.patches import Sample
-from .backfitting import fit_known
-from .budget import fit_to_size
+from ..residual.base import Report, Residual, Setting
+from ..residual.checkpoint import FileJournal, Journal
 from .criterion import information
-from .goal import Goal
-from .greedy import greedy
 from .options import Options, Plan
 from .outcome import Outcome, final_terms
-from .shortlist import shortlist
-from .single import best_padding
 
 #: A residual after an algorithm has run on it, and what that gave.
 Run: TypeAlias = tuple[Residual, Outcome]
@@ -63,46 +52,6 @@ def near_rounding(source: Source, rms_error: float) -> bool:
     return rms_error <= ROUNDING_FACTOR * float(np.finfo(source.dtype).eps) * source.moments.rms
 
 
-class ArraySource:
-    def __init__(
-        self, array: ArrayLike, weights: ArrayLike | None, moments: Moments | None = None
-    ) -> None:
-        self._values = as_float(array)
-        self._weights = None if weights is None else as_weights(weights, self._values)
-        self.dtype = self._values.dtype
-        with concurrently():
-            self.moments = moments or survey(self._values, self._weights)
-
-    def fingerprint(self) -> str:
-        return digest(self._values, self._weights)
-
-    def residual(self, setting: Setting) -> Residual:
-        return DenseResidual(setting, self._values, self._weights)
-
-    def runs(self, plan: Plan, setting: Callable[[ConfigSet], Setting]) -> Iterator[Run]:
-        options, large = plan.options, self._values.size > LARGE_ARRAY
-        for grid in plan.grids:
-            if options.by_size and grid.shape != plan.shape and not large:
-                grid = _tighten(grid, plan, lambda grid: self.residual(setting(grid)))
-            residual = self.residual(setting(grid))
-            if not options.by_size:
-                yield residual, (fit_known if options.configs else greedy)(residual, plan)
-            elif residual.is_large:
-                sample = Sample.of(self._values, self._weights, grid, options.seed)
-                listed = shortlist(residual, sample, Goal.of(plan, residual))
-                yield residual, fit_to_size(residual, plan, listed)
-            else:
-                yield residual, fit_to_size(residual, plan)
-            del residual
-
-    def rms_error(self, model: KroneckerSum, expected: float) -> float:
-        if self._values.size > SMALL_ARRAY and not near_rounding(self, expected):
-            return expected
-        cells = model.to_array()
-        with concurrently():
-            return rms_difference(cells, self._values, self._weights)
-
-
 def ignore_progress(n_terms: int, rel_error: float | None) -> None:
     pass
 
@@ -123,6 +72,7 @@ def setting_for(
         rounding=rounding_error(source.dtype),
         exhaustive=options.search == "exhaustive",
         searched=len(grid) > 1 and options.configs is None,
+        sized=options.by_size,
         seed=options.seed,
         journal=journal or Journal(),
         report=report,
@@ -167,15 +117,6 @@ def best_model(source: Source, plan: Plan, report: Report = ignore_progress) -> 
         error = source.rms_error(model, model.rel_error * moments.std)
         models[k] = replace(model, rel_error=error / moments.std)
     return min(models, key=lambda model: _badness(model, plan, moments.count))
-
-
-def _tighten(
-    grid: ConfigSet, plan: Plan, residual_of: Callable[[ConfigSet], Residual]
-) -> ConfigSet:
-    residual = residual_of(grid)
-    shape = best_padding(residual, Goal.of(plan, residual), residual_of)
-    tight = all_configs(shape, plan.options.max_factor_size)
-    return tight if len(tight) else grid
 
 
 def _model(dtype: np.dtype[Any], residual: Residual, outcome: Outcome) -> KroneckerSum:

@@ -21,32 +21,57 @@ from .search import Search
 from .stopping import is_done, is_spurious, rejects
 
 
-def greedy(residual: Residual, plan: Plan) -> Outcome:
-    options = plan.options
-    penalty = options.penalty(residual.count)
-    search = Search(residual, penalty)
-    history: list[Step] = []
-    found: list[Group] = []
-    sweeps: list[float] = []
-    unrefined = 0.0  # the gain of the last term, until backfitting has followed it
-    while not (reason := is_done(plan, residual, history)):
+class GreedySearch:
+    """The algorithm's state, so that two paddings can be compared after their first terms."""
+
+    def __init__(self, residual: Residual, plan: Plan) -> None:
+        self.residual = residual
+        self._plan = plan
+        self._penalty = plan.options.penalty(residual.count)
+        self._search = Search(residual, self._penalty)
+        self._history: list[Step] = []
+        self._found: list[Group] = []
+        self._sweeps: list[float] = []
+        #: The gain of the last term, until backfitting has followed it.
+        self._unrefined = 0.0
+        self.stop_reason: StopReason | None = None
+
+    def step(self) -> None:
+        """Add the best term, unless the search has ended."""
+        residual, plan = self.residual, self._plan
+        self.stop_reason = self.stop_reason or is_done(plan, residual, self._history)
+        if self.stop_reason:
+            return
         before = residual.rss
-        term = _next_term(residual, search, plan, len(history))
+        term = _next_term(residual, self._search, plan, len(self._history))
         if not isinstance(term, Group):
-            reason = term
-            break
-        if is_spurious(plan, residual, before, unrefined):
+            self.stop_reason = term
+        elif is_spurious(plan, residual, before, self._unrefined):
             residual.put_back(term.config, 1)
-            sweeps, unrefined = refine(residual, options), 0.0
-            continue
-        found.append(term)
-        unrefined = before - residual.rss
-        if options.refine == "each":
-            sweeps, unrefined = refine(residual, options), 0.0
-        history += record(residual, term, before, penalty)
-    if options.refine and unrefined:
-        sweeps = refine(residual, options)
-    return Outcome(reason, history, sweeps, None if options.refine else found)
+            self._refine()
+        else:
+            self._found.append(term)
+            self._unrefined = before - residual.rss
+            if plan.options.refine == "each":
+                self._refine()
+            self._history += record(residual, term, before, self._penalty)
+
+    def _refine(self) -> None:
+        self._sweeps = refine(self.residual, self._plan.options)
+        self._unrefined = 0.0
+
+    def finish(self) -> Outcome:
+        while not self.stop_reason:
+            self.step()
+        is_refined = self._plan.options.refine
+        if is_refined and self._unrefined:
+            self._refine()
+        ordered = None if is_refined else self._found
+        return Outcome(self.stop_reason, self._history, self._sweeps, ordered)
+
+
+def greedy(residual: Residual, plan: Plan) -> Outcome:
+    return GreedySearch(residual, plan).finish()
 
 
 def _next_term(residual: Residual, search: Search, plan: Plan, taken: int) -> Group | StopReason:

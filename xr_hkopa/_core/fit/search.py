@@ -12,9 +12,10 @@ import math
 
 import numpy as np
 
+from ..arrays.thresholds import SMALL_ARRAY
 from ..arrays.types import Array, Config
 from ..kernels import climb
-from ..residual.base import SMALL_ARRAY, Residual
+from ..residual.base import Residual
 from ..residual.sampling import sampler_for
 from ..residual.search_state import SearchState
 

@@ -19,8 +19,9 @@ from ..model.kronecker_sum import KroneckerSum
 from ..residual.base import Report
 from .centering import CenterSums, plan_for_anomalies, with_center
 from .eofs import ReadBands, fit_eofs, row_axes
-from .fitting import ArraySource, fit_source, ignore_progress
+from .fitting import fit_source, ignore_progress
 from .options import Plan, least_params
+from .sources import ArraySource
 
 #: The cells in a band of columns for EOFs, which then stays in the processor's cache.
 EOF_BAND_CELLS = 2**19

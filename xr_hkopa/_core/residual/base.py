@@ -15,14 +15,10 @@ from typing import Any
 from ..arrays.configs import ConfigSet, tile_of
 from ..arrays.moments import Moments
 from ..arrays.terms import Group, count_params, join
+from ..arrays.thresholds import LARGE_ARRAY
 from ..arrays.types import Array, Config, Shape
 from .checkpoint import Journal
 from .search_state import SearchState
-
-#: An array of up to this many cells is scored so quickly that fresh samples would not pay.
-SMALL_ARRAY = 100_000
-#: Above this many, exact spectra of many configurations take longer than an SVD.
-LARGE_ARRAY = 2**21
 
 #: Called after each piece of work, with the number of terms and the relative error if known.
 Report = Callable[[int, float | None], None]
@@ -39,6 +35,7 @@ class Setting:
     rounding: float  # an error this small, against the data's RMS, is none
     exhaustive: bool  # score every configuration to rounding error, as the paper does
     searched: bool  # or else the configurations are given, and worth an exact SVD
+    sized: bool  # the target is a size or an error, where exact scores under weights pay
     seed: int
     journal: Journal
     report: Report

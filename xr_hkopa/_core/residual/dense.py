@@ -5,25 +5,35 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..arrays import als
-from ..arrays.configs import sides
+from ..arrays.configs import ConfigSet, sides
 from ..arrays.gil import concurrently
 from ..arrays.inpaint import smooth_fill
 from ..arrays.moments import Moments
 from ..arrays.terms import Group
-from ..arrays.tiling import clear_padding, mirror_to, zeros_to
+from ..arrays.thresholds import (
+    FEW_GROUPS,
+    FEW_TERMS,
+    FEW_TILES,
+    LITTLE_WORK,
+    SKETCHED_SIDE,
+    SMALL_ARRAY,
+)
+from ..arrays.tiling import clear_padding, mirror_to, whole, zeros_to
 from ..arrays.types import Array, Config, Shape
 from ..kernels import layout, refitting, scoring, vectors
-from .base import SMALL_ARRAY, Residual, Setting
+from .base import Residual, Setting
 from .importance_sampling import Draw, plan_stages
 from .sampling import sampler_for
 from .search_state import SearchState
 from .svd import TallMatrix, row_runs
+from .weighted import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted, without_repeats
 
 #: Once a term explains this share, float32 sums can no longer tell what it leaves.
 FLOAT32_SHARE = 0.995
@@ -32,19 +42,6 @@ SCORING = (14, 7e-4)
 POLISHING = (30, 3e-6)
 #: And for exhaustive search, where whole spectra would cost ten times as much for a large array.
 CONVERGING = (300, 1e-10)
-#: With fewer tiles than this, Lanczos vectors would take more memory than the array.
-FEW_TILES = 32
-#: Over this short side, terms that join others come from a sketch, for a Gram matrix takes up to
-#: twice the memory of the array. Backfitting makes up the difference.
-SKETCHED_SIDE = 512
-#: Up to this many terms, or cells times terms, compiled loops are quicker than calls to BLAS.
-FEW_TERMS = 4
-LITTLE_WORK = 2**20
-#: With up to this many configurations, a large array gains too little to compile those of a sweep.
-FEW_GROUPS = 3
-#: A weighted term is polished until a step gains less than this share of the steps before it.
-POLISH_TOL = 1e-4
-POLISH_STEPS = 12
 
 
 def working_copy(
@@ -85,21 +82,39 @@ _small_offsets = lru_cache(maxsize=64)(_offsets)
 
 
 class DenseResidual(Residual):
-    def __init__(self, setting: Setting, values: Array, weights: Array | None) -> None:
-        super().__init__(setting, weights is not None or setting.moments.count < values.size)
-        start = setting.moments, setting.offset, self.shape, self.weighted
-        with concurrently():
-            self._data, weight = working_copy(values, weights, *start)
-        self._flat = self._data.reshape(-1)
-        self._weights = None if weight is None else weight.reshape(-1)
+    def __init__(self, setting: Setting, data: Array, weights: Array | None) -> None:
+        """From a ``working_copy`` in the padded shape. The residual takes over ``data``."""
+        super().__init__(setting, weights is not None)
+        self._data = data
+        self._flat = data.reshape(-1)
+        self._weights = None if weights is None else weights.reshape(-1)
+        self._distinct_weights = None if weights is None else without_repeats(weights)
+        #: What ``_searched`` returns, until the residual changes.
+        self._scaled: Array | None = None
         self._sizes = np.array(self.shape)
-        self._buffer = np.empty(self._flat.size * (1 + self.weighted), values.dtype)
+        self._buffer = np.empty(self._flat.size * (1 + self.weighted), data.dtype)
         self._energy = self._measure()  # unlike the RSS, this includes mirrored cells
         self._precise = True
         self._tails: dict[Config, Array] = {}
         self._draw: Draw | None = None
         if self._flat.size > SMALL_ARRAY:
             self.stages = plan_stages(self.configs)
+
+    @classmethod
+    def of(cls, setting: Setting, values: Array, weights: Array | None) -> DenseResidual:
+        weighted = weights is not None or setting.moments.count < values.size
+        start = setting.moments, setting.offset, setting.configs.shape, weighted
+        with concurrently():
+            return cls(setting, *working_copy(values, weights, *start))
+
+    def reshaped(self, configs: ConfigSet) -> DenseResidual:
+        """A residual that has no terms yet, with another padding."""
+        cells = whole(self.setting.shape)
+        weights = None
+        if self._weights is not None:
+            weights = zeros_to(self._weights.reshape(self.shape)[cells], configs.shape)
+        data = mirror_to(self._data[cells], configs.shape)
+        return DenseResidual(replace(self.setting, configs=configs), data, weights)
 
     def _measure(self) -> float:
         if self._weights is None:
@@ -112,14 +127,36 @@ class DenseResidual(Residual):
     def _rearranged(self, config: Config) -> Array:
         return layout.gather(self._flat, *self._offsets(config), self._buffer)
 
-    def _rearranged_weights(self, config: Config) -> Array:
-        assert self._weights is not None
+    def _tile_weights(self, config: Config) -> TileWeights:
+        assert self._distinct_weights is not None
+        return TileWeights(self._distinct_weights, self.shape, config)
+
+    def _times_weights(self, config: Config) -> Array:
+        """The rearranged product of the residual and the weights."""
+        assert self._distinct_weights is not None
+        self._scaled = self._draw = None  # they use the same buffer
         spare = self._buffer[self._flat.size :]
-        return layout.gather(self._weights, *self._offsets(config), spare)
+        np.multiply(self._data, self._distinct_weights, out=spare.reshape(self.shape))
+        return layout.gather(spare, *self._offsets(config), self._buffer)
+
+    def _searched(self) -> tuple[Array, Array | None]:
+        """The cells and the weights on which configurations are scored.
+
+        Weights that never change along some axis, as with land, are taken into the cells. That is
+        exact for tiles that span the other axes or cut them into single cells, and near for others.
+        """
+        distinct = self._distinct_weights
+        is_exact = self.setting.exhaustive or self.setting.sized or not self.groups
+        if distinct is None or distinct.shape == self.shape or is_exact:
+            return self._flat, self._weights
+        if self._scaled is None:
+            self._scaled = self._buffer[self._flat.size :]
+            np.multiply(self._data, np.sqrt(distinct), out=self._scaled.reshape(self.shape))
+        return self._scaled, None
 
     def _scratch(self) -> tuple[Array, Array]:
         """A buffer for a rearranged matrix, and an empty array of the type for its vectors."""
-        if self._precise or self.weighted:
+        if self._precise or self._searched()[1] is not None:
             return self._buffer, np.empty(0, np.float64)
         return self._buffer.view(np.float32), np.empty(0, np.float32)
 
@@ -129,12 +166,12 @@ class DenseResidual(Residual):
 
     def estimate(self) -> Array:
         sampler = sampler_for(self.configs, self.setting.seed)
-        return self._set_precision(sampler.estimate(self._flat, self._weights, *sampler.offsets))
+        return self._set_precision(sampler.estimate(*self._searched(), *sampler.offsets))
 
     def sample(self, chosen: Array, side: int) -> Array:
         if self._draw is None:
             widest = self.stages[-1][1]
-            self._draw = Draw(self._flat, self._weights, self.configs, widest, self.setting.seed)
+            self._draw = Draw(*self._searched(), self.configs, widest, self.setting.seed)
         return self._set_precision(self._draw.shares(chosen, side))
 
     def _set_precision(self, shares: Array) -> Array:
@@ -150,7 +187,7 @@ class DenseResidual(Residual):
             if exhaustive and not self.weighted and self._flat.size <= SMALL_ARRAY:
                 left = [self._spectrum(self.configs.configs[i], 1)[1] for i in chosen]
                 return [self._energy - np.array(left)]
-            array = self._flat, self._weights, self._sizes, self.configs.counts
+            array = *self._searched(), self._sizes, self.configs.counts
             standing = state.penalties, state.per_parameter, state.best_merit, state.estimates
             rules, (buffer, like) = (*limits, state.prune and not exhaustive), self._scratch()
             scores = scoring.scorer(self._flat.size <= SMALL_ARRAY)
@@ -173,15 +210,21 @@ class DenseResidual(Residual):
         return self._recall(("tails", list(configs)), compute)
 
     def balance(self, config: Config) -> tuple[Array, Array]:
-        weights = self._rearranged_weights(config)
-        return als.balance(*(weights.sum(axis, dtype=np.float64) for axis in (1, 0)))
+        weights = self._tile_weights(config)
+        return als.balance(weights.sums(0), weights.sums(1))
 
     def _tall(self, config: Config, rough: bool) -> TallMatrix:
         scales = self.balance(config) if self.weighted else None
+        if self._distinct_weights is not None and self.groups:
+            self._data *= self._distinct_weights > 0
         return TallMatrix(self._flat, *self._offsets(config), scales, rough)
 
-    def _spectrum(self, config: Config, rank: int) -> Array:
-        energies = self._tall(config, rough=self.is_large).energies(rank)
+    def rough_tail(self, config: Config, rank: int) -> Array:
+        """As ``tails`` gives it, or up to a few percent higher if a sketch is much quicker."""
+        return self._spectrum(config, rank, rough=True)
+
+    def _spectrum(self, config: Config, rank: int, rough: bool = False) -> Array:
+        energies = self._tall(config, rough or self.is_large).energies(rank)
         return np.append(np.cumsum(energies[::-1])[::-1], 0.0)
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
@@ -191,7 +234,13 @@ class DenseResidual(Residual):
             if exact or self.weighted or rank > 1 or narrow:
                 costly = self.is_large or min(sides(config, self.shape)) > SKETCHED_SIDE
                 rough = costly and bool(self.groups) and not exact
-                return list(self._tall(config, rough).leading(rank))
+                left, right = self._tall(config, rough).leading(rank)
+                if self.weighted and self._are_solved_together(config, rank):
+                    weights = self._tile_weights(config)
+                    left, right = polished(
+                        self._times_weights(config), weights, left, right, self.rss
+                    )
+                return [left, right]
             left, right = scoring.leading(
                 self._flat,
                 *self._offsets(config),
@@ -203,6 +252,9 @@ class DenseResidual(Residual):
 
         left, right = self._recall(("leading", config, rank), compute)
         return left, right
+
+    def _are_solved_together(self, config: Config, rank: int) -> bool:
+        return len(als.batches(rank, max(sides(config, self.shape)))) == 1
 
     def _is_light(self, group: Group) -> bool:
         return group.rank <= FEW_TERMS or group.rank * self._flat.size <= LITTLE_WORK
@@ -217,8 +269,6 @@ class DenseResidual(Residual):
             else:
                 self._subtract_in_blocks(change)
             clear_padding(self._data, self.setting.shape)
-            if self._weights is not None:
-                self._flat *= self._weights > 0
             self._now_at(self._measure())
 
     def _subtract_in_blocks(self, change: Group) -> None:
@@ -236,7 +286,12 @@ class DenseResidual(Residual):
 
     def _now_at(self, rss: float) -> None:
         self._rss = self._energy = rss
-        self._tails, self._draw = {}, None
+        self._forget()
+
+    def _forget(self) -> None:
+        self._tails = {}
+        self._draw = None
+        self._scaled = None
 
     def sweep(self, relaxation: float = 1.0) -> None:
         pays = self._flat.size <= SMALL_ARRAY or len(self.groups) > FEW_GROUPS
@@ -271,22 +326,27 @@ class DenseResidual(Residual):
         return change, float(gain) * (2 / relaxation - 1) if self.is_plain else None
 
     def _refit_weighted(self, config: Config, first: int, relaxation: float = 1.0) -> None:
-        group = self.groups[config]
-        for run in als.batches(group.rank - first, max(sides(config, self.shape))):
+        weights = self._tile_weights(config)
+        for run in als.batches(self.groups[config].rank - first, max(sides(config, self.shape))):
+            group = self.groups[config]
             terms = slice(first + run.start, first + run.stop)
-            for side in (0, 1):
-                factors = [group.left.copy(), group.right.copy()]
-                basis, triangle = np.linalg.qr(factors[1 - side][:, terms])
-                grams, rhs = self._normal_equations(config, basis, side)
-                with concurrently():
-                    step = relaxation * als.solve_rows(grams, rhs)
-                factors[side][:, terms] = factors[side][:, terms] @ triangle.T + step
-                factors[1 - side][:, terms] = basis
-                self.groups[config] = group = group.with_factors(*factors)
-                change = (basis, step) if side else (step, basis)
-                self._changed(group.with_factors(*change), None)
+            left, right = group.left.copy(), group.right.copy()
+            with concurrently():
+                (left[:, terms], right[:, terms]), change = refitted(
+                    self._times_weights(config),
+                    weights,
+                    left[:, terms],
+                    right[:, terms],
+                    relaxation,
+                )
+            self.groups[config] = group.with_factors(left, right)
+            self._changed(group.with_factors(*change), None)
 
     def _polish(self, config: Config, first: int, before: float) -> None:
+        """``_leading`` has done this already, as far as memory and its rounding allow."""
+        is_resolved = self.rss > (1 - FLOAT32_SHARE) * before
+        if is_resolved and self._are_solved_together(config, self.groups[config].rank - first):
+            return
         for _ in range(POLISH_STEPS):
             last = self.rss
             self._refit_weighted(config, first)
@@ -313,19 +373,9 @@ class DenseResidual(Residual):
             product = (group.left + d_left).astype(matrix.dtype).T @ matrix
         return d_left, product.T.astype(np.float64)
 
-    def _normal_equations(self, config: Config, factor: Array, side: int) -> tuple[Array, Array]:
-        """The weighted Gram matrices and right-hand sides of a factor: 0 is the left one."""
-        matrix, weights = self._rearranged(config), self._rearranged_weights(config)
-        matrix *= weights
-        if side:
-            matrix, weights = matrix.T, weights.T
-        factor = factor.astype(matrix.dtype)
-        with concurrently():
-            return als.row_grams(weights, factor), matrix @ factor
-
     def snapshot(self) -> Any:
         return dict(self.groups), self._flat.copy(), self._rss, self._energy
 
     def restore(self, snapshot: Any) -> None:
         self.groups, self._flat[:], self._rss, self._energy = snapshot
-        self._tails, self._draw = {}, None
+        self._forget()

@@ -17,6 +17,7 @@ import numpy as np
 from ..arrays.configs import ConfigSet, divisors, tile_of
 from ..arrays.moments import Moments
 from ..arrays.terms import Group
+from ..arrays.thresholds import MEDIUM_ARRAY
 from ..arrays.tiling import relative, whole
 from ..arrays.types import Array, Box, Config, Shape
 from ..model.expand import expand_box
@@ -26,8 +27,6 @@ from .dense import DenseResidual
 
 #: The sample holds half the array, up to this many cells.
 SAMPLE_CELLS = 2**22
-#: An array of up to this many cells is its own sample.
-WHOLE_SAMPLE = 2**19
 #: It is spread over at least this many patches, and holds at least this many of each tile.
 LEAST_PATCHES = 64
 LEAST_TILES = 256
@@ -47,7 +46,7 @@ class Patches:
 
     @classmethod
     def of(cls, shape: Shape, configs: ConfigSet, seed: int) -> Patches | None:
-        if math.prod(shape) <= WHOLE_SAMPLE:
+        if math.prod(shape) <= MEDIUM_ARRAY:
             return cls(configs.shape, np.zeros((1, len(shape)), int), configs)
         cells = min(math.prod(shape) // 2, SAMPLE_CELLS)
         tiles = np.array(configs.shape) // configs.counts
@@ -157,7 +156,7 @@ class Sample:
             journal=Journal(),
             report=lambda *_: None,
         )
-        return DenseResidual(own, cells, self.weights)
+        return DenseResidual.of(own, cells, self.weights)
 
 
 def _best_patch(shape: Shape, padded: Shape, tiles: Array, most: int) -> Shape:

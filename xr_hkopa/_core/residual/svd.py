@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
+from ..arrays.thresholds import IN_PLACE_SIDE, ITERATIVE_RANK, ITERATIVE_SIDE
 from ..arrays.types import Array
 from ..kernels.layout import gather
 
@@ -18,11 +19,6 @@ GRAM_RESOLUTION = 1e-11
 BLOCK_CELLS = 2**16
 #: Long rows are taken more at a time, for the sake of BLAS, but in no more cells than this.
 MOST_CELLS = 2**21
-#: NumPy copies the Gram matrix, and SciPy holds the GIL. Above this side, the memory matters more.
-IN_PLACE_SIDE = 384
-#: From this short side on, a few vectors come sooner from ARPACK than from a Gram matrix.
-ITERATIVE_SIDE = 1500
-ITERATIVE_RANK = 12
 #: Passes of a sketch. On real fields, two leave an error within 2% of the least.
 POWER_ITERATIONS = 2
 _IN_PLACE = {"lower": False, "overwrite_a": True, "check_finite": False}
@@ -77,13 +73,29 @@ class TallMatrix:
         self._long, self._short = (rows, columns)[:: self._order]
         self._scales = None if scales is None else scales[:: self._order]
 
-    def _block(self, run: slice) -> Array:
-        long = self._long[run]
+    def _unscaled(self, long: Array) -> Array:
         buffer = np.empty(len(long) * len(self._short))
         # Either way, read along the cells of a tile, which lie close together.
         rows, columns = (long, self._short)[:: self._order]
         block = gather(self._flat, rows, columns, buffer)
-        block = block if self._order == 1 else block.T
+        return block if self._order == 1 else block.T
+
+    def _row_scaled_blocks(self) -> Iterator[Array]:
+        """Tiles without weight, as on land, are left out."""
+        if self._scales is None:
+            yield from self._blocks()
+            return
+        long, scales = self._long, self._scales[0]
+        if self._order == 1:
+            counted = scales > 1e-4 * scales.mean()
+            long, scales = long[counted], scales[counted]
+        for run in row_runs(len(long), len(self._short)):
+            block = self._unscaled(long[run])
+            block *= scales[run, None]
+            yield block
+
+    def _block(self, run: slice) -> Array:
+        block = self._unscaled(self._long[run])
         if self._scales is not None:
             block *= self._scales[0][run, None]
             block *= self._scales[1]
@@ -95,12 +107,15 @@ class TallMatrix:
     def _gram(self) -> Array:
         """Its upper triangle at least, in Fortran order."""
         gram = np.zeros((len(self._short),) * 2, order="F")
-        for block in self._blocks():
+        for block in self._row_scaled_blocks():
             if len(gram) <= IN_PLACE_SIDE:
                 gram += (block.T @ block).T  # symmetric, and so in the same order
             else:
                 operand, trans = (block.T, 0) if self._order == 1 else (block, 1)
                 scipy.linalg.blas.dsyrk(1.0, operand, 1.0, gram, trans=trans, overwrite_c=True)
+        if self._scales is not None:
+            gram *= self._scales[1]
+            gram *= self._scales[1][:, None]
         return gram
 
     def _triangle(self) -> Array:

@@ -15,8 +15,9 @@ from ..arrays.configs import all_configs
 from ..arrays.inpaint import smooth_fill
 from ..arrays.inputs import survey
 from ..arrays.types import Array
-from ..fit.fitting import ArraySource, fit_source
+from ..fit.fitting import fit_source
 from ..fit.options import Options, make_plan
+from ..fit.sources import ArraySource
 from ..model.kronecker_sum import KroneckerSum
 from .blank_steps import interpolate_steps
 from .gaussian_fill import GaussianFill

@@ -16,6 +16,7 @@ from dask.base import tokenize
 from ..._core.arrays.inputs import float_dtype, warn_of_fill_values
 from ..._core.arrays.masks import compact
 from ..._core.arrays.moments import Moments
+from ..._core.arrays.thresholds import LARGE_ARRAY
 from ..._core.arrays.tiling import grid_of
 from ..._core.arrays.types import Array, Shape
 from ..._core.blocks.blocking import Blocking, auto_blocks, check_block, windows
@@ -28,7 +29,6 @@ from ..._core.fit.options import Options, Plan
 from ..._core.model.base import Fitted, Observed
 from ..._core.model.block_sum import BlockSum
 from ..._core.model.kronecker_sum import KroneckerSum
-from ..._core.residual.base import LARGE_ARRAY
 from ..in_chunks import fit_in_chunks
 from ..progress import compute_watched
 from ..routes import Route, gather_limit, in_chunks, is_dask, whole_route

@@ -15,13 +15,14 @@ import numpy as np
 
 from ..._core.arrays.inputs import float_dtype, suspect_fill_values
 from ..._core.arrays.moments import Moments
+from ..._core.arrays.thresholds import is_large
 from ..._core.arrays.types import Array, Objects, Shape
 from ..._core.blocks.blocking import Blocking, auto_blocks
 from ..._core.blocks.dense import DenseSolver
 from ..._core.blocks.solver import Allocation, BlockSolver
-from ..._core.fit.fitting import ArraySource, best_model
+from ..._core.fit.fitting import best_model
 from ..._core.fit.options import Options, Plan, make_plan
-from ..._core.residual.base import LARGE_ARRAY
+from ..._core.fit.sources import ArraySource
 from ..in_memory import slice_at
 from ..mapping import map_chunks, one_each
 from ..progress import compute_watched
@@ -149,7 +150,7 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
     is_sampled = math.prod(values.shape[:-ndim]) > TRIAL_SLICES
     if is_sampled:
         values, weights = _trial_slices(values, weights, ndim)
-    is_small = math.prod(shape) <= LARGE_ARRAY
+    is_small = not is_large(shape)
     if is_small:
         values, weights = dask.compute(values, weights, traverse=False)
     priced = price_slices(values, weights, solvers, region_for(values, solvers[-1].blocking.block))

@@ -12,12 +12,12 @@ import numpy as np
 
 from ..._core.arrays.types import Config
 from ..._core.fit.backfitting import backfit, limits
-from ..._core.fit.budget import stop_reason
 from ..._core.fit.criterion import record
-from ..._core.fit.goal import Goal, Rating
 from ..._core.fit.options import Plan
 from ..._core.fit.outcome import Outcome
-from ..._core.fit.shortlist import Shortlist, shortlist
+from ..._core.fit.sized.budget import stop_reason
+from ..._core.fit.sized.goal import Goal, Rating
+from ..._core.fit.sized.shortlist import Shortlist, shortlist
 from .residual import ChunkedResidual, fitting
 from .search import SampleLedSearch
 from .survey import Samples
@@ -90,12 +90,14 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
         [tail] = residual.tails([config], [ranks[i]])
         return goal.rate(tail, int(configs.params[i]), int(ranks[i]), allowance)
 
-    for left in reversed(range(ITERATIONS)):
+    # Padding needs a read to measure the error, which also does the work of an iteration.
+    iterations = ITERATIONS - (not residual.is_plain and not residual.weighted)
+    for left in reversed(range(iterations)):
         residual.advance(list(residual.running.values()))
         ratings = {config: rate(config) for config in residual.running}
         best = min(ratings, key=lambda config: ratings[config].badness)
         missed, value = ratings[best].estimate
-        if 0 < left < ITERATIONS - 1:
+        if 0 < left < iterations - 1:
             # One that takes two reads for an iteration has not yet shown what it can do.
             residual.running = {
                 config: subspace

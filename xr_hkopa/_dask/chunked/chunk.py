@@ -13,10 +13,11 @@ import numpy as np
 
 from ..._core.arrays.moments import Moments
 from ..._core.arrays.terms import Group
+from ..._core.arrays.thresholds import FEW_TERMS
 from ..._core.arrays.tiling import clear_padding, extent, pieces
 from ..._core.arrays.types import Array, Box, Config, Shape
 from ..._core.kernels import layout, vectors
-from ..._core.residual.dense import FEW_TERMS, working_copy
+from ..._core.residual.dense import working_copy
 from ..._core.residual.svd import row_runs
 
 LEFT, RIGHT = 0, 1

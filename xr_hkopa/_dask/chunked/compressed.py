@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -11,13 +10,12 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
 from ..._core.arrays import tiling
 from ..._core.arrays.configs import sides, tile_of
 from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Array, Box, Config, Shape
+from ..rearrange import Rearrangement
 from .chunk import LEFT, RIGHT, Chunk, View
 from .reader import Reader
 
@@ -37,68 +35,18 @@ def width_for(rank: int, short: int) -> int:
     return short if short <= EXACT_SIDE else min(max(rank + OVERSAMPLES, LEAST_WIDTH), short)
 
 
-class Rearrangement:
-    """The rearranged matrix, with its rows and columns in an order that needs no shuffle.
-
-    Along each axis a chunk holds whole tiles, or part of one. It is then one block of the matrix.
-    """
-
-    def __init__(self, shape: Shape, config: Config, chunks: Shape, width: int) -> None:
-        tile, most = tile_of(config, shape), max(BLOCK_CELLS // width, 1)
-        cells = tiling.shrink_to(tuple(map(min, tile, chunks)), most)
-        counts = [
-            max(c // t, 1) if n == t else 1 for c, t, n in zip(chunks, tile, cells, strict=True)
-        ]
-        for axis, count in enumerate(
-            config
-        ):  # with fewer rows, a block is smaller than its product
-            if cells[axis] == tile[axis]:
-                counts[axis] = min(counts[axis] * -(-width // math.prod(counts)), count)
-        tiles = tiling.shrink_to(tuple(counts), min(most, BLOCK_CELLS // math.prod(cells)) or 1)
-        self._grids = config, tile
-        self._edges = tiling.regular_edges(config, tiles), tiling.regular_edges(tile, cells)
-
-    def matrix(self, array: da.Array) -> da.Array:
-        (rows, columns), tile = self._edges, self._grids[RIGHT]
-        chunks = tuple(
-            tuple(int(count * side) for count in np.diff(row) for side in np.diff(column))
-            for row, column in zip(rows, columns, strict=True)
-        )
-        # Peer-to-peer rechunking would take buffers that small workers do not have.
-        source = array.rechunk(chunks, threshold=2**30, method="tasks")
-        name, tasks = f"rearrange-{tokenize(source, tile)}", {}
-        runs = [len(edges) - 1 for edges in columns]
-        for (i, row), (j, column) in itertools.product(*map(self._places, (LEFT, RIGHT))):
-            index = (np.multiply(row[0], runs) + column[0]).tolist()
-            task = partial(tiling.rearrange, config=tiling.extent(row[1]))
-            tasks[name, i, j] = (task, (source.name, *index))
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
-        return da.Array(graph, name, (self._sizes(LEFT), self._sizes(RIGHT)), dtype=array.dtype)
-
-    def _places(self, side: int) -> list[tuple[int, tuple[Shape, Box]]]:
-        edges = self._edges[side]
-        places = np.ndindex(*(len(axis) - 1 for axis in edges))
-        return list(enumerate(zip(places, tiling.boxes(edges), strict=True)))
-
-    def _sizes(self, side: int) -> Shape:
-        return tuple(math.prod(tiling.extent(box)) for box in tiling.boxes(self._edges[side]))
-
-    def order(self, side: int) -> Array:
-        """The number, in C order, of each row or column of ``matrix``."""
-        numbers = np.arange(math.prod(self._grids[side])).reshape(self._grids[side])
-        return np.concatenate([numbers[box].ravel() for box in tiling.boxes(self._edges[side])])
-
-    def on_grid(self, factor: da.Array, side: int) -> da.Array:
-        """Vectors (rows or columns of ``matrix``, rank), as factors (*grid, rank)."""
-        factor = factor.rechunk((self._sizes(side), -1))
-        name, rank = f"factor-{tokenize(factor, self._edges[side])}", factor.shape[1]
-        tasks = {
-            (name, *place, 0): (np.reshape, (factor.name, i, 0), (*tiling.extent(box), rank))
-            for i, (place, box) in self._places(side)
-        }
-        chunks = (*(tuple(np.diff(axis).tolist()) for axis in self._edges[side]), (rank,))
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[factor])
-        return da.Array(graph, name, chunks, dtype=factor.dtype)
+def without_shuffle(shape: Shape, config: Config, chunks: Shape, width: int) -> Rearrangement:
+    """A rearrangement whose blocks follow the chunks, and suit vectors of this ``width``."""
+    tile = tile_of(config, shape)
+    most = max(BLOCK_CELLS // width, 1)
+    cells = tiling.shrink_to(tuple(map(min, tile, chunks)), most)
+    counts = [max(c // t, 1) if n == t else 1 for c, t, n in zip(chunks, tile, cells, strict=True)]
+    # With fewer rows than the width, a block would be smaller than its product.
+    for axis, count in enumerate(config):
+        if cells[axis] == tile[axis]:
+            counts[axis] = min(counts[axis] * -(-width // math.prod(counts)), count)
+    tiles = tiling.shrink_to(tuple(counts), min(most, BLOCK_CELLS // math.prod(cells)) or 1)
+    return Rearrangement(shape, config, tiles, cells)
 
 
 def svd(matrix: da.Array, rank: int, seed: int) -> tuple[da.Array, da.Array, da.Array]:
@@ -141,7 +89,7 @@ def leading_group(
     """The factors of the truncated SVD of the residual, with rows and columns scaled."""
     dtype, sizes = work_dtype(reader.values.dtype, view), sides(config, view.padded)
     array = reader.lazy(partial(_residual, dtype=dtype), (view, *groups), view.padded, dtype)
-    layout = Rearrangement(view.padded, config, array.chunksize, width_for(rank, min(sizes)))
+    layout = without_shuffle(view.padded, config, array.chunksize, width_for(rank, min(sizes)))
     matrix, orders = layout.matrix(array), [layout.order(side) for side in (LEFT, RIGHT)]
     if scales is not None:
         rows, columns = (s[order].astype(dtype) for s, order in zip(scales, orders, strict=True))

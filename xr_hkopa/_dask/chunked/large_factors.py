@@ -25,7 +25,7 @@ from ..._core.model.base import shares_of
 from ..._core.model.kronecker_sum import KroneckerSum
 from ..._core.residual.checkpoint import Journal
 from .chunk import LEFT, RIGHT, Chunk, View
-from .compressed import Rearrangement, svd, width_for, work_dtype
+from .compressed import svd, width_for, without_shuffle, work_dtype
 from .reader import Reader
 
 #: The default ``tol`` and ``max_sweeps`` under weights. Each sweep is a read.
@@ -82,7 +82,7 @@ def fit_large(
     weighted = reader.weights is not None or moments.count < math.prod(shape)
     view = View(shape, shape, moments, moments.mean if options.center else 0.0, weighted)
     width = max(width_for(rank, min(sizes)), weighted * rank * (rank + 1) // 2)
-    layout = Rearrangement(shape, config, tuple(map(max, reader.chunks)), width)
+    layout = without_shuffle(shape, config, tuple(map(max, reader.chunks)), width)
     side = RIGHT if sizes[LEFT] > sizes[RIGHT] else LEFT  # the short one
 
     def wide(array: da.Array) -> da.Array:

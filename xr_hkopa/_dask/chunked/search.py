@@ -37,9 +37,9 @@ CLEARLY = 1.25
 #: Probed configurations that are decomposed at once, and the most terms sought in each.
 CONTENDERS = 4
 CONTENDER_RANK = 10
-#: One with less than this share of the merit of another that it nests with is left out.
+#: Drop a configuration if its score is below this fraction of a nested configuration's score.
 NESTED_SHARE = 0.65
-#: Their tolerance, and their most reads.
+#: The tolerance of those decompositions, and their most reads.
 DECOMPOSING = (2e-2, 3)
 #: Reads for backfitting, unless ``max_sweeps`` is given. The samples have done most of it.
 SWEEPS = 5
@@ -59,6 +59,13 @@ class SampleLedSearch:
         self._first: float | None = None
         #: The configurations that were tried in place of their parts, with their ranks till then.
         self._tried: set[tuple[Config, int]] = set()
+        #: The large tiles that are being decomposed, and the merit that they must beat.
+        self._candidates: list[Subspace] = []
+        self._threshold = -math.inf
+        self._exchanges_left = EXCHANGES
+        self._sweeps: list[float] = []
+        self._is_refined = True
+        self._stop_reason: StopReason | None = None
 
     def _merit(self, share: float, n_params: float) -> float:
         return to_score(share) - self._penalty * n_params / self.residual.count
@@ -279,49 +286,83 @@ class SampleLedSearch:
         return list(wholes)[:CONTENDERS]
 
     def run(self) -> Outcome:
-        residual, plan, options = self.residual, self._plan, self._plan.options
-        threshold, exchanges, sweeps = self._patch_merit(), EXCHANGES, list[float]()
-        contenders = self._contenders(threshold)
-        reason: StopReason | None = None
-        is_refined = True
+        """Add terms in rounds. Each round tries the large tiles first, and then the patches."""
+        self._threshold = self._patch_merit()
+        self._candidates = self._contenders(self._threshold)
         while True:
-            # A full model takes a term only in place of its last, or else its last but one...
-            floors = [-math.inf] * self._wanted()
-            if reason in ("n_terms", "max_terms") and not callable(options.rule):
-                floors = [max(CLEARLY * merit, merit) for merit in reversed(self._merits)]
-            terms = self._choose(self._decompose(contenders, threshold), floors)
-            if terms and reason:
+            terms = self._terms_with_large_tiles()
+            if self._stop_reason and not terms:
+                ordered = None if self._plan.options.refine else self._found
+                return Outcome(self._stop_reason, self._history, self._sweeps, ordered)
+            if self._stop_reason:
                 self._make_way(len(terms))
-                exchanges -= 1
-            elif reason:
-                break
-            proposed, ending, count = not terms, None, len(self._history)
-            if proposed:
-                terms, ending, _ = self._propose((), self._wanted())
-            reason = self._add(terms) if terms else None
-            if not reason and proposed and ending in ("noise", "criterion", "storage"):
-                reason = ending
-            elif reason and not proposed and reason in ("noise", "criterion", "storage"):
-                reason = reason if len(self._history) == count else None  # the patches may go on
-            if not reason and len(self._history) == count:
-                reason = "precision" if self._most_params() else "max_params"
-            if reason and not callable(options.rule) and (wholes := self._drop_parts()):
-                reason, threshold, contenders = None, self._patch_merit(), self._subspaces(wholes)
-                is_refined = False
-                continue
-            open_ended = reason not in ("explained", "callable", "exact", "max_params")
-            full = reason in ("n_terms", "max_terms")
-            threshold = self._merits[-1] if full else 0.0 if reason else self._patch_merit()
-            contenders = self._contenders(threshold) if open_ended and exchanges else []
-            if len(self._history) > count or not is_refined:
-                sweeps, is_refined = self._refine(contenders), True
-            if reason in (None, "explained") or (residual.is_exact and not full):
-                reason = is_done(
-                    replace(plan, options=_without_callable(options)), residual, self._history
-                )
-            if residual.is_exact:
-                contenders = []
-        return Outcome(reason, self._history, sweeps, None if options.refine else self._found)
+                self._exchanges_left -= 1
+            n_before = len(self._history)
+            self._stop_reason = self._add_large(terms) if terms else self._add_from_patches()
+            if len(self._history) > n_before:
+                self._is_refined = False
+            elif not self._stop_reason:
+                self._stop_reason = "precision" if self._most_params() else "max_params"
+            if not self._reopened_for_whole_tiles():
+                self._end_round()
+
+    @property
+    def _is_full(self) -> bool:
+        return self._stop_reason in ("n_terms", "max_terms")
+
+    def _terms_with_large_tiles(self) -> list[Group]:
+        """A full model takes a term only in place of its last, or else its last but one..."""
+        floors = [-math.inf] * self._wanted()
+        if self._is_full and not callable(self._plan.options.rule):
+            floors = [max(CLEARLY * merit, merit) for merit in reversed(self._merits)]
+        return self._choose(self._decompose(self._candidates, self._threshold), floors)
+
+    def _add_large(self, terms: Sequence[Group]) -> StopReason | None:
+        """If a rule stops these terms after the first, the patches may still go on."""
+        n_before = len(self._history)
+        reason = self._add(terms)
+        return (
+            None
+            if reason in ("noise", "criterion", "storage") and len(self._history) > n_before
+            else reason
+        )
+
+    def _add_from_patches(self) -> StopReason | None:
+        terms, ending, _ = self._propose((), self._wanted())
+        reason = self._add(terms) if terms else None
+        return reason or (ending if ending in ("noise", "criterion", "storage") else None)
+
+    def _reopened_for_whole_tiles(self) -> bool:
+        """Before the search ends, terms that are parts of a larger tile give way to that tile."""
+        if not self._stop_reason or callable(self._plan.options.rule):
+            return False
+        if not (wholes := self._drop_parts()):
+            return False
+        self._stop_reason = None
+        self._threshold = self._patch_merit()
+        self._candidates = self._subspaces(wholes)
+        self._is_refined = False
+        return True
+
+    def _end_round(self) -> None:
+        """Choose the next round's large tiles, backfit in the same reads, and check the target."""
+        reason, was_full = self._stop_reason, self._is_full
+        if was_full:
+            self._threshold = self._merits[-1]
+        else:
+            self._threshold = 0.0 if reason else self._patch_merit()
+        is_final = reason in ("explained", "callable", "exact", "max_params")
+        self._candidates = []
+        if self._exchanges_left and not is_final:
+            self._candidates = self._contenders(self._threshold)
+        if not self._is_refined:
+            self._sweeps = self._refine(self._candidates)
+            self._is_refined = True
+        if reason in (None, "explained") or (self.residual.is_exact and not was_full):
+            plan = replace(self._plan, options=_without_callable(self._plan.options))
+            self._stop_reason = is_done(plan, self.residual, self._history)
+        if self.residual.is_exact:
+            self._candidates = []
 
 
 def _without_callable(options: Options) -> Options:

@@ -173,7 +173,7 @@ def coordinates(path: Path) -> dict[str, Any]:
     return coords
 
 
-class _Target:
+class _WindowWriter:
     """An open file as a target of ``dask.array.store``, for chunks (rows, columns, band)."""
 
     def __init__(self, file: Any, is_mask: bool) -> None:
@@ -195,7 +195,9 @@ def _write_plain(path: Path, cells: da.Array, mask: da.Array | None = None) -> N
         for array, is_mask in (cells, False), (mask, True):
             if array is not None:
                 whole_bands = array.rechunk({2: -1})
-                da.store(whole_bands, _Target(file, is_mask), threading.Lock(), scheduler="threads")
+                da.store(
+                    whole_bands, _WindowWriter(file, is_mask), threading.Lock(), scheduler="threads"
+                )
 
 
 def write(

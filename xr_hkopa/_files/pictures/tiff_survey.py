@@ -18,7 +18,7 @@ JPEG = 7
 LERC = 34887
 
 
-class Survey(NamedTuple):
+class TiffFacts(NamedTuple):
     #: Whether it holds one image, with any overviews and masks, in colours that GDAL keeps.
     is_one_image: bool
     is_geographic: bool
@@ -68,7 +68,7 @@ def _is_upright(tag: Any) -> bool:
     return bool(tag.code == ORIENTATION and tag.value == 1)
 
 
-def survey(path: Path) -> Survey:
+def survey(path: Path) -> TiffFacts:
     with tifffile.TiffFile(path) as file:
         first: Any = file.pages[0]
         pages = [first]
@@ -87,7 +87,7 @@ def survey(path: Path) -> Survey:
         has_overviews = any(page.subfiletype & 1 for page in pages)
         known = STRUCTURAL | GEOGRAPHIC | DESCRIPTIVE
         reasons = (_unreadable(page, is_geographic) for page in pages)
-        return Survey(
+        return TiffFacts(
             is_one_image and first.photometric in (1, 2, PALETTE, YCBCR),
             is_geographic,
             has_gdal_layout or (is_geographic and has_overviews and _is_cloud_optimised(pages)),

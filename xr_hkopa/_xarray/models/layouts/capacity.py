@@ -10,8 +10,8 @@ import math
 
 from ...._core.arrays.configs import sides
 from ...._core.fit.backfitting import limits
-from ...._core.fit.budget import EXCHANGES
 from ...._core.fit.options import Plan
+from ...._core.fit.sized.budget import EXCHANGES
 from .packing import Capacity
 
 #: Shares of the slice: for a search, and at most. Ten terms of a smooth field take up to 0.4.

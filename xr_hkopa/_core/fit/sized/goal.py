@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.types import Array
-from ..residual.base import Residual
-from .options import Plan
+from ...arrays.types import Array
+from ...residual.base import Residual
+from ..options import Plan
 
 
 class Rating(NamedTuple):

@@ -8,21 +8,22 @@ it helps. So the result is never worse than the start, which is never worse than
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.terms import Group
-from ..arrays.types import Array
-from ..model.history import StopReason
-from ..residual.base import Residual
-from .backfitting import backfit, is_optimal, limits
-from .criterion import record
+from ...arrays.terms import Group
+from ...arrays.types import Array
+from ...model.history import StopReason
+from ...residual.base import Residual
+from ..backfitting import backfit, is_optimal, limits
+from ..criterion import record
+from ..options import Plan
+from ..outcome import Outcome
+from ..search import Search
 from .goal import Goal
-from .options import Plan
-from .outcome import Outcome
-from .search import Search
 from .shortlist import Shortlist
 from .single import best_single, greedy_start
 
@@ -36,9 +37,11 @@ class Exchange(NamedTuple):
     #: edges, and backfitting then gains more.
     across: bool
     batch: float = BATCH_FRACTION
+    #: The most sweeps before the exchange is judged.
+    sweeps: int = 14
 
 
-EXCHANGES = (
+EXCHANGES: tuple[Exchange, ...] = (
     Exchange(0.15, True),
     Exchange(0.25, False),
     Exchange(0.08, True),
@@ -54,8 +57,8 @@ EXCHANGE_CELLS = 900_000
 LEAST_EXCHANGES = 4
 #: A large array gets one exchange, in a few large batches. It gains half as much as all of those.
 LARGE_EXCHANGE = Exchange(0.33, True, 0.11)
-#: Sweeps before an exchange is judged, at most.
-EXCHANGE_SWEEPS = 14
+#: A matrix of medium size gets a smaller one, which needs fewer sweeps.
+MEDIUM_EXCHANGE = Exchange(0.15, True, 0.06, sweeps=6)
 #: Terms of different configurations are correlated, so backfitting converges slowly. Over-relaxing
 #: each step by this factor takes about half the sweeps, and still never raises the error.
 OVER_RELAXATION = 1.6
@@ -70,9 +73,10 @@ def fit_to_size(residual: Residual, plan: Plan, listed: Shortlist | None = None)
         return Outcome("rel_error", ())
     start = _start(residual, plan, goal, listed)
     history = [step for group in start for step in record(residual, group, before, penalty)]
-    exchanger = _Exchanger(residual, goal, tol, min(EXCHANGE_SWEEPS, max_sweeps))
-    count = max(EXCHANGE_CELLS // math.prod(residual.shape), LEAST_EXCHANGES)
-    exchanges = [LARGE_EXCHANGE] if listed else EXCHANGES[:count]
+    exchanges = EXCHANGES[: max(EXCHANGE_CELLS // math.prod(residual.shape), LEAST_EXCHANGES)]
+    if listed:
+        exchanges = (LARGE_EXCHANGE if residual.is_large else MEDIUM_EXCHANGE,)
+    exchanger = _Exchanger(residual, goal, tol, min(exchanges[0].sweeps, max_sweeps), bool(listed))
     max_sweeps = options.max_sweeps or (2 if listed else max_sweeps)
 
     def note(added: list[Group]) -> None:
@@ -117,8 +121,14 @@ def _start(residual: Residual, plan: Plan, goal: Goal, listed: Shortlist | None)
 
 
 class _Exchanger:
-    def __init__(self, residual: Residual, goal: Goal, tol: float, sweeps: int) -> None:
-        self._residual, self._goal, self._tol, self._sweeps = residual, goal, tol, sweeps
+    def __init__(
+        self, residual: Residual, goal: Goal, tol: float, sweeps: int, is_quick: bool
+    ) -> None:
+        self._residual = residual
+        self._goal = goal
+        self._tol = tol
+        self._sweeps = sweeps
+        self._is_quick = is_quick
         self._search = Search(residual, penalty=None)
 
     def exchange(self, exchange: Exchange, to_beat: float) -> list[Group]:
@@ -153,40 +163,48 @@ class _Exchanger:
             config = self._search.best(allowed)
             i, before = configs.index[config], residual.rss
             size = batch or BATCH_FRACTION * residual.n_params
-            size = min(size, remaining if residual.is_large else remaining / 2)
+            size = min(size, remaining if self._is_quick else remaining / 2)
             rank = min(size // configs.params[i], most[i])
             added.append(residual.take(config, max(int(rank), 1)))
             if residual.rss >= before:
                 break
         return added
 
-    def _weakest(self) -> tuple[Group, float]:
-        """The group whose last term gains least for its size, and that term's gain."""
-        gains = [(g, float(g[-1:].energies[0])) for g in self._residual.groups.values()]
-        return min(gains, key=lambda pair: pair[1] / pair[0].term_params)
+    def _weakest(self) -> list[tuple[Group, float]]:
+        """The group and the gain of each term but the strongest, the least for its size first."""
+        self._residual.sort()
+        groups = self._residual.groups.values()
+        gains = [(group, gain) for group in groups for gain in group.energies[::-1].tolist()]
+        return sorted(gains, key=lambda pair: pair[1] / pair[0].term_params)[:-1]
+
+    def _put_back(self, terms: list[tuple[Group, float]]) -> None:
+        for config, count in Counter(group.config for group, _ in terms).items():
+            self._residual.put_back(config, count)
 
     def _give_up(self, n_params: float) -> None:
         """Put back the weakest terms, at least one, until ``n_params`` are free."""
-        residual = self._residual
-        residual.sort()
-        keep = residual.n_params - max(n_params, 1)
-        while residual.n_terms > 1 and residual.n_params > keep:
-            residual.put_back(self._weakest()[0].config, 1)
+        terms = self._weakest()
+        freed = np.cumsum([group.term_params for group, _ in terms])
+        self._put_back(terms[: np.searchsorted(freed, n_params) + 1])
 
     def trim(self) -> None:
         """Put back terms that the goal can do without."""
         residual, rss = self._residual, self._goal.rss
         while residual.rss < rss and residual.n_terms > 1:
-            residual.sort()
-            group, gain = self._weakest()
-            if residual.rss + gain / 2 > rss:  # the others will make up for some of it
+            terms = self._weakest()
+            losses = np.cumsum([gain for _, gain in terms])
+            count = int(np.searchsorted(losses, rss - residual.rss))
+            # One more may go if backfitting makes up for some of its loss.
+            if not count and (self._is_quick or not terms or residual.rss + losses[0] / 2 > rss):
                 return
             saved = residual.snapshot()
-            residual.put_back(group.config, 1)
+            self._put_back(terms[: max(count, 1)])
             if residual.rss > rss:
                 backfit(residual, self._tol, self._sweeps, OVER_RELAXATION, to_beat=rss)
             if residual.rss > rss:
                 residual.restore(saved)
+                return
+            if self._is_quick:
                 return
 
 

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays.configs import SHORTEST_PADDED, ConfigSet, divisors, tile_of
-from ..arrays.terms import Group
-from ..arrays.tiling import cover
-from ..arrays.types import Array, Config, Shape
-from ..residual.base import Residual
-from .backfitting import backfit
+from ...arrays.configs import ConfigSet
+from ...arrays.terms import Group
+from ...arrays.thresholds import SMALL_WORK
+from ...arrays.types import Array, Config
+from ...residual.base import Residual
+from ..backfitting import backfit
+from ..search import Search
 from .goal import Goal, Rating
-from .search import Search
 
-#: Every configuration is rated if that takes fewer multiplications than this: about 0.05 s.
-SMALL_WORK = 4e8
 #: A climb starts where the short side of the rearranged matrix is about this long.
 START_SIDE = 128
 #: The climb goes on from the leader, and from runners-up within this share of it.
@@ -28,9 +26,6 @@ FINALISTS = 4
 GREEDY_TERMS = 20
 GREEDY_SHARE = 0.1
 GREEDY_SWEEPS = (1e-3, 20)
-#: Padding is fitted to the tile when it adds more than this share of cells, for this many tiles.
-NOTABLE_PADDING = 0.005
-PADDING_TRIALS = 40
 
 
 class Survey:
@@ -127,46 +122,9 @@ def best_single(
 
     # Under weights a spectrum is only a guide, so the leaders are fitted to see.
     if residual.weighted:
-        badness, best = min((tried(config), config) for config in leaders[:FINALISTS])
+        missed, value, _ = ratings[leaders[0]].badness
+        close = (missed, value * (1 + 3 * CLOSE), math.inf)
+        finalists = [c for c in leaders[:FINALISTS] if not among or ratings[c].badness <= close]
+        badness, best = min((tried(config), config) for config in finalists)
         return best, ratings[best].rank, badness
     return leaders[0], ratings[leaders[0]].rank, ratings[leaders[0]].badness
-
-
-def best_padding(
-    residual: Residual, goal: Goal, residual_of: Callable[[ConfigSet], Residual]
-) -> Shape:
-    """The padded shape that suits the best tile, with no more cells added than that tile needs.
-
-    On a smooth field, a few percent of parameters lost to padding cost several times that in error.
-    """
-    shape = residual.setting.shape
-    if math.prod(residual.shape) < (1 + NOTABLE_PADDING) * math.prod(shape):
-        return residual.shape
-    survey = Survey(residual, goal)
-    free = [size >= SHORTEST_PADDED for size in shape]
-    limit = max(residual.configs.rows.max(), residual.configs.columns.max())
-
-    def moves(tile: Shape) -> Iterator[Shape]:
-        for axis, side in enumerate(tile):
-            sides = range(1, shape[axis] + 1) if free[axis] else divisors(shape[axis])
-            at, reach = sides.index(side), 3 if free[axis] else 1
-            for other in sides[max(at - reach, 0) : at + reach + 1]:
-                yield (*tile[:axis], other, *tile[axis + 1 :])
-
-    estimates: dict[Shape, tuple[bool, float]] = {}
-    leaders = sorted(survey.ratings, key=lambda config: survey.ratings[config].estimate)[:LEADERS]
-    tiles = [tuple(map(min, tile_of(config, residual.shape), shape)) for config in leaders]
-    tried: set[Shape] = set()
-    while new := [tile for tile in dict.fromkeys(tiles) if tile not in tried]:
-        for tile in new[: PADDING_TRIALS - len(tried)]:
-            one = ConfigSet(cover(shape, tile), [tile_of(tile, cover(shape, tile))])
-            if survey.ranks(one)[0] and one.max_rank[0] > 1 and one.params[0] <= 2 * limit:
-                estimates[tile] = survey.rate(residual_of(one), list(one.configs))[0].estimate
-            tried.add(tile)
-        leaders = sorted(estimates, key=estimates.__getitem__)[:LEADERS]
-        tiles = [
-            tile for leader in leaders for tile in moves(leader) if len(tried) < PADDING_TRIALS
-        ]
-    # The shape as it is gets a fit of its own.
-    padded = [tile for tile in estimates if cover(shape, tile) != shape]
-    return cover(shape, min(padded, key=estimates.__getitem__)) if padded else residual.shape

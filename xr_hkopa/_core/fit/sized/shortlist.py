@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays.configs import tile_of
-from ..arrays.types import Config
-from ..residual.base import Residual
-from ..residual.patches import Sample
+from ...arrays.configs import tile_of
+from ...arrays.types import Config
+from ...residual.base import Residual
+from ...residual.patches import Sample
 from .goal import Goal
 from .single import Survey, greedy_start
 

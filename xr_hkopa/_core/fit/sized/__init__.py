@@ -1,0 +1,1 @@
+"""Dense fits to a size or an error."""
