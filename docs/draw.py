@@ -106,10 +106,41 @@ def bytes_against_error():
     return figure
 
 
+def seams(image):
+    window = np.s_[80:240, 160:320]
+    cells = xr_hkopa.fit(image, budget=0.02, sparse=True)[window]
+    figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.8), layout="constrained")
+    for ax, title, shown in (axes[0], "original", image[window]), (axes[1], "budget=0.02", cells):
+        ax.imshow(shown, cmap="gray", vmin=0, vmax=255)
+        ax.set_title(title)
+    axes[2].imshow(cells - image[window], cmap="RdBu_r", vmin=-30, vmax=30)
+    axes[2].set_title("error")
+    for ax in axes:
+        ax.set_axis_off()
+    return figure
+
+
+def costs():
+    """From the table in choosing.md, which the benchmark `overview` prints."""
+    page = Path(__file__).with_name("choosing.md").read_text()
+    figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
+    for name, ratio, speed in re.findall(
+        r"^\| ([\w ,]+) \| ([\d.]+) \| ([\d.]+) \|", page, re.MULTILINE
+    ):
+        point = 1 / float(speed), 100 / float(ratio)
+        ax.loglog(*point, "o", color="C7" if name.isupper() else "C0")
+        ax.annotate(name, point, xytext=(0, 7), textcoords="offset points", ha="center")
+    ax.set(xlabel="seconds to write one MB", ylabel="stored bytes, % of the data")
+    ax.margins(0.2)
+    return figure
+
+
 if __name__ == "__main__":
     camera = skimage.data.camera()
     twelve = xr_hkopa.fit(camera, n_terms=12, center=True)
     figures = tutorial() | {
+        "seams": seams(camera),
+        "costs": costs(),
         "sizes": error_against_size(camera),
         "bytes": bytes_against_error(),
         "blocks": xr_hkopa.fit(camera, budget=0.05, block=(32, 32)).plot.blocks().figure,

@@ -24,7 +24,7 @@ PAGES = [
 @pytest.mark.parametrize(
     ("script", "arguments", "printed", "figures"),
     [
-        ("quickstart", "", r"relative error +0\.0\d+", 0),
+        ("quickstart", "", r"relative error +0\.0\d+", 1),
         ("paper_simulation", "--size 128 --sweeps 4", r"0\.5 +1\.0 +0\.5[56]", 4),
         ("paper_image", "--size 128", r"stops at", 2),
         ("climate_archive", "", r"largest error 0\.([0-4]|5000)", 0),
@@ -52,11 +52,23 @@ def error_of(found, wanted):
 
 #: What each page's code must have made, from the names that it leaves behind.
 OUTCOMES = {
-    "README.md": lambda air, back, decoded, **_: (
-        0 < error_of(decoded, air) <= 0.25 and rel_error(back, air) < 0.1
+    "README.md": lambda air, back, decoded, series, **_: (
+        0 < error_of(decoded, air) <= 0.25
+        and rel_error(back, air) < 0.1
+        and error_of(series, air.mean(air.dims[1:])) < 0.05
     ),
-    "archives.md": lambda air, archive, plain, **_: all(
-        0 < error_of(each[air.name], air) <= 0.5 for each in (archive, plain)
+    "sparse.md": lambda air, record, area, index, climatology, period, trend, coarse, longer, **_: (
+        error_of(index, air.sel(latitude=slice(40, 60)).weighted(area).mean(air.dims[1:])) < 0.05
+        and error_of(climatology, air.groupby(period).mean()) < 0.2
+        and error_of(trend[9, 9], np.polyfit(np.arange(239), air[:, 9, 9], 1)[0]) < 1e-3
+        and error_of(coarse.isel(band=0), air[:, :12].weighted(area[:12]).mean("latitude")) < 0.3
+        and 0 < error_of(longer, record) < 1
+        and longer.shape == record.shape
+    ),
+    "archives.md": lambda air, archive, plain, facts, image, picture, **_: (
+        all(0 < error_of(each[air.name], air) <= 0.5 for each in (archive, plain))
+        and facts["max_error"] <= 0.5
+        and 0 < error_of(1.0 * image["0"][:], picture) <= 2
     ),
     "choosing.md": lambda image, structure, smallest, **_: (
         rel_error(smallest.to_array(), image) < rel_error(structure.to_array(), image) < 0.25

@@ -27,9 +27,10 @@ PAIRS = [
 
 def periods(first, second):
     later = {"n_terms": 4} if second == "maps" else {}
+    steps = slice(2 if "priced maps" in (first, second) else 6 if "maps" in first else None)
     return [
-        CASES[first].fit(field_of("land")),
-        CASES[second].fit(field_of("clouds", "f4", 1, "2002-01-01"), **later),
+        CASES[first].fit(field_of("land")[steps]),
+        CASES[second].fit(field_of("clouds", "f4", 1, "2002-01-01")[steps], **later),
         CASES["sparse maps" if "maps" in first else "sparse"].fit(
             field_of("none", "f8", 2, "2003-01-01", periods=1)
         ),
