@@ -128,10 +128,11 @@ def costs():
         r"^\| ([\w ,]+) \| ([\d.]+) \| ([\d.]+) \|", page, re.MULTILINE
     ):
         point = 1 / float(speed), 100 / float(ratio)
-        ax.loglog(*point, "o", color="C7" if name.isupper() else "C0")
-        ax.annotate(name, point, xytext=(0, 7), textcoords="offset points", ha="center")
+        colour, shift = ("C7", 7) if name.isupper() else ("C0", -14)
+        ax.loglog(*point, "o", color=colour)
+        ax.annotate(name, point, xytext=(0, shift), textcoords="offset points", ha="center")
     ax.set(xlabel="seconds to write one MB", ylabel="stored bytes, % of the data")
-    ax.margins(0.2)
+    ax.margins(0.3, 0.2)
     return figure
 
 

@@ -232,7 +232,8 @@ def unrearrange(matrix: ArrayLike, config: Sequence[int], shape: Sequence[int]) 
     array([[0, 1, 2, 3],
            [4, 5, 6, 7]])
     """
-    values, sizes = _unlabelled(matrix), tuple(map(operator.index, shape))
+    values = _unlabelled(matrix)
+    sizes = tuple(map(operator.index, shape))
     check_shape(sizes)
     checked = check_config(config, sizes)
     if values.shape != (expected := sides(checked, sizes)):

@@ -22,7 +22,8 @@ ROUNDING = 1e-9
 
 
 def _differing_cells(source: xr.Variable, held: xr.Variable) -> Lazy:
-    source, held = source.to_base_variable(), held.to_base_variable()
+    source = source.to_base_variable()
+    held = held.to_base_variable()
     if source.dtype.kind in "OUST":
         source = source.compute()
         pairs = zip(source.values.flat, held.values.flat, strict=True)
@@ -119,7 +120,8 @@ def check(source: Groups, archive: Groups, manifest: Manifest) -> Facts:
             pending[key] = held, _measures(manifest.variables[key], given, held)
 
     computed = compute_watched([measures for _, measures in pending.values()], True, "check")
-    variables, kept = {}, []
+    variables = {}
+    kept = []
     for (key, (held, _)), measures in zip(pending.items(), computed, strict=True):
         entry = manifest.variables[key]
         figures, found = _judged(entry, held, measures)

@@ -165,7 +165,8 @@ def fit(args: Namespace) -> Facts:
         suffixes = (".zarr",) if args.append_dim else outputs.LABELLED
         may_exist = args.overwrite or bool(args.append_dim)
         output = outputs.check_output(output, args.input, suffixes, may_exist)
-    groups, weights = _input(args).data(colours=True), None
+    groups = _input(args).data(colours=True)
+    weights = None
     if args.append_dim and output.exists() and naming.page_names(groups["/"]):
         with _need_model(Input(str(output))) as stored:
             groups = {"/": _like_stored(groups["/"], ["alpha"], stored.dims)}
@@ -235,11 +236,14 @@ def reconstruct(args: Namespace) -> Facts:
 
 
 def compress(args: Namespace) -> Facts:
-    store, existed, options = args.output, True, args.storage_options
+    store = args.output
+    existed = True
+    options = args.storage_options
     if not is_url(store):
         # Whether an archive may be added to, resumed or replaced is for the library to say.
         store = outputs.check_output(store, args.input, (".zarr",), may_exist=True)
-        existed, options = store.exists(), None
+        existed = store.exists()
+        options = None
     groups = _input(args).data()
     if args.append_dim and existed and naming.LAYOUT in groups["/"].coords:
         held = open_archive(open_store(store, True, options))

@@ -1,4 +1,4 @@
-"""When glibc hands freed memory back to the kernel. With any other C library, these do nothing."""
+"""Control when glibc returns freed memory to the kernel. Other C libraries are left alone."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import cache
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
-#: glibc's first threshold for mapping, and the most that its adaptive one would grow to.
+#: The initial threshold of glibc for mapping memory, and the limit of its adaptive threshold.
 FIRST, GROWN = 2**17, 2**25
 #: Seconds for which memory is still reused after a task, as the next chunk is loaded for another.
 LINGER = 1.0
@@ -25,7 +25,7 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 def release_memory() -> None:
-    """What one thread has freed is of no use to the others until it is handed back."""
+    """Return freed memory to the kernel. Until then, only the thread that freed it can use it."""
     if glibc := _glibc():
         glibc.malloc_trim(0)
 
@@ -38,7 +38,8 @@ def reusing_memory() -> Iterator[None]:
     afresh, and a worker loses much time to page faults. One thread at a time may be within this.
     """
     global _restorer
-    trim, glibc = os.environ.get("MALLOC_TRIM_THRESHOLD_", ""), _glibc()
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    glibc = _glibc()
     if not trim.isdigit() or "MALLOC_MMAP_THRESHOLD_" in os.environ or glibc is None:
         yield
         return

@@ -91,7 +91,8 @@ class Rearrangement:
     def on_grid(self, factor: da.Array, side: int) -> da.Array:
         """Vectors (rows or columns of ``matrix``, rank), as factors (*grid, rank)."""
         factor = factor.rechunk((self._sizes(side), -1))
-        name, rank = f"factor-{tokenize(factor, self._edges[side])}", factor.shape[1]
+        name = f"factor-{tokenize(factor, self._edges[side])}"
+        rank = factor.shape[1]
         tasks = {
             (name, *place, 0): (np.reshape, (factor.name, i, 0), (*tiling.extent(box), rank))
             for i, (place, box) in self._places(side)

@@ -38,7 +38,8 @@ def regrouped(array: Any, chunks: Shape) -> da.Array:
     if limit is None or not isinstance(array, da.Array) or is_on_workers(array):
         return in_chunks_of(array, chunks)
     needed = list(map(min, chunks, array.shape))
-    held, steps = list(map(max, needed, array.chunksize)), list(array.shape)
+    held = list(map(max, needed, array.chunksize))
+    steps = list(array.shape)
     if held != list(array.chunksize):
         for axis, size in enumerate(needed):
             excess = math.prod(held) * array.itemsize / parse_bytes(limit)
@@ -71,7 +72,9 @@ def _in_bands(array: da.Array, steps: list[int]) -> da.Array:
     ``dask.graph_manipulation.clone`` would do, but Dask then fails to fuse the copies' tasks.
     """
     (source,) = dask.optimize(array)
-    graph, name, tasks = dict(source.__dask_graph__()), f"band-{tokenize(array, steps)}", {}
+    graph = dict(source.__dask_graph__())
+    name = f"band-{tokenize(array, steps)}"
+    tasks = {}
     starts = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
     edges = [sorted({*own, *range(0, own[-1], n)}) for own, n in zip(starts, steps, strict=True)]
     for place, box in zip(np.ndindex(*(len(e) - 1 for e in edges)), boxes(edges), strict=True):

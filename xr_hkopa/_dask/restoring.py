@@ -100,7 +100,8 @@ def _checked_for_land(filled: Array, sample: Array, ndim: int) -> Array:
 
 def _each_slice(block: Array, restorer: Restorer, ndim: int) -> tuple[Array, Array]:
     values = as_float(block)
-    out, errors = np.empty(values.shape, values.dtype), np.empty(values.shape[:-ndim])
+    out = np.empty(values.shape, values.dtype)
+    errors = np.empty(values.shape[:-ndim])
     for index in np.ndindex(errors.shape):
         out[index], errors[index] = restorer(values[index])
     return out, errors
@@ -132,7 +133,8 @@ def restore(
         if may_fill_land:
             _warn_of_land(array, ndim)
         return _each_slice(array, restorer, ndim)
-    loop, region = array.shape[:-ndim], array.shape[-ndim:]
+    loop = array.shape[:-ndim]
+    region = array.shape[-ndim:]
     if in_chunks(array, ndim, out_of_core):
         region = shrink_to(region, REGION_CELLS)
     source = array.rechunk(task_chunks(loop, array.chunksize[:-ndim], math.prod(region)) + region)

@@ -17,9 +17,11 @@ _keeper: _Keeper | None = None
 
 
 def _reset() -> None:
-    """A forked child has none of its parent's threads."""
+    """Reset the state in a forked child, which has none of its parent's threads."""
     global _lock, _users, _keeper
-    _lock, _users, _keeper = threading.Lock(), 0, None
+    _lock = threading.Lock()
+    _users = 0
+    _keeper = None
 
 
 if hasattr(os, "register_at_fork"):
@@ -35,15 +37,16 @@ def _controller() -> Any:
 
 
 class _Keeper(threading.Thread):
-    """Holds the limit, and the allocator's settings.
+    """A thread that holds the BLAS limit and the allocator's settings.
 
-    threadpoolctl lets only the thread that set one lift it, and tasks end in
-    any order."""
+    threadpoolctl lets only the thread that set a limit lift it, and tasks end in any order.
+    """
 
     def __init__(self) -> None:
         super().__init__(name="hkopa-blas-limit", daemon=True)
         self._controller = _controller()
-        self.holding, self.done = threading.Event(), threading.Event()
+        self.holding = threading.Event()
+        self.done = threading.Event()
 
     def run(self) -> None:
         try:
@@ -56,7 +59,10 @@ class _Keeper(threading.Thread):
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit holds for the whole process, so the last task to leave lifts it."""
+    """Limit BLAS to one thread.
+
+    The limit holds for the whole process, so the last task to leave lifts it.
+    """
     global _users, _keeper
     with _lock:
         if _keeper is None:

@@ -105,7 +105,8 @@ class Input:
 
     def model(self) -> xr.DataTree | None:
         """A stored model or tree of models, or None if it is something else."""
-        name, engine = self._store, "zarr"
+        name = self._store
+        engine = "zarr"
         if name is None:
             path, *others = self._paths
             if others or path.is_dir() or is_image(path) or path.suffix.lower() == ".npy":

@@ -117,7 +117,8 @@ def writing_order(groups: dict[str, xr.Dataset]) -> list[str]:
 
 def _as_characters(variable: xr.Variable, dim: str, width: int, fill: Any) -> xr.Variable:
     """xarray would cut it to its longest string, though others may share that dimension."""
-    cells, attrs = variable.values, dict(variable.attrs)
+    cells = variable.values
+    attrs = dict(variable.attrs)
     if cells.dtype.kind != "S":
         if not all(isinstance(cell, str) for cell in cells.flat):
             return variable

@@ -55,7 +55,8 @@ def check_output(name: str, source: str, suffixes: tuple[str, ...], may_exist: b
 def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of ``path`` only if the block ends well."""
     folder = Path(tempfile.mkdtemp(prefix=".xr-hkopa-", dir=path.parent))
-    new, old = folder / f"new{path.suffix.lower()}", folder / "old"
+    new = folder / f"new{path.suffix.lower()}"
+    old = folder / "old"
     try:
         yield new
         if path.is_dir() or (path.exists() and new.is_dir()):

@@ -10,7 +10,7 @@ import xarray as xr
 
 #: The attributes of a coordinate that only counts rows. Row 0 is on top, as in a picture.
 ROWS = {"positive": "down"}
-#: A field is drawn as an anomaly if its weaker sign reaches this share of the stronger.
+#: A field is drawn as an anomaly if its weaker sign reaches this share of its stronger sign.
 BOTH_SIGNS = 0.15
 
 
@@ -27,7 +27,10 @@ def one_axes(ax: Any) -> Any:
 
 
 def grid_of_axes(ax: Any, count: int, columns: int, size: tuple[float, float]) -> list[Any]:
-    """``count`` axes in reading order: those given, or a new figure's, each of ``size`` inches."""
+    """Return ``count`` axes in reading order.
+
+    They are the given axes, or else those of a new figure, each of ``size`` inches.
+    """
     if ax is not None:
         if len(given := list(np.ravel(ax))) < count:
             raise ValueError(f"this plot has {count} panels, but ax holds {len(given)} axes")
@@ -49,13 +52,13 @@ def is_colour(array: xr.DataArray) -> bool:
 
 
 def hidden_dims(array: xr.DataArray) -> list[Hashable]:
-    """Those of which a picture shows only one step."""
+    """The dimensions of which a picture shows only one step."""
     array = array.squeeze()
     return [] if is_colour(array) else list(array.dims[:-2])
 
 
 def steps_of(array: xr.DataArray, dims: list[Hashable]) -> str:
-    """Names the steps that were chosen along ``dims``."""
+    """Name the steps that were chosen along ``dims``."""
 
     def text(value: Any) -> str:
         if isinstance(value, float | np.floating):
@@ -88,7 +91,7 @@ def colours(array: xr.DataArray) -> dict[str, Any]:
 
 
 def _drawable(array: xr.DataArray) -> xr.DataArray:
-    """With only coordinates that Matplotlib can put on an axis."""
+    """Drop the coordinates that Matplotlib cannot put on an axis."""
     for dim in [dim for dim in array.dims if dim in array.indexes]:
         index = array.indexes[dim]
         if isinstance(index, xr.CFTimeIndex):
@@ -102,7 +105,7 @@ def _drawable(array: xr.DataArray) -> xr.DataArray:
 
 
 def draw_field(array: xr.DataArray, ax: Any, title: str, **style: Any) -> Any:
-    """A line, a map or a colour image."""
+    """Draw a line, a map or a colour image."""
     shown = _drawable(array.squeeze())
     if shown.ndim < 2:
         [artist] = shown.plot.line(ax=ax, color="C0", linewidth=1)
@@ -112,7 +115,8 @@ def draw_field(array: xr.DataArray, ax: Any, title: str, **style: Any) -> Any:
         if counted[0] or shown[y].attrs.get("positive") == "down":
             style = {"yincrease": False} | style
         if is_colour(shown):
-            low, high = style.pop("vmin"), style.pop("vmax")
+            low = style.pop("vmin")
+            high = style.pop("vmax")
             style.pop("cmap", None)
             artist = ((shown - low) / (high - low)).clip(0, 1).plot.imshow(x=x, y=y, ax=ax, **style)
         else:
@@ -132,8 +136,9 @@ def add_colourbar(artist: Any, axes: list[Any], array: xr.DataArray, label: str)
 
 
 def draw_factor(factor: xr.DataArray, ax: Any, title: str) -> Any:
-    """Of a factor with more than two dimensions, the strongest map."""
-    shown, units = factor.squeeze(drop=True).rename(None), factor.attrs.get("units", "")
+    """Draw a factor. If it has more than two dimensions, draw its strongest map."""
+    shown = factor.squeeze(drop=True).rename(None)
+    units = factor.attrs.get("units", "")
     if is_colour(shown):
         bands = np.hstack(list(np.moveaxis(shown.values, -1, 0)))
         shown = xr.DataArray(bands, dims=(shown.dims[0], "the bands, side by side"))
@@ -151,12 +156,13 @@ def draw_factor(factor: xr.DataArray, ax: Any, title: str) -> Any:
 def draw_blocks(
     counts: Any, block: tuple[int, ...], frame: xr.DataArray, ax: Any, **style: Any
 ) -> Any:
-    """A number for each block, summed over all but the last two dimensions that blocks cut."""
+    """Draw a number for each block, summed over all but the last two dimensions that blocks cut."""
     cut = [axis for axis, count in enumerate(counts.shape) if count > 1]
     longest = np.argsort(frame.shape, kind="stable")[::-1].tolist()
     axes = sorted(list(dict.fromkeys([*cut[::-1], *longest]))[:2])
     counts = counts.sum(tuple(set(range(counts.ndim)) - set(axes)))
-    frame, edges = _drawable(frame), []
+    frame = _drawable(frame)
+    edges = []
     for axis in axes:
         labels = frame[frame.dims[axis]].values
         edges.append(np.append(labels[:: block[axis]], labels[-1]))

@@ -44,7 +44,8 @@ def thresholds(model: KroneckerSum) -> list[float]:
 
 def partial_sums(model: KroneckerSum) -> Iterator[tuple[int, Array]]:
     """The parameters and the approximation after each term."""
-    total, n_params = np.full(model.shape, model.offset), int(model.offset != 0)
+    total = np.full(model.shape, model.offset)
+    n_params = int(model.offset != 0)
     for term in model.terms:
         total = total + expand_box(group_terms([term]), whole(model.shape))
         n_params += term.n_params
@@ -61,7 +62,8 @@ def svd_curve(values: Array, offset: float, most: int) -> tuple[list[int], list[
     matrix = smooth_fill(values.astype(np.float64)).reshape(len(values), -1) - offset
     u, s, vt = np.linalg.svd(matrix, full_matrices=False)
     ranks = range(1, min(most // sum(matrix.shape) + 2, len(s) + 1))
-    total, errors = np.full(matrix.shape, offset), []
+    total = np.full(matrix.shape, offset)
+    errors = []
     for k in ranks:
         total += s[k - 1] * np.outer(u[:, k - 1], vt[k - 1])
         errors.append(relative_error(total.reshape(values.shape), values))
@@ -70,7 +72,8 @@ def svd_curve(values: Array, offset: float, most: int) -> tuple[list[int], list[
 
 def criterion_drops(residual_values: Array, shape: Shape, options: Options) -> Array:
     """How far one more term lowers the criterion, for each cell, by rows and columns of tiles."""
-    source, grid = ArraySource(residual_values, None), all_configs(shape)
+    source = ArraySource(residual_values, None)
+    grid = all_configs(shape)
     if not source.moments.std:
         raise ValueError("nothing is left to fit at this step")
     plan = Plan(options, residual_values.shape, (grid,), math.inf, math.inf)

@@ -111,7 +111,8 @@ class LabelledSubject(Subject):
         """Of the whole stack, the model's own slice, with its dimensions in the model's order."""
         if not isinstance(original, xr.DataArray):
             return original
-        coords, rest = self.frame.coords, [d for d in original.dims if d not in self.dims]
+        coords = self.frame.coords
+        rest = [d for d in original.dims if d not in self.dims]
         original = original.sel(
             {d: coords[d] for d in rest if d in coords and d in original.indexes}
         )
@@ -139,10 +140,12 @@ class LabelledSubject(Subject):
         return super().values_of(self._own_slice(original))
 
     def factors(self, place: int) -> list[xr.DataArray]:
-        dataset, number = self._stored.dataset, self.numbers[place]
+        dataset = self._stored.dataset
+        number = self.numbers[place]
         pair = [labelled_factor(dataset, number, side).compute() for side in (A, B)]
         for dim in self.frame.dims:
-            labels, within = self.frame[dim], f"{dim}_in_tile"
+            labels = self.frame[dim]
+            within = f"{dim}_in_tile"
             if dim not in self.frame.coords and dim in pair[A].coords:
                 pair[A][dim].attrs = ROWS
             if within in pair[B].dims and dim in self.frame.coords and labels.dtype.kind in "iuf":

@@ -57,13 +57,16 @@ def _plain_log(ax: Any, name: str) -> None:
 
 
 class Plots:
-    """The plots of a model. Each draws on ``ax``, or on a new figure, and returns its artists.
+    """The plots of a model.
 
-    ``scree`` and ``convergence`` take a stack, and draw up to 24 of its slices. The others take
-    one slice. A plot of several panels takes a sequence of axes. Further keywords go to Matplotlib.
+    Each plot draws on ``ax``, or on a new figure, and returns its artists. A plot of several panels
+    takes a sequence of axes. Further keywords go to Matplotlib.
 
-    Of a slice with more than two dimensions, ``compare`` and ``progression`` show one map. ``at``
-    chooses it, by label as in ``at={"time": "1998-01"}``, or by position as in ``at=12``.
+    ``scree`` and ``convergence`` take a stack, and draw up to 24 of its slices. The other plots
+    take one slice.
+
+    If a slice has more than two dimensions, ``compare`` and ``progression`` show one map. ``at``
+    chooses the map, by label as in ``at={"time": "1998-01"}``, or by position as in ``at=12``.
     """
 
     def __init__(self, subject: Subject) -> None:
@@ -75,7 +78,7 @@ class Plots:
         )
 
     def scree(self, *, ax: Any = None, **style: Any) -> list[Any]:
-        """Each term's scale beside the most that noise would give, and the share explained.
+        """Plot each term's scale, the largest scale that noise would give, and the share explained.
 
         The share is of the sum of squares about zero, unless the fit had ``center=True``. So on a
         field with a large mean it is near 1 even where the relative error is large.
@@ -83,7 +86,9 @@ class Plots:
         ax = one_axes(ax)
         from .curves import thresholds
 
-        models, right, lines = self._subject.models(), ax.twinx(), []
+        models = self._subject.models()
+        right = ax.twinx()
+        lines = []
         numbers = self._subject.numbers
         faint = {"alpha": 0.4, "markersize": 3, "linewidth": 1} if len(models) > 1 else {}
         for model in models:
@@ -124,8 +129,13 @@ class Plots:
         return lines
 
     def terms(self, n_terms: int = 6, *, ax: Any = None) -> list[Any]:
-        """The first terms. It returns every ``a``, and then every ``b``, and takes ``ax`` alike."""
-        subject, model = self._subject, self._subject.model
+        """Draw the factors of the first terms.
+
+        The artists are returned for every ``a`` and then for every ``b``. ``ax`` takes the axes in
+        the same order.
+        """
+        subject = self._subject
+        model = self._subject.model
         count = _first(model, n_terms)
         axes = grid_of_axes(ax, 2 * count, 2, (4.4, 2.7))
         if ax is None:  # a row for each term
@@ -155,12 +165,16 @@ class Plots:
     def progression(
         self, n_terms: int = 6, *, at: Any = None, ax: Any = None, **style: Any
     ) -> list[Any]:
-        """The approximation after one term, two terms and so on, with its parameters."""
-        subject, model = self._subject, self._subject.model
-        count, shown = _first(model, n_terms), subject.shown(at)
+        """Draw the approximation after one term, two terms and so on, with its parameters."""
+        subject = self._subject
+        model = self._subject.model
+        count = _first(model, n_terms)
+        shown = subject.shown(at)
         fields = [subject.fitted(shown, k + 1) for k in range(count)]
         axes = grid_of_axes(ax, count, min(count, 3), panel_size(fields[-1]))
-        style, artists, n_params = colours(fields[-1]) | style, [], int(model.offset != 0)
+        style = colours(fields[-1]) | style
+        artists = []
+        n_params = int(model.offset != 0)
         for k, field in enumerate(fields):
             n_params += model.terms[k].n_params
             title = f"{k + 1} term{'s' * bool(k)}, {n_params:,} parameters"
@@ -170,17 +184,19 @@ class Plots:
         return artists
 
     def compare(self, original: Any, *, at: Any = None, ax: Any = None, **style: Any) -> list[Any]:
-        """The original, the model, and the model less the original.
+        """Draw the original, the model, and the model less the original.
 
-        A side of more than 2048 cells is shown at a stride. To look closer, select a window of
-        the model first. The figures in the titles are of the whole slice.
+        A side of more than 2048 cells is shown at a stride. To look closer, select a window of the
+        model first. The figures in the titles are of the whole slice.
         """
-        subject, shown = self._subject, self._subject.shown(at)
+        subject = self._subject
+        shown = self._subject.shown(at)
         data, (n_params, rel_error) = subject.original(original, shown), subject.totals
         fitted = subject.fitted(shown).where(data.notnull())
         error = (fitted - data).mean([data.dims[-1]]) if is_colour(data) else fitted - data
         axes = grid_of_axes(ax, 3, 3, (panel_size(data)[0] + 0.5, panel_size(data)[1]))
-        style, limit = colours(data) | style, float(abs(error).fillna(0).quantile(0.999)) or 1.0
+        style = colours(data) | style
+        limit = float(abs(error).fillna(0).quantile(0.999)) or 1.0
         diverging = {"vmin": -limit, "vmax": limit, "cmap": "RdBu_r"}
         artists = [
             draw_field(data, axes[0], f"original, {math.prod(subject.shape):,} cells", **style),
@@ -193,17 +209,19 @@ class Plots:
         return artists
 
     def blocks(self, *, ax: Any = None, **style: Any) -> Any:
-        """A map of the parameters in each block, which shows where the budget went."""
+        """Draw a map of the parameters in each block, which shows where the budget went."""
         counts, block = self._subject.block_params()
         return draw_blocks(counts, block, self._subject.frame, one_axes(ax), **style)
 
     def error_curve(self, original: Any, *, ax: Any = None, **style: Any) -> list[Any]:
-        """The error after each term against its parameters, beside the truncated SVD's.
+        """Plot the error after each term against the parameters, beside the truncated SVD's.
 
-        For more than two dimensions, the SVD is of the first against the rest: the EOFs. It is
-        given any missing cells interpolated, and both are judged on the observed ones.
+        For more than two dimensions, the SVD is of the first dimension against the rest, which
+        gives the EOFs. Missing cells are interpolated for the SVD, and both errors are of the
+        observed cells.
         """
-        model, values = self._subject.model, self._subject.values_of(original)
+        model = self._subject.model
+        values = self._subject.values_of(original)
         _first(model, 1)
         ax = one_axes(ax)
         from .curves import partial_sums, relative_error, svd_curve
@@ -226,7 +244,7 @@ class Plots:
         return lines
 
     def convergence(self, *, ax: Any = None, **style: Any) -> list[Any]:
-        """The error after each sweep of backfitting."""
+        """Plot the error after each sweep of backfitting."""
         if not (runs := [model.sweeps for model in self._subject.models() if model.sweeps]):
             raise ValueError(
                 "this model has no backfitting sweeps: it was not refined, or needed none"
@@ -244,12 +262,14 @@ class Plots:
     def criterion_map(
         self, original: Any, step: int = 0, *, criterion: Any = "bic", ax: Any = None, **style: Any
     ) -> Any:
-        """How far a term of each configuration would lower the criterion, with the choice ringed.
+        """Draw how far a term of each configuration would lower the criterion, and ring the choice.
 
-        For matrices. The map is of what the first ``step`` terms leave, so for a later step fit
-        with ``refine=False``, which keeps the terms in the order found.
+        It takes matrices only. The map is of the residual after the first ``step`` terms. For a
+        later step than the first, fit with ``refine=False``, which keeps the terms in the order
+        found.
         """
-        subject, model = self._subject, self._subject.model
+        subject = self._subject
+        model = self._subject.model
         if model.ndim != 2:
             raise ValueError(
                 f"a criterion map needs a matrix, but this model has shape {model.shape}"
@@ -260,10 +280,8 @@ class Plots:
         ax = one_axes(ax)
         from .curves import covered_shape, criterion_drops
 
-        shape, before = (
-            covered_shape(model),
-            KroneckerSum(model.terms[:step], model.shape, model.offset),
-        )
+        shape = covered_shape(model)
+        before = KroneckerSum(model.terms[:step], model.shape, model.offset)
         left = subject.values_of(original) - before.to_array()
         drops = criterion_drops(left, shape, Options(criterion=criterion, search="exhaustive"))
         rows, columns = map(divisors, shape)

@@ -68,7 +68,8 @@ class Subject:
 
     def shown(self, at: Any) -> Shown:
         """The map that ``at`` chooses: by label for a mapping, and otherwise by position."""
-        frame, hidden = self.frame, hidden_dims(self.frame)
+        frame = self.frame
+        hidden = hidden_dims(self.frame)
         steps = np.atleast_1d([] if at is None or isinstance(at, Mapping) else at).tolist()
         if len(steps) > len(hidden):
             raise ValueError(f"at={at!r} is too many positions for the dimensions {hidden}")

@@ -142,7 +142,8 @@ def paired(source: xr.DataArray, decoded: xr.DataArray) -> tuple[xr.Variable, xr
         decoded = decoded.chunk(source.chunksizes)
     elif decoded.chunks and not source.chunks:
         source = source.chunk(decoded.chunksizes)
-    given, copy = physical(source), physical(decoded)
+    given = physical(source)
+    copy = physical(decoded)
     changed = (given.isnull() != copy.isnull()).sum()
     both = given.notnull() & copy.notnull()
     return given.where(both), copy.where(both), changed

@@ -11,7 +11,10 @@ import numpy as np
 
 
 def to_json(value: Any) -> Any:
-    """Strings, whole numbers, finite floats and lists stand as they are. Objects are tagged."""
+    """Convert a value to JSON.
+
+    Strings, whole numbers, finite floats and lists stay as they are. Other objects get a tag.
+    """
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufmMU":
         cells = value.astype(np.int64) if value.dtype.kind in "mM" else value
         tag = "array" if isinstance(value, np.ndarray) else "scalar"

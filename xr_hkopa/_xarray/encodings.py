@@ -125,7 +125,8 @@ def unpacked(
     attrs: Mapping[Any, Any], encoding: Mapping[Any, Any], dtype: np.dtype[Any]
 ) -> tuple[dict[Any, Any], dict[Any, Any]]:
     """The attributes and the encoding, for floats of ``dtype`` that are written as they are."""
-    attrs, stored = dict(attrs), np.dtype(encoding.get("dtype", "f8"))
+    attrs = dict(attrs)
+    stored = np.dtype(encoding.get("dtype", "f8"))
     scale, offset = (np.ravel(encoding.get(n, 1 - k))[0] for k, n in enumerate(PACKING[1:3]))
     is_packed = bool(encoding.keys() & {*PACKING[1:]})
     given = {name: attrs.pop(name) for name in VALID if name in attrs and is_packed}
@@ -209,7 +210,8 @@ def faithful(
     variable: xr.Variable, attrs: dict[Any, Any], encoding: dict[Any, Any]
 ) -> tuple[dict[Any, Any], dict[Any, Any]]:
     """These, widened if writing the variable's values with them would change any."""
-    kind, stored = variable.dtype.kind, np.dtype(encoding.get("dtype", variable.dtype))
+    kind = variable.dtype.kind
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
     is_time = kind in "mMO" and "units" in encoding
     narrowed = kind in "iuf" and (stored != variable.dtype or encoding.keys() & {*PACKING[1:3]})
     if not (is_time or narrowed) or not variable.size or _survives(variable, encoding):
@@ -225,7 +227,9 @@ def faithful(
 
 def declared_fills(variable: xr.DataArray | xr.Variable) -> Array:
     """The values that mark missing cells and are not yet NaN, as far as the type can hold them."""
-    attrs, encoding, floating = variable.attrs, variable.encoding, variable.dtype.kind == "f"
+    attrs = variable.attrs
+    encoding = variable.encoding
+    floating = variable.dtype.kind == "f"
     declared = [attrs[name] for name in FILLS if name in attrs] + [encoding.get(EXTRA_FILLS, ())]
     if _is_from_netcdf(encoding) and "_FillValue" not in encoding | attrs:
         default = DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).str[1:])

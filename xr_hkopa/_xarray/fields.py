@@ -16,7 +16,7 @@ Fields: TypeAlias = dict[Hashable, tuple[Hashable, ...]]
 NAMING = re.compile(
     r"bounds|climatology|grid_mapping|cell_measures|(\w+_)?coordinates|\w+_connectivity"
 )
-#: And those that only such variables, or flags, have.
+#: Attributes that only grid variables and flags have.
 MARKING = {
     "flag_values",
     "flag_masks",
@@ -36,7 +36,7 @@ NAMES = re.compile(r"(nav_)?(lat(itude)?|lon(gitude)?)", re.IGNORECASE)
 
 
 class OwnDims(dict[Hashable, tuple[Hashable, ...]]):
-    """In place of ``dims``: the fields themselves, each with its dimensions."""
+    """A stand-in for ``dims`` that names the fields, each with its own dimensions."""
 
 
 def resolve_dims(data: xr.DataArray | xr.Dataset, dims: Dims) -> tuple[Hashable, ...]:
@@ -56,7 +56,7 @@ def resolve_dims(data: xr.DataArray | xr.Dataset, dims: Dims) -> tuple[Hashable,
 
 
 def grid_variables(dataset: xr.Dataset) -> set[str]:
-    """Those that others name as part of their grid."""
+    """The variables that other variables name as part of their grid."""
     return {
         word.rstrip(":")
         for variable in dataset.variables.values()
@@ -72,7 +72,8 @@ def _numeric(dataset: xr.Dataset) -> list[Hashable]:
 
 def _candidates(dataset: xr.Dataset) -> list[Hashable]:
     def is_field(name: Hashable) -> bool:
-        attrs, stored = dataset.variables[name].attrs, dataset.variables[name].encoding.get("dtype")
+        attrs = dataset.variables[name].attrs
+        stored = dataset.variables[name].encoding.get("dtype")
         if "enum" in (getattr(stored, "metadata", None) or ()):
             return False
         texts = str(attrs.get("standard_name")), str(attrs.get("units")), str(name)
@@ -87,7 +88,10 @@ def _candidates(dataset: xr.Dataset) -> list[Hashable]:
 def _staggered(
     own: xr.Variable, like: xr.Variable, dims: tuple[Hashable, ...]
 ) -> tuple[Hashable, ...]:
-    """Its dimensions for ``dims``, if each is the same, or in its place and within one cell."""
+    """The dimensions of a staggered variable that stand for ``dims``.
+
+    Each must be the same dimension, or be in the same place and within one cell of its length.
+    """
     found = []
     for dim in dims:
         place = like.dims.index(dim) - like.ndim
@@ -109,13 +113,16 @@ def fields_of(
     staggered: bool = True,
     required: bool = True,
 ) -> Fields:
-    """The variables to work on. Those ``named`` are taken even if they do not look like fields."""
+    """The variables to work on. The ``named`` are taken even if they do not look like fields."""
     if isinstance(dims, OwnDims):
         return {name: own for name, own in dims.items() if name in dataset.data_vars}
-    variables, numeric, candidates = dataset.variables, _numeric(dataset), _candidates(dataset)
+    variables = dataset.variables
+    numeric = _numeric(dataset)
+    candidates = _candidates(dataset)
     if not required and not (numeric and any(variables[name].ndim for name in numeric)):
         return {}
-    fitted, fields = resolve_dims(dataset, dims), Fields()
+    fitted = resolve_dims(dataset, dims)
+    fields = Fields()
     whole = [variables[name] for name in numeric if set(fitted) <= set(variables[name].dims)]
     like = max(whole, key=lambda variable: variable.size, default=None)
     for name in (name for name in numeric if name in candidates or name in named):
@@ -135,10 +142,11 @@ def fields_of(
 def fields_by_group(
     tree: xr.DataTree, dims: Dims, named: Collection[Hashable] = (), staggered: bool = True
 ) -> dict[str, Fields]:
-    """For every group of a tree. One that lacks ``dims`` has none."""
+    """The fields of every group of a tree. A group that lacks ``dims`` has none."""
     found = {}
     for node in tree.subtree:
-        dataset, path = node.to_dataset(), "/" + node.relative_to(tree).strip(".")
+        dataset = node.to_dataset()
+        path = "/" + node.relative_to(tree).strip(".")
         own = [
             name
             for name in dataset.data_vars

@@ -36,7 +36,8 @@ def _restore_array(
     values = slices_last(array, dims)
     data, errors = restore(values.data, len(dims), restorer, out_of_core)
     result = array.copy(deep=False, data=xr.Variable(values.dims, data).transpose(*array.dims).data)
-    result.attrs, result.encoding = lasting_attrs(array), result_encoding(array)
+    result.attrs = lasting_attrs(array)
+    result.encoding = result_encoding(array)
     result = result.assign_coords(portable_coords(array).coords)
     loop = values.dims[: -len(dims)]
     coords = {name: c for name, c in result.coords.items() if set(c.dims) <= set(loop)}

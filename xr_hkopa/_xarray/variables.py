@@ -1,4 +1,4 @@
-"""The border for labelled data: fill values, weights, and what is passed through."""
+"""Checks and conversions of labelled input: fill values, weights and coordinates."""
 
 from __future__ import annotations
 
@@ -38,7 +38,8 @@ def slices_last(array: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Variable:
     dtype = float_dtype(array.dtype)
     check_shape(array.shape)
     check_plain(array.name, array.variable)
-    values, fills = array.variable.transpose(..., *dims), declared_fills(array)
+    values = array.variable.transpose(..., *dims)
+    fills = declared_fills(array)
     data = values.astype(f"u{array.dtype.itemsize}").data if is_unsigned(array) else values.data
     if len(fills):
         missing = np.isin(values.data, fills)

@@ -20,23 +20,25 @@ from .transforms import Transform, splits, transform
 from .trellis import PRICE, quantise
 
 Result = TypeVar("Result")
-#: Cells on which transforms are compared.
+#: The number of cells on which transforms are compared.
 SAMPLE_CELLS = 2**16
-#: An axis this short, such as colour, is never part of a map.
+#: An axis up to this length, such as colour, is never part of a map.
 SHORTEST_MAP_SIDE = 5
 #: EOFs are not sought if both sides of the matrix are longer than this.
 LONGEST_BASIS = 1024
-#: The basis is quantised so much more coarsely than the maps, which make up for most of its error.
+#: The basis is quantised more coarsely than the maps by this factor. The maps correct most of its
+#: error.
 BASIS_STEP = 2.5
-#: Terms are kept until those left hold this share of the error allowed.
+#: Terms are kept until the remaining terms hold this share of the allowed error.
 TAIL = 0.03
-#: A basis vector must be this far from the span of those before it, to decode alike everywhere.
+#: The least distance of a basis vector from the span of the earlier vectors. A closer vector might
+#: decode differently on another machine.
 INDEPENDENT = 0.1
-#: Configurations that are probed for Kronecker structure, and the most terms sought in one.
+#: The number of configurations probed for Kronecker structure, and the most terms sought in each.
 PROBED, PROBED_RANK = 256, 8
-#: One is taken up if it should save this share of the bits.
+#: A configuration is used if the estimate says that it saves this share of the bits.
 CLEAR_SAVING = 0.3
-#: Below this many bits for each value, they count as mostly zero.
+#: Coefficients that cost fewer bits than this for each value count as mostly zero.
 SPARSE_BITS = 0.2
 
 
@@ -62,7 +64,10 @@ class Coefficients:
         ), self.gain * error + self.dropped
 
     def tuned_step(self, error: float, tight: float) -> float:
-        """For this sum of squares. Where most values are zero, trials on all of them are cheap."""
+        """The step that leaves this sum of squares.
+
+        Where most values are zero, a trial on all the values is cheap.
+        """
         if self.bits > SPARSE_BITS * self.planes.size:
             return self.step
         return largest_step(self.step, lambda s: (None, self.layer(s)[1] / error), tight)[0]
@@ -71,8 +76,15 @@ class Coefficients:
 def largest_step(
     start: float, trial: Callable[[float], tuple[Result, float]], tight: float
 ) -> tuple[float, Result | None]:
-    """About the largest step whose ``trial`` gives a squared error, over that allowed, within 1."""
-    low, high, step, found, slope = 0.0, math.inf, start, None, 1.3
+    """Find about the largest step that meets the allowed error.
+
+    ``trial`` returns a step's squared error divided by the allowed squared error.
+    """
+    low = 0.0
+    high = math.inf
+    step = start
+    found = None
+    slope = 1.3
     last: tuple[float, float] | None = None
     for attempt in range(16):
         result, ratio = trial(step)
@@ -95,7 +107,8 @@ def _step_for(planes: Array, error: float, start: float) -> float:
     stride = max(planes.size // (2 * SAMPLE_CELLS), 1)
     stride = next(n for n in itertools.count(stride) if math.gcd(n, planes.shape[1]) == 1)
     some = np.ascontiguousarray(rows[stride // 2 % len(rows) :: stride])
-    allowed, step = error * some.size / planes.size, start
+    allowed = error * some.size / planes.size
+    step = start
     for _ in range(4):
         step *= min(max(allowed / (quantise(some, step)[1] + 1e-300), 0.05), 20) ** 0.7
     return step
@@ -166,7 +179,8 @@ def _decomposed(
     maps = split.along_basis(matrix) if basis is None else basis.T @ matrix
     complete = len(maps) == len(matrix)
     dropped = 0.0 if complete else max(_squares(matrix) - _squares(maps), 0)
-    error, planes = max(mse * matrix.size - dropped, 0.05 * mse * matrix.size), split.planes(maps)
+    error = max(mse * matrix.size - dropped, 0.05 * mse * matrix.size)
+    planes = split.planes(maps)
     stride = max(round(planes.size / SAMPLE_CELLS), 1)
     some = slice(stride // 2, None, stride) if stride < len(planes) else [len(planes) // 3]
     sample = _crop(planes[some], SAMPLE_CELLS)
@@ -180,7 +194,8 @@ def _decomposed(
         kinds = [kind for kind in kinds if overall[kind] <= overall[Transform.PYRAMID]]
     costs = {kind: _cost(sample, kind, step) for kind in kinds}
     kind = min(costs, key=costs.__getitem__)
-    bits, gain = costs[kind][1] * planes.size / sample.size, min(max(costs[kind][2], 0.8), 1.25)
+    bits = costs[kind][1] * planes.size / sample.size
+    gain = min(max(costs[kind][2], 0.8), 1.25)
     if kind != Transform.PYRAMID:
         pyramid = transform(planes.copy(), kind)
     step = _step_for(pyramid, error / gain, step)
@@ -188,18 +203,24 @@ def _decomposed(
 
 
 def along_leading_axes(data: Array, mse: float) -> Coefficients:
-    """The last two long axes are the maps. Along the others: EOFs, or the DCT if smaller."""
+    """Choose the basis along the leading axes: EOFs, or the DCT if it takes fewer bits.
+
+    The last two long axes form the maps.
+    """
     sizes = np.array(data.shape)
     long = np.flatnonzero(sizes >= SHORTEST_MAP_SIDE)
     sizes[(long if len(long) > 1 else np.flatnonzero(sizes > 1))[-2:]] = 1
-    split, step = Split(data.shape, tuple(sizes.tolist()), True), 2 * math.sqrt(mse)
-    matrix, eofs = split.matrix(data), None
+    split = Split(data.shape, tuple(sizes.tolist()), True)
+    step = 2 * math.sqrt(mse)
+    matrix = split.matrix(data)
+    eofs = None
     if len(matrix) > 1 and min(matrix.shape) <= LONGEST_BASIS:
         sample = _crop(split.planes(matrix), max(SAMPLE_CELLS / len(matrix), 2**9))
         cosines = split.along_basis(
             matrix if sample.size == matrix.size else _windows(sample, len(matrix))
         )
-        rows, shape = split.along_basis(cosines, inverse=True), (-1, *sample.shape[1:])
+        rows = split.along_basis(cosines, inverse=True)
+        shape = (-1, *sample.shape[1:])
         pyramid = transform(cosines.reshape(shape).copy(), Transform.PYRAMID)
         step = _step_for(pyramid, mse * sample.size, step)
         if eofs := _eofs(split, matrix, mse, step, len(matrix)):
@@ -219,7 +240,7 @@ def _windows(sample: Array, length: int) -> Array:
 
 @lru_cache(maxsize=8)
 def _probes(shape: Shape) -> tuple[ConfigSet, Array] | None:
-    """The cheapest configurations, and the cells of a small part of each one's rearrangement."""
+    """The cheapest configurations, each with the cells of a small part of its rearrangement."""
     grid = all_configs(shape)
     order = np.argsort(grid.params, kind="stable")[:PROBED]
     if not len(order := order[grid.max_rank[order] > 2 * PROBED_RANK]):
@@ -237,7 +258,8 @@ def kronecker_terms(data: Array, mse: float, bits: float) -> Layer | None:
     each = math.log2(1 + 1 / mse) / 2 + 3  # the bits of a parameter
     if not (some := np.flatnonzero(each * configs.params < (1 - CLEAR_SAVING) * bits)).size:
         return None
-    samples, ranks = data.reshape(-1)[cells[some]], np.arange(1, PROBED_RANK + 1)
+    samples = data.reshape(-1)[cells[some]]
+    ranks = np.arange(1, PROBED_RANK + 1)
     halves = np.stack([samples[:, ::2], samples[:, 1::2]])
     # Each half of the tiles is judged by the other's terms, or rare tiles would fit themselves.
     others = halves[::-1]
@@ -245,7 +267,7 @@ def kronecker_terms(data: Array, mse: float, bits: float) -> Layer | None:
     bases /= np.linalg.norm(bases, axis=-1, keepdims=True) + 1e-300
     explained = np.square(halves @ bases.mT).sum(axis=(0, 2)).cumsum(axis=1)
     left = np.maximum(np.square(samples).sum(axis=(1, 2))[:, None] - explained, 0) / samples[0].size
-    # What is left costs as much as noise would, which is the most that it can.
+    # The residual is priced as white noise, which is an upper bound on its bits.
     costs = each * configs.params[some, None] * ranks
     costs = costs + data.size * np.log2(np.maximum(left / mse, 1)) / 2
     best, rank = np.unravel_index(costs.argmin(), costs.shape)
@@ -255,7 +277,8 @@ def kronecker_terms(data: Array, mse: float, bits: float) -> Layer | None:
     split = Split(
         data.shape, configs.configs[number], bool(configs.rows[number] <= configs.columns[number])
     )
-    matrix, spare = split.matrix(data), max(mse - left[best, rank], 0.1 * mse)
+    matrix = split.matrix(data)
+    spare = max(mse - left[best, rank], 0.1 * mse)
     step = math.sqrt(spare * data.size / ranks[rank] / configs.params[number])
     if (eofs := _eofs(split, matrix, spare, step / 2, int(rank) + 1)) is None:
         return None

@@ -19,7 +19,8 @@ POOR_FOR_INTEGERS = 0.03
 
 
 def _can_be_modelled(original: Original) -> bool:
-    dtype, moments = original.values.dtype, original.moments
+    dtype = original.values.dtype
+    moments = original.moments
     if dtype.kind in "iu":
         return moments.count > 0 and max(-moments.low, moments.high) < 2**53
     if dtype.kind != "f" or dtype.itemsize > 8 or original.target.is_lossless:

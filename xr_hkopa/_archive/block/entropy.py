@@ -31,12 +31,13 @@ from .range_coder import (
 from .transforms import Transform, splits
 from .trellis import next_state
 
-#: A neighbour counts as no larger than this, so there are no more contexts than that.
+#: The size of a neighbour is capped at this value, which limits the number of contexts.
 LARGEST = 2**16 - 1
 CONTEXTS = 2 * 48
 RUN_SLOTS, SIGN_SLOTS = CONTEXTS * SLOTS, CONTEXTS * SLOTS + 64
-#: The weights of: the cells before and above, those next to them, the rows further up, the map
-#: before, and the coarser band. The mean of the neighbours is their weighted sum over about 64.
+#: The weights of five groups of neighbours: the cells before and above, the cells next to those,
+#: the rows further up, the previous map, and the coarser band. The mean of the neighbours is their
+#: weighted sum divided by about 64.
 WEIGHTS = {
     Transform.NONE: (12, 3, 1, 2, 0),
     Transform.COSINE: (6, 3, 2, 2, 0),
@@ -45,14 +46,14 @@ WEIGHTS = {
     Transform.WAVELET_COSINE: (6, 3, 2, 2, 0),
     Transform.COSINE_WAVELET: (6, 3, 2, 2, 0),
 }
-#: The first chances count as this many uses.
+#: The initial probabilities count as this many observations.
 PRIOR_USES = 4
 MARGIN = 2
 
 
 @cache
 def _first_chances() -> Array:
-    """Those of a geometric distribution with the mean that each context stands for."""
+    """Initial probabilities, from a geometric distribution with the mean of each context."""
     model = np.full(SIGN_SLOTS + 3 * 81, ONE // 2 << 8, np.int32)
     model[SIGN_SLOTS:] += 4 * PRIOR_USES
     for context in range(CONTEXTS):
@@ -97,19 +98,31 @@ def _code(
     count, height, width = values.shape
     close, next_to, further, before, coarser = weights
     sizes = np.zeros((2, height + 2 * MARGIN, width + 2 * MARGIN), np.int32)
-    signs, far = np.zeros((3, width + 2 * MARGIN), np.uint8), np.zeros(width, np.int32)
-    upper, parents = np.zeros(width + 2 * MARGIN, np.int32), np.zeros(width + 2, np.int32)
-    state, path = begin(data, encoding), 0
-    u1, u2, u3, u4 = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    signs = np.zeros((3, width + 2 * MARGIN), np.uint8)
+    far = np.zeros(width, np.int32)
+    upper = np.zeros(width + 2 * MARGIN, np.int32)
+    parents = np.zeros(width + 2, np.int32)
+    state = begin(data, encoding)
+    path = 0
+    u1 = np.uint64(1)
+    u2 = np.uint64(2)
+    u3 = np.uint64(3)
+    u4 = np.uint64(4)
     for k in range(count):
-        own, last = sizes[k & 1], sizes[1 - (k & 1)]
+        own = sizes[k & 1]
+        last = sizes[1 - (k & 1)]
         for j in range(len(upper)):
             upper[j] = signs[0, j] = signs[1, j] = signs[2, j] = 0
         for i in range(height):
             if encoding and state[2] + 64 * width + 16 > len(data):
                 return -1
-            cells, row, above, above2 = values[k, i], own[i + 2], own[i + 1], own[i]
-            sign, sign1, sign2 = signs[i % 3], signs[(i + 2) % 3], signs[(i + 1) % 3]
+            cells = values[k, i]
+            row = own[i + 2]
+            above = own[i + 1]
+            above2 = own[i]
+            sign = signs[i % 3]
+            sign1 = signs[(i + 2) % 3]
+            sign2 = signs[(i + 1) % 3]
             for j in range(np.uint64(width + 2 * MARGIN)):
                 row[j], sign[j] = 0, 0
                 upper[j] = (3 * upper[j] + 16 * above2[j]) >> 2
@@ -118,7 +131,9 @@ def _code(
                 for j in range(np.uint64(width + 1) // u2):
                     around = parent[j + u1] + 2 * parent[j + u2] + parent[j + u3]
                     parents[j + j] = parents[j + j + u1] = coarser * around
-            was, was_above, was_below = last[i + 2], last[i + 1], last[i + 3]
+            was = last[i + 2]
+            was_above = last[i + 1]
+            was_below = last[i + 3]
             for j in range(np.uint64(width)):
                 wide = upper[j] + upper[j + u1] + upper[j + u2] + upper[j + u3] + upper[j + u4]
                 old = (
@@ -137,12 +152,10 @@ def _code(
                 )
             recent = 0
             for start in range(0, width, RUN):
-                first, stop, busy, around = (
-                    np.uint64(start),
-                    np.uint64(min(start + RUN, width)),
-                    0,
-                    recent,
-                )
+                first = np.uint64(start)
+                stop = np.uint64(min(start + RUN, width))
+                busy = 0
+                around = recent
                 for j in range(first, stop):
                     around += far[j]
                     busy |= cells[j] != 0
@@ -150,19 +163,24 @@ def _code(
                     busy, RUN_SLOTS + bit_length(around), model, state, data, encoding
                 )
                 if not busy:
-                    recent, path = 0, next_state(path, 0) if (stop - first) & u1 else path
+                    recent = 0
+                    path = next_state(path, 0) if (stop - first) & u1 else path
                     continue
                 for j in range(first, stop):
                     near = far[j] + close * row[j + u1] + next_to * row[j] + (further * recent >> 2)
-                    bits, odd = bit_length(near), path >> 1
+                    bits = bit_length(near)
+                    odd = path >> 1
                     level = near if near < 4 else 2 * bits - 2 + (near >> (bits - 2) & 1)
-                    slots, size = SLOTS * (2 * level + odd), int(abs(cells[j]))
-                    size, guess = (size + odd) >> trellis, max(bits - 7, 0)
+                    slots = SLOTS * (2 * level + odd)
+                    size = int(abs(cells[j]))
+                    size = (size + odd) >> trellis
+                    guess = max(bits - 7, 0)
                     length, state = code_length(
                         bit_length(size), guess, slots, model, state, data, encoding
                     )
                     if length > 1:
-                        slot, rest = slots + SECOND + length, length - 2
+                        slot = slots + SECOND + length
+                        rest = length - 2
                         top, state = code_bit(size >> rest & 1, slot, model, state, data, encoding)
                         tail, state = code_plain(size, rest, state, data, encoding)
                         size = (2 + top) << rest | tail
@@ -192,12 +210,13 @@ def _code(
 
 
 def _run(values: Array, kind: Transform, data: Array, trellis: bool, encoding: bool) -> int:
-    bands, model = (_bands(values.shape[1]), _bands(values.shape[2])), _first_chances().copy()
+    bands = (_bands(values.shape[1]), _bands(values.shape[2]))
+    model = _first_chances().copy()
     return _code(values, WEIGHTS[kind], bands, model, data, trellis, encoding)
 
 
 def encode(values: Array, kind: Transform = Transform.NONE, trellis: bool = False) -> bytes:
-    """Whole numbers below ``2**(MAX_BITS - 1)``, as floats (planes, rows, columns)."""
+    """Encode whole numbers below ``2**(MAX_BITS - 1)``, held as floats (planes, rows, columns)."""
     values, size = np.ascontiguousarray(values, np.float64), values.size + 128 * values.shape[2]
     while (used := _run(values, kind, data := np.empty(size, np.uint8), trellis, True)) < 0:
         size *= 4

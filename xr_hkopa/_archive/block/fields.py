@@ -23,7 +23,8 @@ def section(data: bytes) -> bytes:
 
 class Cursor:
     def __init__(self, data: bytes) -> None:
-        self._data, self.position = data, 0
+        self._data = data
+        self.position = 0
 
     def take(self, count: int) -> bytes:
         self.position += count

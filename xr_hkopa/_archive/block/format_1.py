@@ -29,17 +29,21 @@ from .range_coder import (
     readable,
 )
 
-#: A neighbour counts as no larger than this, so there are no more contexts than that.
+#: The size of a neighbour is capped at this value, which limits the number of contexts.
 LARGEST_NEIGHBOUR = 2**16 - 1
 CONTEXTS = 52
 
 
 @kernel
 def _decode(values: Array, steps: Array, weights: Array, data: Array) -> None:
-    """Into ``values`` (n,). Neighbours lie ``steps`` (k,) back, rising, and have ``weights``."""
+    """Decode into ``values`` (n,).
+
+    A value's neighbours lie ``steps`` (k,) before it, in rising order, and have ``weights``.
+    """
     state = begin(data, False)
     model = np.full((CONTEXTS + 1) * SLOTS, ONE // 2 << 8, np.int32)
-    reach, spread = steps[-1], bit_length(weights.sum()) - 1
+    reach = steps[-1]
+    spread = bit_length(weights.sum()) - 1
     sizes = np.zeros(reach + len(values) + RUN, np.uint16)
     totals = np.zeros((reach + len(values)) // RUN + 3, np.int32)  # of the sizes in each run
     for start in range(0, len(values), RUN):
@@ -57,7 +61,8 @@ def _decode(values: Array, steps: Array, weights: Array, data: Array) -> None:
             guess = max(bits - spread - 1, 0)
             length, state = code_length(0, guess, slots, model, state, data, False)
             if length:
-                size, rest = 1, max(length - 2, 0)
+                size = 1
+                rest = max(length - 2, 0)
                 if length > 1:
                     size, state = code_bit(0, slots + SECOND + length, model, state, data, False)
                     size += 2
@@ -83,11 +88,13 @@ def _terms(cursor: Cursor, shape: Shape) -> list[Group]:
     if not (rank := cursor.number()):
         return []
     cursor.number()  # whether float32 would do
-    config, tile = cursor.numbers(len(shape)), cursor.numbers(len(shape))
+    config = cursor.numbers(len(shape))
+    tile = cursor.numbers(len(shape))
     covers = all(n <= c * t <= 2 * n for n, c, t in zip(shape, config, tile, strict=True))
     if not covers or rank > min(math.prod(config), math.prod(tile)):
         raise ValueError(f"its terms do not fit a block of shape {shape}")
-    step, axes = cursor.double(), range(1, len(shape) + 1)
+    step = cursor.double()
+    axes = range(1, len(shape) + 1)
     left, right = (
         idctn(integers(cursor.section(), (rank, *grid)), axes=axes, norm="ortho")
         .reshape(rank, -1)
@@ -102,9 +109,11 @@ def decode_model(
     cursor: Cursor, shape: Shape, dtype: np.dtype[Any], fill: Any, indices: Sequence[Array]
 ) -> Array:
     (low, high), mask, offset = cursor.cells(2, dtype), cursor.section(), cursor.double()
-    cells, window = expand_grid(_terms(cursor, shape), indices, offset), np.ix_(*indices)
+    cells = expand_grid(_terms(cursor, shape), indices, offset)
+    window = np.ix_(*indices)
     if cursor.number():
-        step, leftover = cursor.double(), np.empty(shape)
+        step = cursor.double()
+        leftover = np.empty(shape)
         for box in boxes(regular_edges(shape, cursor.numbers(len(shape)))):
             leftover[box] = integers(cursor.section(), extent(box))
         cells += leftover[window] * step

@@ -22,7 +22,7 @@ from .transforms import LONGEST_PRODUCT, Transform, cosine, transform
 
 
 def as_planes(grid: Shape) -> Shape:
-    """Any shape as (planes, rows, columns)."""
+    """View an array of any shape as (planes, rows, columns)."""
     sizes = (1, 1, *(size for size in grid if size > 1))
     return math.prod(sizes[:-2]), *sizes[-2:]
 
@@ -42,7 +42,7 @@ class Split:
         return (self.config, tile) if self.maps_are_tiles else (tile, self.config)
 
     def matrix(self, cells: Array) -> Array:
-        """With a map in each row."""
+        """Rearrange the cells into a matrix with a map in each row."""
         matrix = rearrange(cells, self.config)
         return np.ascontiguousarray(matrix if self.maps_are_tiles else matrix.T)
 
@@ -76,8 +76,12 @@ class Layer:
     levels: Array  # whole numbers (planes, rows, columns)
 
     def cells(self, indices: Sequence[Array] | None = None, basis: Array | None = None) -> Array:
-        """All, or those at ``np.ix_(*indices)``. ``basis`` saves working that out again."""
-        split, size = self.split, math.prod(self.split.grids[1])
+        """Form all cells, or the cells at ``np.ix_(*indices)``.
+
+        Pass ``basis`` if it is already known, to save computing it again.
+        """
+        split = self.split
+        size = math.prod(self.split.grids[1])
         if self.vectors is not None and basis is None:
             basis = split.basis(self.vectors)[0]
         maps = self.levels.reshape(-1, size)
@@ -87,7 +91,8 @@ class Layer:
 
         if basis is None and 1 < len(maps) <= LONGEST_PRODUCT:
             used = np.flatnonzero(maps.any(axis=1) | (np.arange(len(maps)) == 0))
-            basis, maps = split.along_basis(np.eye(len(maps)), inverse=True)[:, used], maps[used]
+            basis = split.along_basis(np.eye(len(maps)), inverse=True)[:, used]
+            maps = maps[used]
         if basis is None:
             cells = split.cells(restored(split.along_basis(maps * self.step, inverse=True)))
         elif indices and split.config[0] == split.shape[0] == len(basis) and split.maps_are_tiles:
@@ -102,7 +107,8 @@ class Layer:
         return cells if indices is None else cells[outer(indices)]
 
     def to_bytes(self) -> bytes:
-        split, rank = self.split, 0 if self.vectors is None else len(self.vectors)
+        split = self.split
+        rank = 0 if self.vectors is None else len(self.vectors)
         head = (*split.config, 2 * self.kind + split.maps_are_tiles, rank)
         parts = [*map(number, head), double(self.step)]
         if self.vectors is not None:
@@ -112,11 +118,9 @@ class Layer:
     @classmethod
     def read(cls, cursor: Cursor, shape: Shape) -> Layer:
         config, (kind, maps_are_tiles) = cursor.numbers(len(shape)), divmod(cursor.number(), 2)
-        rank, step, split = (
-            cursor.number(),
-            cursor.double(),
-            Split(shape, config, bool(maps_are_tiles)),
-        )
+        rank = cursor.number()
+        step = cursor.double()
+        split = Split(shape, config, bool(maps_are_tiles))
         if not all(config) or np.mod(shape, config).any() or rank > math.prod(split.grids[0]):
             raise ValueError(f"its terms do not fit a block of shape {shape}")
         length, (planes, *sides) = math.prod(split.grids[0]), as_planes(split.grids[1])

@@ -137,7 +137,8 @@ class Finisher:
         above = [shift for shift, bias in found.items() if bias > 0]
         below = [shift for shift, bias in found.items() if bias < 0]
         if above and below:
-            upper, lower = above[-1], below[-1]
+            upper = above[-1]
+            lower = below[-1]
             share = found[lower] / (found[lower] - found[upper])
             return lower + (upper - lower) * share
         last = (above or below)[-1]

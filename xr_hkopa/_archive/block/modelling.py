@@ -77,7 +77,8 @@ class Modeller:
         low = (moments.low - blank.offset) / blank.scale
         high = (moments.high - blank.offset) / blank.scale
         if blank.logarithmic and has_both_signs:  # the limits then say nothing of the magnitudes
-            low, high = -math.inf, math.inf
+            low = -math.inf
+            high = math.inf
         self._finisher = Finisher(
             self._data,
             counted,
@@ -100,7 +101,8 @@ class Modeller:
             self._level = low if at_low >= at_high else high
 
     def candidates(self) -> Iterator[Candidate]:
-        target, observed = self._target, self._original.moments
+        target = self._target
+        observed = self._original.moments
         if not self._moments.std:
             yield self._blank, self._blank.finish(self._zeros())
         elif not target.is_for_each_cell:
@@ -209,7 +211,9 @@ class Modeller:
 
     def _half_step(self) -> float:
         """The bound, less what rounding to the output's type and another machine may add."""
-        bound, moments, dtype = self._target.value, self._moments, self._blank.limits.dtype
+        bound = self._target.value
+        moments = self._moments
+        dtype = self._blank.limits.dtype
         largest = max(-moments.low, moments.high)
         if self._blank.logarithmic:
             share = bound - float(np.finfo(dtype).eps) if dtype.kind == "f" else bound / 2

@@ -61,7 +61,8 @@ class Original:
     def _fills(self) -> list[float]:
         """The values that mark missing cells."""
         fills = list(self.target.fills)
-        low, high = self.values.min(), self.values.max()
+        low = self.values.min()
+        high = self.values.max()
         if np.isnan(low):
             fills.append(np.nan)
             low = np.fmin.reduce(self.values, None)

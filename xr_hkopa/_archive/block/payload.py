@@ -184,7 +184,8 @@ def _decode_model(
 def _decode(
     cursor: Cursor, shape: Shape, dtype: np.dtype[Any], fill: Any, indices: Sequence[Array] | None
 ) -> Array:
-    kind, size = cursor.number(), math.prod(shape)
+    kind = cursor.number()
+    size = math.prod(shape)
     cells: Array
     is_text = dtype.kind in "OUT"
     if is_text != (kind == TEXT) or (kind not in (EXACT, TEXT) and dtype.kind not in "iuf"):

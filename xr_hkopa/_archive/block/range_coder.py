@@ -34,7 +34,8 @@ def readable(data: bytes) -> Array:
 def narrow(low: int, size: int, at: int, data: Array, encoding: bool) -> State:
     """Carry into the bytes written, and move bytes until the range is wide again."""
     if encoding and low >> 32:
-        low, last = low & 0xFFFFFFFF, at - 1
+        low = low & 0xFFFFFFFF
+        last = at - 1
         while data[last] == 255:
             data[last] = 0
             last -= 1
@@ -45,7 +46,8 @@ def narrow(low: int, size: int, at: int, data: Array, encoding: bool) -> State:
         else:
             # Only damaged bytes need the mask. Without it they could make a digit negative.
             low = (low << 8 | data[np.uint64(min(at, len(data) - 1))]) & 0xFFFFFFFF
-        size, at = size << 8, at + 1
+        size = size << 8
+        at = at + 1
     return low, size, at
 
 
@@ -55,7 +57,8 @@ def code_bit(
 ) -> tuple[int, State]:
     """Code one bit. ``model[slot]`` holds the chance of a 0 and, below it, its count of uses."""
     low, size, at = state
-    chance, uses = model[np.uint64(slot)] >> 8, model[np.uint64(slot)] & 255
+    chance = model[np.uint64(slot)] >> 8
+    uses = model[np.uint64(slot)] & 255
     split = (size >> 16) * chance
     if not encoding:
         bit = 1 if low >= split else 0
@@ -73,7 +76,8 @@ def code_plain(
     (low, size, at), got = state, 0
     while count:
         now = min(count, 8)
-        count, size = count - now, size >> now
+        count = count - now
+        size = size >> now
         largest = (1 << now) - 1
         digit = bits >> count & largest if encoding else min(low // size, largest)
         low, size, at = narrow(
@@ -102,7 +106,8 @@ def code_length(
     wanted: int, guess: int, slots: int, model: Array, state: State, data: Array, encoding: bool
 ) -> tuple[int, State]:
     """Code a bit length, by stepping up from the one that the neighbours suggest, or else down."""
-    length, more = guess, 1
+    length = guess
+    more = 1
     while more and length < MAX_BITS - 1:
         slot = slots + LONGER + length
         more, state = code_bit(int(wanted > length), slot, model, state, data, encoding)

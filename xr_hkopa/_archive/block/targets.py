@@ -50,7 +50,8 @@ class Target:
         """Tight enough that rounding to the packing's steps does not break this one."""
         if not self.packing or not std:
             return self
-        step, value = abs(self.packing[0]), self.value
+        step = abs(self.packing[0])
+        value = self.value
         if self.kind == "max_error":
             whole = math.floor(value / step - 1e-3 * (step != 1))
             value = min(value, (max(whole, 0) + 0.499) * step)

@@ -17,9 +17,9 @@ LIFTS = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.4435068520
 GAIN = 1.149604398860241
 #: An axis is split again while its low band has this many cells.
 SHORTEST_SPLIT = 8
-#: Columns are lifted this many at a time, so that they stay in the cache.
+#: The number of columns lifted at a time, so that they stay in the cache.
 STRIP = 32
-#: Down columns of up to this length, the DCT is quicker as a product than by an FFT.
+#: For columns up to this length, the DCT is quicker as a matrix product than by an FFT.
 LONGEST_PRODUCT = 256
 
 
@@ -34,10 +34,15 @@ class Transform(IntEnum):
 
 @internal
 def _lift(lines: Array, size: int, width: int, inverse: bool) -> None:
-    """One level, in place. ``lines`` (size * width,) holds the even rows and then the odd ones."""
-    evens, odds = np.uint64((size + 1) // 2 * width), np.uint64(size // 2 * width)
+    """Apply one level of lifting in place.
+
+    ``lines`` (size * width,) holds the even rows and then the odd rows.
+    """
+    evens = np.uint64((size + 1) // 2 * width)
+    odds = np.uint64(size // 2 * width)
     row = np.uint64(width)
-    even, odd = lines[:evens], lines[evens:]
+    even = lines[:evens]
+    odd = lines[evens:]
     for turn in range(4):
         stage = 3 - turn if inverse else turn
         weight = -LIFTS[stage] if inverse else LIFTS[stage]
@@ -64,8 +69,11 @@ def _wavelet(planes: Array, levels: Array, lines: Array, inverse: bool) -> None:
     one = np.uint64(1)
     for k in range(len(planes)):
         for level in range(len(levels)):
-            height, width, axis = levels[level, 0], levels[level, 1], levels[level, 2]
-            evens, odds = np.uint64((width + 1) // 2), np.uint64(width // 2)
+            height = levels[level, 0]
+            width = levels[level, 1]
+            axis = levels[level, 2]
+            evens = np.uint64((width + 1) // 2)
+            odds = np.uint64(width // 2)
             for i in range(height * axis):
                 row = planes[k, i]
                 if inverse:
@@ -86,22 +94,19 @@ def _wavelet(planes: Array, levels: Array, lines: Array, inverse: bool) -> None:
                         row[j] = lines[j] * (GAIN if j < evens else 1 / GAIN)
             low = (height + 1) // 2
             for left in range(0, width * (1 - axis), STRIP):
-                count, first = min(STRIP, width - left), np.uint64(left)
+                count = min(STRIP, width - left)
+                first = np.uint64(left)
                 for i in range(height):
                     row = planes[k, i if inverse else 2 * i if i < low else 2 * (i - low) + 1]
-                    gain, at = (
-                        (1 / GAIN if i < low else GAIN) if inverse else 1.0,
-                        np.uint64(i * count),
-                    )
+                    gain = (1 / GAIN if i < low else GAIN) if inverse else 1.0
+                    at = np.uint64(i * count)
                     for j in range(np.uint64(count)):
                         lines[at + j] = row[first + j] * gain
                 _lift(lines, height, count, inverse)
                 for i in range(height):
                     row = planes[k, (2 * i if i < low else 2 * (i - low) + 1) if inverse else i]
-                    gain, at = (
-                        1.0 if inverse else GAIN if i < low else 1 / GAIN,
-                        np.uint64(i * count),
-                    )
+                    gain = 1.0 if inverse else GAIN if i < low else 1 / GAIN
+                    at = np.uint64(i * count)
                     for j in range(np.uint64(count)):
                         row[first + j] = lines[at + j] * gain
 
@@ -128,10 +133,8 @@ def cosine(array: Array, axes: tuple[int, ...], inverse: bool = False) -> Array:
     """The orthonormal DCT-II."""
     if inverse and len(axes) > 1:
         # The coefficients of a smooth field end early, and lines of zeros need no transform.
-        size, used = (
-            array.shape[axes[-1]],
-            array.any(tuple(k for k in range(array.ndim) if k != axes[-1])),
-        )
+        size = array.shape[axes[-1]]
+        used = array.any(tuple(k for k in range(array.ndim) if k != axes[-1]))
         start = array[(slice(None),) * axes[-1] + (slice(1 + np.flatnonzero(used).max(initial=0)),)]
         return np.ascontiguousarray(
             fft.idct(cosine(start, axes[:-1], True), n=size, axis=axes[-1], norm="ortho")
@@ -145,7 +148,7 @@ def cosine(array: Array, axes: tuple[int, ...], inverse: bool = False) -> Array:
 
 
 def transform(planes: Array, kind: Transform, inverse: bool = False) -> Array:
-    """Of contiguous float64 planes, which it may overwrite."""
+    """Transform contiguous float64 planes. The input may be overwritten."""
     if levels := _levels(kind, *planes.shape[1:]):
         lines = np.empty(planes.shape[1] * STRIP + planes.shape[2])
         _wavelet(planes, np.array(levels[::-1] if inverse else levels), lines, inverse)

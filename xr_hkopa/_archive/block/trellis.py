@@ -14,12 +14,13 @@ from ..._core.kernels.jit import inlined, kernel
 
 #: The squared error, in steps, that one bit is worth.
 PRICE = 0.42
-#: A run of this many values that are all below so many steps is zero without a search.
+#: A run of this many values, all below this many steps, is set to zero without a search.
 RUN, SMALL = 16, 1.0
 #: Paths are traced back after this many values, by which time they have long merged.
 SPAN = 4096
-#: The bits of a value grow with its size, and faster where its neighbours are small. By their mean
-#: size in 1/16 steps: the cost of not being zero, and of each step, for a Laplace distribution.
+#: A value costs more bits the larger it is, and the more so where its neighbours are small. The
+#: tables give the cost of not being zero, and the cost of each step, for a Laplace distribution.
+#: They are indexed by the neighbours' mean size in 1/16 steps.
 _MEANS = np.maximum(np.arange(256) / 16 - 0.33, 0.02 + np.arange(256) / 100)
 SLOPES = PRICE * np.log2(1 + 2 / _MEANS) / 2
 ONSETS = PRICE * (0.9 - 0.0 * _MEANS) * np.exp(-_MEANS / 2)
@@ -27,7 +28,7 @@ ONSETS = PRICE * (0.9 - 0.0 * _MEANS) * np.exp(-_MEANS / 2)
 
 @inlined
 def next_state(state: int, parity: int) -> int:
-    """From 0, 1, 2 and 3: to 0, 2, 1 and 3 if even, and to 2, 0, 3 and 1 if odd."""
+    """States 0, 1, 2 and 3 lead to 0, 2, 1 and 3 on an even value, or else to 2, 0, 3 and 1."""
     return 0x7D28 >> (4 * state + 2 * parity) & 3
 
 
@@ -39,22 +40,25 @@ def _nearest(size: float, residue: int) -> float:
 
 @kernel
 def _quantise(values: Array, scale: float, width: int, out: Array) -> float:
-    """``values`` (n,), in rows of ``width``, times ``scale``, to the whole numbers ``out`` (n,).
+    """Quantise ``scale * values`` (n,), in rows of ``width``, to whole numbers in ``out`` (n,).
 
     ``out`` starts as zeros. It returns the sum of squared errors, in steps.
     """
-    count, state, total = len(values), 0, 0.0
-    choices, places = np.empty(SPAN, np.uint8), np.empty(SPAN, np.int64)
+    count = len(values)
+    state = 0
+    total = 0.0
+    choices = np.empty(SPAN, np.uint8)
+    places = np.empty(SPAN, np.int64)
     for first in range(0, count, SPAN):
-        c0, c1, c2, c3 = (
-            1e9 * (state != 0),
-            1e9 * (state != 1),
-            1e9 * (state != 2),
-            1e9 * (state != 3),
-        )
+        c0 = 1e9 * (state != 0)
+        c1 = 1e9 * (state != 1)
+        c2 = 1e9 * (state != 2)
+        c3 = 1e9 * (state != 3)
         used = 0
         for start in range(first, min(first + SPAN, count), RUN):
-            stop, large, squares = min(start + RUN, count), 0, 0.0
+            stop = min(start + RUN, count)
+            large = 0
+            squares = 0.0
             for at in range(np.uint64(start), np.uint64(stop)):
                 large += abs(values[at]) * scale >= SMALL
                 squares += (values[at] * scale) ** 2
@@ -62,25 +66,26 @@ def _quantise(values: Array, scale: float, width: int, out: Array) -> float:
                 total += squares
                 continue
             for i in range(start, stop):
-                size, around = abs(values[np.uint64(i)]) * scale, 0.0
+                size = abs(values[np.uint64(i)]) * scale
+                around = 0.0
                 for step in (1, 2, width, width + 1, width - 1):
                     around += abs(values[np.uint64(max(i - step, 0))])
                     around += abs(values[np.uint64(min(i + step, count - 1))])
                 mean = np.uint64(min(around * scale * 1.6, 255.0))
-                slope, onset = SLOPES[mean], ONSETS[mean]
-                n0, n1, n2, n3 = (
-                    _nearest(size, 0),
-                    _nearest(size, 1),
-                    _nearest(size, 2),
-                    _nearest(size, 3),
-                )
+                slope = SLOPES[mean]
+                onset = ONSETS[mean]
+                n0 = _nearest(size, 0)
+                n1 = _nearest(size, 1)
+                n2 = _nearest(size, 2)
+                n3 = _nearest(size, 3)
                 base = slope * np.floor(size)
                 e0 = (size - n0) ** 2 + slope * n0 - base + (onset if n0 else 0.0)
                 e1 = (size - n1) ** 2 + slope * n1 - base + onset
                 e2 = (size - n2) ** 2 + slope * n2 - base + onset
                 e3 = (size - n3) ** 2 + slope * n3 - base + onset
                 zero = size * size - base
-                is_zero, e3 = zero < e3, min(zero, e3)
+                is_zero = zero < e3
+                e3 = min(zero, e3)
                 choice = (c1 + e2 < c0 + e0) | (c3 + e1 < c2 + e3) << 1
                 choice |= (c1 + e0 < c0 + e2) << 2 | (c3 + e3 < c2 + e1) << 3 | is_zero << 4
                 c0, c1, c2, c3 = (
@@ -94,7 +99,8 @@ def _quantise(values: Array, scale: float, width: int, out: Array) -> float:
         best = min(min(c0, c1), min(c2, c3))
         state = later = 0 if c0 == best else 1 if c1 == best else 2 if c2 == best else 3
         for k in range(used - 1, -1, -1):
-            choice, place = choices[np.uint64(k)], np.uint64(places[np.uint64(k)])
+            choice = choices[np.uint64(k)]
+            place = np.uint64(places[np.uint64(k)])
             earlier = 2 * (later & 1) + (choice >> later & 1)
             parity = (earlier & 1) ^ (later >> 1)
             residue = 2 * parity if earlier < 2 else 3 - 2 * parity

@@ -101,7 +101,8 @@ class Job:
         return values[tuple(slice(at, at + SAMPLE_SIDE) for at in starts)].copy()
 
     def store(self, keys: Keys, values: Array, index: Shape) -> Stored:
-        target, sample = self.entry.bound, self.sample(values, index)
+        target = self.entry.bound
+        sample = self.sample(values, index)
         exact = b"" if target else exact_payload(values)
         source = exact or np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
         fingerprint = hashlib.sha256(source).digest()[: pages.FINGERPRINT]
@@ -134,7 +135,8 @@ class Job:
 
 def store_part(data: Any, job: Job) -> Any:
     """Lazily, the result of the job for each chunk. Computing it writes the blocks."""
-    entry, part = job.entry, job.part
+    entry = job.entry
+    part = job.part
     chunk = list(map(min, part.block, part.shape))
     looped = [
         axis for axis, dim in enumerate(entry.dims) if entry.target and dim not in entry.fitted
@@ -146,7 +148,8 @@ def store_part(data: Any, job: Job) -> Any:
     for axis, size in zip(looped, sizes, strict=True):
         chunk[axis] = size
     (source,) = dask.optimize(regrouped(data, tuple(chunk)))
-    name, tasks = f"hkopa-compress-{uuid.uuid4().hex}", dict[Any, Any]()
+    name = f"hkopa-compress-{uuid.uuid4().hex}"
+    tasks = dict[Any, Any]()
     for index in np.ndindex(source.numblocks):
         corner = tuple(map(operator.mul, index, chunk))
         tasks[(name, 0, *index)] = (partial(job, corner=corner), (source.name, *index))

@@ -1,7 +1,7 @@
-"""Noticing that data comes from the store that it is about to be written to.
+"""Detect a write whose data comes from the store that it would replace.
 
-It cannot see through every wrapper, and nothing is lost where it fails: a write removes nothing
-until it is committed. But replacing a source with its lossy copy is seldom meant.
+The check cannot see through every wrapper. Nothing is lost where it fails, because a write removes
+nothing until it is committed. But users seldom mean to replace a source with its lossy copy.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from .stores import Keys
 
 
 def _spelt(place: Any) -> str:
-    """Where a store, a path or a URL points, in one spelling."""
+    """The location of a store, a path or a URL, in a normal form."""
     if isinstance(place, FsspecStore):
         place = place.fs.unstrip_protocol(place.path)
     elif isinstance(place, LocalStore):
@@ -36,11 +36,12 @@ def _spelt(place: Any) -> str:
 
 
 def _places(thing: Any) -> tuple[set[str], set[str]]:
-    """The stores within something, and the paths and URLs.
+    """Find the stores, paths and URLs that an object refers to.
 
-    They hide at any depth, in encodings, lazy wrappers and task graphs. Pickling visits all.
+    They may lie at any depth in encodings, lazy wrappers and task graphs. Pickling visits them all.
     """
-    stores, names = set[str](), set[str]()
+    stores = set[str]()
+    names = set[str]()
 
     class Finder(cloudpickle.Pickler):  # type: ignore[misc]
         def persistent_id(self, value: Any) -> int | None:

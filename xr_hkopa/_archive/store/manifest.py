@@ -59,7 +59,9 @@ class Part:
         """One of its writes, which starts at this offset."""
         if not self.shape:
             return self
-        start, shape, length = list(self.start), list(self.shape), self.lengths[number]
+        start = list(self.start)
+        shape = list(self.shape)
+        length = self.lengths[number]
         start[self.axis], shape[self.axis] = start[self.axis] + offset, length
         own = {"paths": (self.paths[number],), "lengths": (length,)}
         return replace(self, start=tuple(start), shape=tuple(shape), **own)  # type: ignore[arg-type]
@@ -80,7 +82,8 @@ class Part:
             return None
         shape = tuple(n + later.shape[k] * (k == self.axis) for k, n in enumerate(self.shape))
         values = None if self.values is None else self.values + (later.values or ())
-        paths, lengths = self.paths + later.paths, self.lengths + later.lengths
+        paths = self.paths + later.paths
+        lengths = self.lengths + later.lengths
         return replace(self, shape=shape, paths=paths, lengths=lengths, values=values)
 
 
@@ -202,7 +205,8 @@ def check(manifest: Manifest) -> None:
 
 
 def _problem(entry: Entry) -> str | None:
-    ndim, dtype = len(entry.dims), np.dtype(entry.dtype)
+    ndim = len(entry.dims)
+    dtype = np.dtype(entry.dtype)
     if not (
         len(entry.shape) == len(entry.block) == ndim and _are_whole(entry.shape, 0, MAX_LENGTH)
     ):
@@ -215,7 +219,8 @@ def _problem(entry: Entry) -> str | None:
         return "has an unknown type or target"
     if not all(isinstance(value, int | float) for value in (*entry.fills, *entry.keep)):
         return "has fill values or kept values that are no numbers"
-    covered, blocks = None, 0
+    covered = None
+    blocks = 0
     for part in entry.parts:
         sizes = part.start, part.shape, part.block
         if not all(len(s) == ndim and _are_whole(s, s is not part.start, 2**62) for s in sizes):

@@ -36,7 +36,8 @@ def _advice(name: str, job: Job, stored: Sequence[Stored]) -> tuple[str, ...]:
 
 
 def report_of(name: str, job: Job, stored: Sequence[Stored]) -> CompressionReport:
-    entry, slices = job.entry, dict[tuple[int, ...], Errors]()
+    entry = job.entry
+    slices = dict[tuple[int, ...], Errors]()
     for block in stored:
         where = tuple(
             i for i, d in zip(block.index, entry.dims, strict=True) if d not in entry.fitted

@@ -93,7 +93,8 @@ def read(keys: Keys, path: str, index: Shape) -> tuple[bytes, bytes, int]:
             ) from None
 
     first = Cursor(record := fetch(0))
-    checksum, length = first.take(4), first.number()
+    checksum = first.take(4)
+    length = first.number()
     end = first.position + length
     later = map(fetch, range(1, min(-(-end // PAGE), MAX_PAGES)))
     body = b"".join([record[first.position : end], *later])[:length]

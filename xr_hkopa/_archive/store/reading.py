@@ -57,7 +57,8 @@ def _pieces(
 
 
 def _read_block(keys: Keys, entry: Entry, part: Part, block: Shape, indices: list[Array]) -> Array:
-    path, sides = part.path_of(block), zip(block, part.block, part.shape, strict=True)
+    path = part.path_of(block)
+    sides = zip(block, part.block, part.shape, strict=True)
     shape = tuple(min(step, size - number * step) for number, step, size in sides)
     payload = pages.read(keys, path, block)[1]
     try:
@@ -68,7 +69,8 @@ def _read_block(keys: Keys, entry: Entry, part: Part, block: Shape, indices: lis
 
 def read_cells(keys: Keys, origin: str, entry: Entry, indices: Sequence[Array]) -> Array:
     """The cells at ``np.ix_(*indices)``, of the archive that ``origin`` began."""
-    shape, out = tuple(map(len, indices)), None
+    shape = tuple(map(len, indices))
+    out = None
     try:
         for here, cells in _pieces(keys, entry, indices):
             if cells.shape == shape:

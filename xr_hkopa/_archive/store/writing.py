@@ -139,7 +139,8 @@ class Transaction:
         progress: Literal["auto"] | bool,
         sampled: Mapping[str, int],
     ) -> CompressionReport:
-        keys, state = self._keys, self._base.state
+        keys = self._keys
+        state = self._base.state
         attempts = list(_arrays(keys.under(self._folder)))
         earlier = [
             path for path in attempts if path.startswith(f"{self._folder}/{self._signature}")
@@ -207,7 +208,10 @@ class Transaction:
     def _write_blocks(
         self, earlier: list[str], progress: Literal["auto"] | bool, sampled: Mapping[str, int]
     ) -> tuple[dict[str, Entry], dict[str, CompressionReport]]:
-        keys, entries, jobs, reports = self._keys, {}, {}, {}
+        keys = self._keys
+        entries = {}
+        jobs = {}
+        reports = {}
         access = access_to(keys)
         if self._base.is_empty:
             access.keys.create(NODE, log.root(Manifest(), {}))
@@ -267,7 +271,8 @@ class Transaction:
 
     def _give_way(self, cause: Exception | None) -> None:
         """If another writer has committed, take our arrays away and say so."""
-        keys, base = self._keys, self._base.state
+        keys = self._keys
+        base = self._base.state
         try:
             taken = log.read_record(keys, self._generation) is not None
             # A store that was deleted and written anew has neither that record nor our base's.
@@ -293,7 +298,8 @@ class Transaction:
 
     def _tidy(self, new: Manifest) -> None:
         """Make the commit durable, bring the root up to date, and remove what is now useless."""
-        keys, base = self._keys, self._base
+        keys = self._keys
+        base = self._base
         keys.flush([log.record_key(self._generation)])
         # A format 1 archive is described by its root alone, so that must never be left torn.
         old = log.root(base.state, base.root_attributes) if self._append_dim else None

@@ -115,7 +115,8 @@ class ConfigSet:
         scores alike at tiles that nest.
         """
         if i not in self._neighbours:
-            counts, own = self.counts, self.counts[i]
+            counts = self.counts
+            own = self.counts[i]
             ratio, rest = np.divmod(np.maximum(counts, own), np.minimum(counts, own))
             primes = [r for r in np.unique(ratio).tolist() if len(divisors(r)) == 2]
             nested = np.isin(ratio, primes) & (rest == 0)
@@ -137,7 +138,8 @@ class ConfigSet:
         Each such pattern has a peak of its own. Its member here has even tiles of about ``side``
         cells. The SVD and the EOFs are the only members of theirs.
         """
-        counts, short = self.counts[usable], self.max_rank[usable]
+        counts = self.counts[usable]
+        short = self.max_rank[usable]
         tiles = np.log(np.array(self.shape) / counts)
         part = (tiles > 0) & (counts > 1)
         patterns = ((tiles > 0).astype(int) + part) @ 3 ** np.arange(len(self.shape))

@@ -18,7 +18,8 @@ _holder: int | None = None
 
 def _reset() -> None:
     global _lock, _holder
-    _lock, _holder = threading.Lock(), None
+    _lock = threading.Lock()
+    _holder = None
 
 
 if hasattr(os, "register_at_fork"):

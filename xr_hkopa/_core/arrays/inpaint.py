@@ -7,7 +7,7 @@ import numpy as np
 from .tiling import zeros_to
 from .types import Array
 
-#: Rounds of averaging at each level. More make the guess smoother, and little better.
+#: Rounds of averaging at each level. More rounds make the guess smoother, but hardly more accurate.
 RELAXATIONS = 4
 
 

@@ -45,15 +45,18 @@ class Moments:
 
     @classmethod
     def _of_band(cls, x: Array, weights: Array | None) -> Moments:
-        low, high = float(x.min()), float(x.max())
+        low = float(x.min())
+        high = float(x.max())
         if not (math.isfinite(low) and math.isfinite(high)) and np.isinf(x).any():
             raise ValueError("the data holds an infinity; replace it with NaN to leave it out")
         if math.isnan(low) or weights is not None:
             counted = ~np.isnan(x) if weights is None else ~np.isnan(x) & (weights > 0)
             if not counted.any():
                 return cls()
-            x, weights = x[counted], None if weights is None else weights[counted]
-            low, high = float(x.min()), float(x.max())
+            x = x[counted]
+            weights = None if weights is None else weights[counted]
+            low = float(x.min())
+            high = float(x.max())
         weight = float(len(x) if weights is None else weights.sum())
         if low == high:
             return cls(len(x), weight, low, 0.0, low, high)
@@ -69,13 +72,16 @@ class Moments:
         if not (self.count and other.count):
             return self if self.count else other
         weight = self.weight + other.weight
-        mine, theirs, gap = self.weight / weight, other.weight / weight, other.mean - self.mean
+        mine = self.weight / weight
+        theirs = other.weight / weight
+        gap = other.mean - self.mean
         std = math.hypot(
             math.sqrt(mine) * self.std,
             math.sqrt(theirs) * other.std,
             math.sqrt(mine * theirs) * gap,
         )
-        low, high = min(self.low, other.low), max(self.high, other.high)
+        low = min(self.low, other.low)
+        high = max(self.high, other.high)
         return Moments(self.count + other.count, weight, self.mean + theirs * gap, std, low, high)
 
     @property

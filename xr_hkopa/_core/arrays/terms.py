@@ -86,7 +86,8 @@ class Group:
     @property
     def energies(self) -> Array:
         """The squared scale of each term."""
-        a, b = self.left.T, self.right.T
+        a = self.left.T
+        b = self.right.T
         energies: Array = np.vecdot(a, a) * np.vecdot(b, b)
         return energies
 
@@ -119,7 +120,8 @@ class Group:
         """Split into terms of unit factors and fixed signs, with their scales times ``unit``."""
         terms = []
         for a, b in zip(self.left.T, self.right.T, strict=True):
-            norm_a, norm_b = math.sqrt(a @ a), math.sqrt(b @ b)
+            norm_a = math.sqrt(a @ a)
+            norm_b = math.sqrt(b @ b)
             if norm_a * norm_b > 0:
                 # Not the largest entry itself: in a symmetric tile, rounding would pick it.
                 size = np.abs(b)

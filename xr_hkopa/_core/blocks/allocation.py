@@ -52,14 +52,16 @@ def allocate(params: Array, rss: Array, max_params: float, goal: float) -> Array
         return bool(params[blocks, chosen].sum() > max_params or rss[blocks, chosen].sum() <= goal)
 
     high = float(rss[:, 0].max()) + 1e-300
-    low, chosen = high * 1e-40, np.zeros(len(rss), np.intp)
+    low = high * 1e-40
+    chosen = np.zeros(len(rss), np.intp)
     if rss[:, 0].sum() <= goal:
         return chosen
     for _ in range(BISECTIONS):
         middle = np.sqrt(low) * np.sqrt(high)
         low, high = (middle, high) if is_enough(at(middle)) else (low, middle)
     # Blocks that are alike change at the same price, so take as many of those as still fall short.
-    chosen, larger = at(high), at(low)
+    chosen = at(high)
+    larger = at(low)
     total_params, total_rss = (
         values[blocks, chosen].sum() + np.cumsum(values[blocks, larger] - values[blocks, chosen])
         for values in (params.astype(np.int64), rss)
@@ -72,8 +74,10 @@ def _upgrade(params: Array, rss: Array, chosen: Array, max_params: float, goal: 
     """Move one block at a time: the cheapest way to the goal, or else the best for its size."""
     blocks = np.arange(len(rss))
     for _ in range(UPGRADES):
-        now_params, now_rss = params[blocks, chosen], rss[blocks, chosen]
-        costs, gains = params - now_params[:, None], now_rss[:, None] - rss
+        now_params = params[blocks, chosen]
+        now_rss = rss[blocks, chosen]
+        costs = params - now_params[:, None]
+        gains = now_rss[:, None] - rss
         usable = (gains > 0) & (costs <= max_params - now_params.sum())
         if now_rss.sum() <= goal or not usable.any():
             break

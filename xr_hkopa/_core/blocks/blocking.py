@@ -114,7 +114,8 @@ def _ranked_tiles(shape: Shape, pad: bool, limit: int | None) -> tuple[Shape, ..
     """The tiles of a block, with those that real fields choose most often first."""
     ranked: dict[Any, tuple[float, Shape]] = {}
     for tile in itertools.product(*(_sides(size, pad) for size in shape)):
-        cells, count = math.prod(tile), term_params(shape, tile) - math.prod(tile)
+        cells = math.prod(tile)
+        count = term_params(shape, tile) - math.prod(tile)
         if min(cells, count) < 2 or max(cells, count) > (limit or math.inf):
             continue
         cut = [math.log2(side) for side, size in zip(tile, shape, strict=True) if 1 < side < size]
@@ -139,7 +140,8 @@ def check_block(block: Any, shape: Shape, names: Sequence[object] | None = None)
             raise TypeError(f"block is 'auto' or a length for each axis, not {block!r}")
         if len(block) != len(shape):
             raise ValueError(f"block {block} needs one length for each axis of shape {shape}")
-        block, names = dict(enumerate(block)), range(len(shape))
+        block = dict(enumerate(block))
+        names = range(len(shape))
     elif not isinstance(block, Mapping):
         raise TypeError(
             f"block is 'auto' or maps dimensions to lengths, as in {{{names[-1]!r}: 256}}, "

@@ -77,7 +77,8 @@ def _offers(blocking: Blocking, shape: Shape, growth: float = 1.0) -> Array:
     """The mean alone, and then each tile at every rank that is no larger than a copy."""
     offers = [(0.0, 1, 0, 0)]
     for number, tile in enumerate(blocking.tiles(shape)):
-        cost, rank = term_params(shape, tile), 1
+        cost = term_params(shape, tile)
+        rank = 1
         most = min((math.prod(shape) + 1) // cost, blocking.options.max_terms or 2**15 - 1)
         while rank <= most:
             offers.append((0.0, 1 + rank * cost, rank, number))
@@ -87,11 +88,13 @@ def _offers(blocking: Blocking, shape: Shape, growth: float = 1.0) -> Array:
 
 def _price_plain(stack: Array, blocking: Blocking) -> Array:
     """The points (blocks, POINTS) of a stack of complete blocks in float64, which it overwrites."""
-    shape, axes = stack.shape[1:], tuple(range(1, stack.ndim))
+    shape = stack.shape[1:]
+    axes = tuple(range(1, stack.ndim))
     units = np.maximum(np.abs(stack).max(axes, keepdims=True), 1e-300)
     stack /= units
     stack -= stack.mean(axes, keepdims=True)
-    offers, flat = _offers(blocking, shape), stack.reshape(len(stack), -1)
+    offers = _offers(blocking, shape)
+    flat = stack.reshape(len(stack), -1)
     rss = np.zeros((len(stack), len(offers)))
     rss[:, 0] = np.einsum("ij,ij->i", flat, flat)
     spread = float((np.sqrt(rss[:, 0] / flat.shape[1]) * units.ravel()).max())
@@ -111,7 +114,8 @@ def _price_plain(stack: Array, blocking: Blocking) -> Array:
 
 def _price_weighted(values: Array, weights: Array | None, blocking: Blocking) -> Array:
     """The points (POINTS,) of one block: the weighted errors of the start of a weighted fit."""
-    moments, offers = Moments.of(values, weights), _offers(blocking, values.shape, RANK_GROWTH)
+    moments = Moments.of(values, weights)
+    offers = _offers(blocking, values.shape, RANK_GROWTH)
     rss = np.zeros(len(offers))
     if moments.std:
         data, weight = _standardised(values, weights, moments)

@@ -31,7 +31,7 @@ def limits(options: Options) -> tuple[float, int]:
 
 
 def is_optimal(residual: Residual) -> bool:
-    """Whether the terms, as ``take`` left them, cannot be bettered: an SVD, or an exact fit."""
+    """Whether the terms that ``take`` left are already optimal: an SVD, or an exact fit."""
     return residual.is_exact or (len(residual.groups) <= 1 and residual.is_plain)
 
 
@@ -43,21 +43,26 @@ def backfit(
     predict: bool = False,
     to_beat: float = math.inf,
 ) -> tuple[list[float], bool]:
-    """The relative error after each sweep, and whether another would gain less than ``tol``.
+    """Backfit, and return the relative error after each sweep and whether the fit converged.
 
-    The paper orthogonalizes after each sweep. That changes neither the sum nor where the sweeps
-    end, so it is done once, when the model is built. Sweeps that slow down too much to get
-    the RSS under ``to_beat`` are given up. With ``predict``, the next gain is taken from the last
-    two, and no sweep is spent on seeing it. See ``Residual.sweep`` for ``relaxation``.
+    It has converged if another sweep would gain less than ``tol``. The paper orthogonalizes after
+    each sweep. That changes neither the sum nor the final error, so here it is done once, when the
+    model is built.
+
+    The sweeps end early if they are too slow to bring the RSS under ``to_beat``. With ``predict``,
+    the next gain is extrapolated from the last two gains, which saves a sweep. See
+    ``Residual.sweep`` for ``relaxation``.
     """
     errors: list[float] = []
-    converged, gain = False, 0.0
+    converged = False
+    gain = 0.0
     while not converged and len(errors) < max_sweeps:
         before = residual.rss
-        # The first sweep is plain, since terms that hardly interact need no other.
+        # The first sweep has no relaxation, since terms that hardly interact need only one sweep.
         residual.sweep(relaxation if errors else 1.0)
         errors.append(residual.rel_error)
-        last, gain = gain, before - residual.rss
+        last = gain
+        gain = before - residual.rss
         ahead = gain * min(gain / last, 1) if predict and last > 0 else gain
         converged = ahead <= tol * residual.rss or residual.is_exact
         if len(errors) > 3 and residual.rss - gain * (max_sweeps - len(errors)) > to_beat:
@@ -90,7 +95,8 @@ def _from_zero(
             before = residual.rss
             group = residual.take(config, rank)
             history += record(residual, group, before, options.penalty(residual.count))
-    errors, converged = [residual.rel_error], True
+    errors = [residual.rel_error]
+    converged = True
     if not is_optimal(residual):
         tol, max_sweeps = limits(options)
         later, converged = backfit(residual, tol, max_sweeps - 1)
@@ -107,7 +113,8 @@ def _restart(
     rng = np.random.default_rng(options.seed)
     for start in range(1, options.n_starts):
         order = rng.permutation(len(ranks)) if start > 1 else range(len(ranks))[::-1]
-        saved, lowest = residual.snapshot(), residual.rss
+        saved = residual.snapshot()
+        lowest = residual.rss
         for config, group in list(residual.groups.items()):
             residual.put_back(config, group.rank)
         outcome = _from_zero(residual, [ranks[i] for i in order], options)

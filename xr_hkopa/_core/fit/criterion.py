@@ -9,10 +9,11 @@ from ..arrays.terms import Group
 from ..model.history import Step
 from ..residual.base import Residual
 
-#: The paper's t: noise passes the threshold less than once in a hundred times.
+#: The paper's t. With this value, noise passes the threshold less than once in a hundred times.
 MARGIN = math.sqrt(2 * math.log(100))
-#: The paper takes the noise from RSS / cells. A term with more parameters than this share of the
-#: cells has soaked up much of the noise, so the excess comes off the degrees of freedom.
+#: The paper estimates the noise variance as RSS / cells. A term with more parameters than this
+#: share of the cells has absorbed much of the noise, so the excess is taken off the degrees of
+#: freedom.
 FREE_SHARE = 0.05
 
 
@@ -30,8 +31,11 @@ def noise_threshold(rss: float, count: int, group: Group) -> float:
 
 def record(residual: Residual, group: Group, before: float, penalty: float) -> Iterator[Step]:
     """One record for each term of a group that has just lowered the RSS from ``before``."""
-    energies, unit, count = group.energies.tolist(), residual.unit, residual.count
-    total, all_params = max(sum(energies), 1e-300), residual.n_params
+    energies = group.energies.tolist()
+    unit = residual.unit
+    count = residual.count
+    total = max(sum(energies), 1e-300)
+    all_params = residual.n_params
     for k, energy in enumerate(energies):
         rss = residual.rss + sum(energies[k + 1 :]) / total * (before - residual.rss)
         n_params = all_params - (group.rank - 1 - k) * group.term_params

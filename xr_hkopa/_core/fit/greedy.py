@@ -38,7 +38,8 @@ class GreedySearch:
 
     def step(self) -> None:
         """Add the best term, unless the search has ended."""
-        residual, plan = self.residual, self._plan
+        residual = self.residual
+        plan = self._plan
         self.stop_reason = self.stop_reason or is_done(plan, residual, self._history)
         if self.stop_reason:
             return
@@ -76,7 +77,8 @@ def greedy(residual: Residual, plan: Plan) -> Outcome:
 
 def _next_term(residual: Residual, search: Search, plan: Plan, taken: int) -> Group | StopReason:
     """Take the best term away, or say why there should be no further one."""
-    allowed, before = affordable(residual, plan, taken), residual.rss
+    allowed = affordable(residual, plan, taken)
+    before = residual.rss
     if not np.count_nonzero(allowed):
         return "max_params"
     # A faint term can hide from the fast search, so score everything before giving up.
@@ -93,7 +95,9 @@ def _next_term(residual: Residual, search: Search, plan: Plan, taken: int) -> Gr
 
 def affordable(residual: Residual, plan: Plan, taken: int) -> Array:
     """The configurations that leave enough of ``max_params`` for the terms still owed."""
-    options, configs, remaining = plan.options, residual.configs, plan.max_params
+    options = plan.options
+    configs = residual.configs
+    remaining = plan.max_params
     if remaining < math.inf:
         remaining -= ((options.n_terms or taken + 1) - taken - 1) * int(configs.params.min())
     avoid_full_rank = options.search == "fast" and not options.candidates

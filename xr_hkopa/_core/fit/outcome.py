@@ -1,4 +1,4 @@
-"""What an algorithm hands back, and the terms that it leaves in the residual."""
+"""The result of a fitting algorithm, and the final form of its terms."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class Outcome:
     stop_reason: StopReason
     history: Sequence[Step]
     sweeps: Sequence[float] = ()
-    #: The terms in the order found, if they are to stay that way.
+    #: The terms in the order found, if the model must keep that order.
     ordered: Sequence[Group] | None = None
 
 
@@ -27,9 +27,10 @@ def final_terms(
     residual: Residual, ordered: Sequence[Group] | None, dtype: DTypeLike
 ) -> tuple[list[Term], list[float]]:
     """The terms as users get them, and the sum of squares of each over the cells that count."""
-    groups, unit = list(residual.groups.values()), residual.unit
+    groups = list(residual.groups.values())
+    unit = residual.unit
     if ordered is None and residual.weighted and len(residual.configs) == len(groups) == 1:
-        # Orthogonal under the weights, as area-weighted EOFs are.
+        # The terms are made orthogonal under the weights, as area-weighted EOFs are.
         rows, columns = (scales[:, None] for scales in residual.balance(groups[0].config))
         svd = groups[0].with_factors(groups[0].left * rows, groups[0].right * columns).canonical()
         ordered = [svd.with_factors(svd.left / rows, svd.right / columns)]

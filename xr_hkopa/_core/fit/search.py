@@ -41,7 +41,8 @@ class Search:
     """
 
     def __init__(self, residual: Residual, penalty: float | None) -> None:
-        self._residual, self._per_parameter = residual, penalty is None
+        self._residual = residual
+        self._per_parameter = penalty is None
         # Never quite nothing, so that size breaks ties.
         self._price = max((penalty or 0.0) / residual.count, 1e-14)
         configs = self._configs = residual.configs
@@ -49,7 +50,8 @@ class Search:
         self._round = SMALL_ROUND if cells <= SMALL_ARRAY else ROUND
         typical = min(STEP_CELLS * math.sqrt(len(configs)) / cells, STEP_SHARE * len(configs))
         self._step_scores = max(typical, LEAST_SCORES, self._round)
-        self._steps, self._best_merit = 0, -math.inf
+        self._steps = 0
+        self._best_merit = -math.inf
         self._table = np.zeros(len(configs), climb.ENTRY)
         self._merits, self._estimates = self._table["merit"], self._table["estimate"]
         self.charge(configs.params)
@@ -78,7 +80,8 @@ class Search:
         return self._merits.copy()
 
     def _score(self, chosen: Array, prune: bool = True) -> None:
-        residual, per_parameter = self._residual, self._per_parameter
+        residual = self._residual
+        per_parameter = self._per_parameter
         state = SearchState(
             self._penalties, per_parameter, self._best_merit, self._estimates, prune
         )
@@ -87,7 +90,8 @@ class Search:
         self._best_merit = max(self._best_merit, best)
 
     def _estimate(self, allowed: Array) -> None:
-        residual, rules = self._residual, (self._table, self._per_parameter)
+        residual = self._residual
+        rules = (self._table, self._per_parameter)
         if not residual.stages:
             shares = residual.estimate()
             errors = sampler_for(self._configs, residual.setting.seed).sampling_error
@@ -98,11 +102,13 @@ class Search:
             if len(chosen) > count:
                 order = np.argsort(-self._table["expected_merit"][chosen], kind="stable")
                 chosen = chosen[order[:count]]
-            shares, errors = residual.sample(chosen, side), np.full(len(chosen), 1 / side)
+            shares = residual.sample(chosen, side)
+            errors = np.full(len(chosen), 1 / side)
             climb.record_samples(*rules, chosen, shares, errors, residual.rss, True)
 
     def _climb(self, allowed: Array) -> None:
-        configs, rules = self._configs, (self._table, self._per_parameter, self._round)
+        configs = self._configs
+        rules = (self._table, self._per_parameter, self._round)
         self._estimate(allowed)
         chosen = climb.first_round(*rules, allowed)
         # The first terms gain most, so their steps get the most scores.

@@ -10,13 +10,15 @@ from ..residual.base import Residual
 from .criterion import information, noise_threshold
 from .options import Plan
 
-#: A term with less than this share of the gain before it may be spurious.
+#: A term whose gain is below this share of the previous term's gain may be spurious.
 SPURIOUS_SHARE = 0.05
 
 
 def rejects(plan: Plan, residual: Residual, term: Group, before: float) -> StopReason | None:
-    """The reason, if any, for which the term just taken was one too many."""
-    rule, count, after = plan.options.rule, residual.count, residual.rss
+    """The reason to reject the term just taken, or None to keep it."""
+    rule = plan.options.rule
+    count = residual.count
+    after = residual.rss
     gain = before - after  # the squared scale, as far as it falls on cells that count
     noise = noise_threshold(after, count, term) ** 2
     if rule == "noise" and gain <= noise:
@@ -32,10 +34,11 @@ def rejects(plan: Plan, residual: Residual, term: Group, before: float) -> StopR
 
 
 def is_spurious(plan: Plan, residual: Residual, before: float, last_gain: float) -> bool:
-    """Whether the term just taken may only mend the errors of earlier ones.
+    """Whether the term just taken may only correct the errors of earlier terms.
 
-    Each term is fitted with the later ones still in the data, and they disturb it. After the last
-    strong term, a stopping rule would take that disturbance for structure. Backfitting removes it.
+    Each term is fitted while the later terms are still in the data, and they disturb it. After the
+    last strong term, a stopping rule would mistake that disturbance for structure. Backfitting
+    removes it.
     """
     if not plan.options.refine or not isinstance(plan.options.rule, str) or residual.n_terms < 3:
         return False
@@ -43,7 +46,7 @@ def is_spurious(plan: Plan, residual: Residual, before: float, last_gain: float)
 
 
 def is_done(plan: Plan, residual: Residual, history: Sequence[Step]) -> StopReason | None:
-    """The reason, if any, to look for no further term."""
+    """The reason to end the search, or None to look for another term."""
     options = plan.options
     if options.n_terms is not None and len(history) >= options.n_terms:
         return "n_terms"

@@ -66,7 +66,8 @@ class KernelCache:
     cache_path = None
 
     def __init__(self, function: Any) -> None:
-        self._name, self._folder = function.__name__, Path(inspect.getfile(function)).parent
+        self._name = function.__name__
+        self._folder = Path(inspect.getfile(function)).parent
         self._module = function.__module__
 
     def _file(self, signature: Any, codegen: Any) -> str:
@@ -121,8 +122,6 @@ def cached(dispatcher: Any) -> Any:
             if was_enabled:
                 gc.enable()
 
-    dispatcher._cache, dispatcher.compile = (
-        KernelCache(dispatcher.py_func),
-        compile_without_collecting,
-    )
+    dispatcher._cache = KernelCache(dispatcher.py_func)
+    dispatcher.compile = compile_without_collecting
     return dispatcher

@@ -16,11 +16,12 @@ from .merit import merit, to_score
 ENTRY = np.dtype(
     [
         ("penalty", "f8"),
-        # From the last step at which it was scored in full: the score, its sample's, and the RSS.
+        # The score, the sample's score and the RSS, from the last step that scored the
+        # configuration in full.
         ("score", "f8"),
         ("old_sample", "f8"),
         ("old_rss", "f8"),
-        # The rest is of this step alone. Among the merits, -inf stands for none.
+        # The remaining fields describe the current step. A merit of -inf means that there is none.
         ("sample", "f8"),  # the score of its sample
         ("expected_score", "f8"),
         ("expected_merit", "f8"),
@@ -32,10 +33,11 @@ ENTRY = np.dtype(
     align=True,
 )
 
-#: For every four places in the first round, so many uncalibrated and calibrated ones are taken.
+#: Of every four places in the first round, the numbers given to uncalibrated and to calibrated
+#: configurations.
 FIRST_UNCALIBRATED = 2
 FIRST_CALIBRATED = 3
-#: Upper bounds on a score, as multiples of its sample's and of its earlier score.
+#: Upper bounds on a score, as multiples of the sample's score and of the earlier score.
 SAMPLE_SAFETY = 1.5
 OLD_SCORE_SAFETY = 1.08
 #: With fixed samples, a share is not expected to grow by more than this factor as the RSS falls.
@@ -44,14 +46,15 @@ MOST_GROWTH = 1.8
 STALE_GROWTH = 2.5
 #: An importance sample weighs as much as an earlier score at this many times its sampling error.
 EQUAL_WEIGHT_SNR = 4.0
-#: The best expected score is divided by this before others are ruled out against it.
+#: The best expected score is divided by this margin before other configurations are ruled out.
 LEADER_SAFETY = 1.15
 
 
 @internal
 def _top(merits: Array, most: Any) -> Array:
     """The indices of up to ``most`` finite ``merits`` (n,), best first, by insertion sort."""
-    top, count = np.empty(most + 1, np.int64), 0
+    top = np.empty(most + 1, np.int64)
+    count = 0
     for i in range(len(merits)):
         if merits[i] > -np.inf:
             place = count
@@ -79,7 +82,10 @@ def _by_fixed_sample(entry: Any, error: float, rss: float) -> tuple[bool, float,
 
 @internal
 def _by_importance_sample(entry: Any, error: float, rss: float) -> tuple[bool, float, float]:
-    """The same for an unbiased sample, which is shrunk toward any earlier score if it is noisy."""
+    """As ``_by_fixed_sample``, for an unbiased sample.
+
+    A noisy sample is shrunk toward the earlier score, if there is one.
+    """
     expected = sample = entry["sample"]
     highest = SAMPLE_SAFETY * sample + error
     if entry["old_rss"] > 0:
@@ -114,8 +120,12 @@ def record_samples(
 
 @brief
 def first_round(table: Array, per_parameter: bool, size: int, allowed: Array) -> Array:
-    """About ``size`` of the ``allowed`` (n,): the best expected, calibrated and not."""
-    expected, taken = np.empty(len(table)), np.empty(len(table))
+    """Choose about ``size`` of the ``allowed`` (n,) configurations, by expected merit.
+
+    Both calibrated and uncalibrated configurations get places.
+    """
+    expected = np.empty(len(table))
+    taken = np.empty(len(table))
     for i in range(len(table)):
         if not allowed[i]:
             table[i]["expected_merit"] = table[i]["upper_bound"] = -np.inf
@@ -152,23 +162,28 @@ def record_scores(
 def next_round(
     table: Array, per_parameter: bool, size: int, best_merit: float, neighbours: Array
 ) -> Array:
-    """Up to ``size`` that could beat ``best_merit``: half next to a leader, then the best expected.
+    """Choose up to ``size`` configurations that could beat ``best_merit``.
 
-    ``neighbours`` (leaders, n) marks those of each leader, best first.
+    Half are neighbours of a leader, and the rest have the best expected merit. ``neighbours``
+    (leaders, n) marks the neighbours of each leader, best leader first.
     """
-    scores, samples = 0.0, 1e-9
+    scores = 0.0
+    samples = 1e-9
     for i in range(len(table)):
         if table[i]["merit"] > -np.inf:
-            scores, samples = scores + table[i]["score"], samples + table[i]["sample"]
+            scores = scores + table[i]["score"]
+            samples = samples + table[i]["sample"]
     expected = np.empty(len(table))
     for i in range(len(table)):
         entry, expected[i] = table[i], -np.inf
         if entry["upper_bound"] > best_merit:
-            # Fixed samples overrate real fields by much the same factor, which those scored show.
+            # Fixed samples overrate all configurations of a real field by about the same factor.
+            # The configurations scored in full give that factor.
             corrected = scores / samples * entry["sample"]
             score = entry["expected_score"] if entry["calibrated"] else corrected
             expected[i] = merit(score, entry["penalty"], per_parameter)
-    around, nearby = np.empty(len(table)), np.empty(0, np.int64)
+    around = np.empty(len(table))
+    nearby = np.empty(0, np.int64)
     for leader in range(len(neighbours)):
         for i in range(len(table)):
             around[i] = expected[i] if neighbours[leader, i] else -np.inf

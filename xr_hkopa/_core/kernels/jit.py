@@ -1,7 +1,7 @@
-"""How kernels are compiled.
+"""Decorators that compile kernels.
 
-None lets the compiler reorder sums, or its result would depend on what it was compiled along with.
-Sums that must be quick are written on ``simd`` lanes.
+No decorator lets the compiler reorder sums, because a kernel's result would then depend on what it
+was compiled with. Sums that must be quick are written on ``simd`` lanes.
 """
 
 from collections.abc import Callable
@@ -28,12 +28,15 @@ def kernel(function: Function) -> Function:
 
 
 def brief(function: Function) -> Function:
-    """A kernel that keeps the GIL, because it is done sooner than another thread could wake."""
+    """Compile a kernel that keeps the GIL, because it ends before another thread could wake."""
     return cast(Function, cached(numba.njit(**_OPTIONS)(function)))
 
 
 def internal(function: Function) -> Function:
-    """For other kernels to call. It compiles sooner, but a call from Python would crash."""
+    """Compile a function for other kernels to call.
+
+    It compiles sooner than a kernel, but a call from Python would crash.
+    """
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 

@@ -9,7 +9,7 @@ from .jit import inlined, internal, kernel
 from .simd import LANES, add_product, load, spread, store, total
 from .vectors import dot, normalise
 
-#: A Ritz value is taken to rise, from here on, by at most this many times its last rise.
+#: The remaining rise of a Ritz value is assumed to be at most this multiple of its last rise.
 RISE_SAFETY = 4.0
 #: From a start near the second singular vector, the Ritz value can rise by less than this share and
 #: then jump. So such a rise does not end the iteration, unless the value is half of the trace.
@@ -48,8 +48,12 @@ def gram_times(matrix: Array, v: Array, z: Array, by_sign: np.bool_) -> float:
     """
     for j in range(len(z)):
         z[j] = 0
-    squares, real, last, n = 0.0, z.dtype.type, len(matrix) - 1, len(z)
-    zero, tail = spread(real(0)), n % LANES
+    squares = 0.0
+    real = z.dtype.type
+    last = len(matrix) - 1
+    n = len(z)
+    zero = spread(real(0))
+    tail = n % LANES
     for i in range(0, len(matrix), 4):  # four rows at a time, to load the vectors less often
         starts = i * n, min(i + 1, last) * n, min(i + 2, last) * n, min(i + 3, last) * n
         sums = zero, zero, zero, zero
@@ -57,12 +61,19 @@ def gram_times(matrix: Array, v: Array, z: Array, by_sign: np.bool_) -> float:
             sums = _add_dots(sums, matrix, starts, v, j, LANES)
         if tail:
             sums = _add_dots(sums, matrix, starts, v, n - tail, tail)
-        d0, d1, d2, d3 = total(sums[0]), total(sums[1]), total(sums[2]), total(sums[3])
+        d0 = total(sums[0])
+        d1 = total(sums[1])
+        d2 = total(sums[2])
+        d3 = total(sums[3])
         if by_sign:  # of unequal sizes, so that equal rows cannot cancel
-            d0, d1 = np.copysign(real(1.0), d0), np.copysign(real(0.93), d1)
-            d2, d3 = np.copysign(real(0.82), d2), np.copysign(real(0.64), d3)
+            d0 = np.copysign(real(1.0), d0)
+            d1 = np.copysign(real(0.93), d1)
+            d2 = np.copysign(real(0.82), d2)
+            d3 = np.copysign(real(0.64), d3)
         if i + 3 > last:
-            d1, d2, d3 = d1 * real(i + 1 <= last), d2 * real(i + 2 <= last), real(0)
+            d1 = d1 * real(i + 1 <= last)
+            d2 = d2 * real(i + 2 <= last)
+            d3 = real(0)
         factors = spread(d0), spread(d1), spread(d2), spread(d3)
         for j in range(0, n - tail, LANES):
             _add_rows(z, matrix, starts, factors, j, LANES)
@@ -76,14 +87,17 @@ def gram_times(matrix: Array, v: Array, z: Array, by_sign: np.bool_) -> float:
 
 @internal
 def _top_eigenvalue(alpha: Array, beta: Array, k: int, previous: float) -> float:
-    """Of the tridiagonal matrix with diagonal ``alpha[:k + 1]`` and ``beta[1:k + 1]`` beside it.
+    """The largest eigenvalue of a symmetric tridiagonal matrix.
 
-    Newton's method on its determinant, down from a bound that ``previous``, the value at ``k - 1``,
-    gives.
+    The diagonal is ``alpha[:k + 1]``, and ``beta[1:k + 1]`` lies beside it. Newton's method runs on
+    the determinant, down from an upper bound. The bound comes from ``previous``, the eigenvalue at
+    ``k - 1``.
     """
     x: float = (previous + alpha[k]) / 2 + np.sqrt((previous - alpha[k]) ** 2 / 4 + beta[k] ** 2)
     for _ in range(30):
-        pivot, slope, inverse_step = 1.0, 0.0, 0.0
+        pivot = 1.0
+        slope = 0.0
+        inverse_step = 0.0
         for i in range(k + 1):
             ratio = beta[i] ** 2 / pivot
             pivot, slope = x - alpha[i] - ratio, 1 + ratio * slope / pivot
@@ -119,22 +133,30 @@ def lanczos(
     not 0. The iteration ends early if it cannot reach ``threshold``, and takes at least three steps
     while it is below the ``expected`` value.
     """
-    steps, alpha, beta = len(ritz) - 1, ritz, np.empty(len(ritz))
+    steps = len(ritz) - 1
+    alpha = ritz
+    beta = np.empty(len(ritz))
     for k in range(steps + 1):
         alpha[k] = beta[k] = 0
-    ring, value, rise, k = len(basis), 0.0, 0.0, 0
+    ring = len(basis)
+    value = 0.0
+    rise = 0.0
+    k = 0
     gram_times(matrix, basis[0], basis[0], np.bool_(True))
     normalise(basis[0])
     for k in range(steps):
-        v, z = basis[k % ring], basis[(k + 1) % ring]
+        v = basis[k % ring]
+        z = basis[(k + 1) % ring]
         alpha[k] = gram_times(matrix, v, z, np.bool_(False)) / max(dot(v, v), 1e-300)
-        previous, value = value, _top_eigenvalue(alpha, beta, k, value)
+        previous = value
+        value = _top_eigenvalue(alpha, beta, k, value)
         rise = value - previous
         may_jump = value < expected or (rise < STALL * value and 2 * value < energy)
         if k >= (2 if may_jump else 1) and is_settled(value, rise, energy, threshold, tol):
             break
         before = basis[max(k - 1, 0) % ring]
-        a, b = v.dtype.type(alpha[k]), v.dtype.type(beta[k])
+        a = v.dtype.type(alpha[k])
+        b = v.dtype.type(beta[k])
         for j in range(len(v)):
             z[j] -= a * v[j] + b * before[j]
         beta[k + 1] = normalise(z)
@@ -142,10 +164,12 @@ def lanczos(
             break
     if ring > steps:
         # The eigenvector of the tridiagonal matrix, from its last entry up.
-        weight, later = 1.0, 0.0
+        weight = 1.0
+        later = 0.0
         for i in range(k, 0, -1):
             earlier = ((value - alpha[i]) * weight - beta[i + 1] * later) / beta[i]
             ritz[i], weight, later = weight, earlier, weight
         ritz[0] = weight
-    # The search remembers a score, so for an unfinished one give what it is expected to reach.
+    # The search remembers scores. So an unfinished iteration returns the value that it is expected
+    # to reach.
     return value + rise if value + RISE_SAFETY * rise < threshold else value

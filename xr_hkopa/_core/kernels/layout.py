@@ -12,7 +12,7 @@ from .simd import LANES, add_product, load, move, spread, store
 
 #: Rows shorter than this do not fill the vector registers, so the matrix is laid out transposed.
 SHORT_ROW = 10
-#: Rows share their cache lines, so each takes this many cells, or runs of cells, in turn.
+#: Rows share their cache lines, so each row in turn takes this many cells, or runs of cells.
 BLOCK_CELLS = 512
 BLOCK_RUNS = 128
 
@@ -37,7 +37,9 @@ def lattice(counts: Array, steps: Array) -> Array:
 @internal
 def steps_of(shape: Array, config: Array) -> tuple[Array, Array, Array]:
     """The shape of a tile, the strides of cells and those of tiles. All five are (ndim,)."""
-    tile, strides, jumps = shape.copy(), shape.copy(), shape.copy()
+    tile = shape.copy()
+    strides = shape.copy()
+    jumps = shape.copy()
     stride = 1
     for axis in range(len(shape) - 1, -1, -1):
         tile[axis] = shape[axis] // config[axis]
@@ -98,7 +100,8 @@ def _move_run(target: Array, to: int, source: Array, start: int, run: int) -> No
 def gather_cells(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
     """``gather`` into ``matrix`` (m, n) for columns in any order, a cell at a time."""
     for first in range(0, len(columns), BLOCK_CELLS):
-        start, stop = np.uint64(first), np.uint64(min(first + BLOCK_CELLS, len(columns)))
+        start = np.uint64(first)
+        stop = np.uint64(min(first + BLOCK_CELLS, len(columns)))
         for i in range(len(rows)):
             row = rows[i]
             for j in range(start, stop):
@@ -112,13 +115,16 @@ def gather(flat: Array, rows: Array, columns: Array, buffer: Array) -> Array:
     ``flat`` is (cells,), ``rows`` (m,), ``columns`` (n,) and ``buffer`` (m * n or more,). The
     columns must not fall.
     """
-    m, n, run = len(rows), len(columns), _run_length(columns)
+    m = len(rows)
+    n = len(columns)
+    run = _run_length(columns)
     matrix = buffer[: m * n].reshape(m, n)
     if run == 1:
         gather_cells(flat, rows, columns, matrix)
         return matrix
     starts = _run_starts(columns, run)
-    # A short run is moved with the cells after it, which the next overwrites, if there are enough.
+    # A short run is moved together with the cells after it, if there are enough. The next run
+    # overwrites the extra cells.
     roomy = max(n - LANES + run, 0) // run
     while roomy and starts[roomy - 1] + LANES > columns[-1] + 1:
         roomy -= 1
@@ -140,12 +146,14 @@ def gather(flat: Array, rows: Array, columns: Array, buffer: Array) -> Array:
 @kernel
 def scatter(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
     """The reverse of ``gather``: set those cells of ``flat`` (cells,) from ``matrix`` (m, n)."""
-    n, run = len(columns), _run_length(columns)
+    n = len(columns)
+    run = _run_length(columns)
     starts = _run_starts(columns, run)
     for i in range(len(rows)):
         row = np.int64(rows[i])
         if run < LANES:
-            target, source = flat[row:], matrix[i]
+            target = flat[row:]
+            source = matrix[i]
             for j in range(n):
                 target[columns[j]] = source[j]
         else:
@@ -167,7 +175,8 @@ def _subtract(flat: Array, at: int, count: int, left: Array, i: int, right: Arra
 def _subtract_terms(flat: Array, rows: Array, columns: Array, left: Array, right: Array) -> None:
     """``left`` (rank, m) and ``right`` (rank, n) go with ``rows`` (m,) and ``columns`` (n,)."""
     run = _run_length(columns)
-    starts, tail = _run_starts(columns, run), run % LANES
+    starts = _run_starts(columns, run)
+    tail = run % LANES
     for first in range(0, len(starts), BLOCK_RUNS):
         for i in range(len(rows)):
             for s in range(first, min(first + BLOCK_RUNS, len(starts))):

@@ -10,7 +10,8 @@ import math
 
 from .jit import brief
 
-#: Shares closer to 1 than this differ by rounding alone, so the fewest parameters win.
+#: Shares within this distance of 1 differ only by rounding, so the term with the fewest parameters
+#: wins.
 RESOLUTION = 1e-13
 
 

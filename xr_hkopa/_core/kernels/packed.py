@@ -13,16 +13,19 @@ from ..arrays.types import Array
 
 
 class Packed(NamedTuple):
-    #: (groups, ndim)
+    #: The configuration of each group: (groups, ndim).
     configs: Array
-    #: (groups, 4): where each starts in ``factors``, its rank, and the sizes of ``a`` and ``b``.
+    #: For each group, its start in ``factors``, its rank, and the sizes of ``a`` and ``b``:
+    #: (groups, 4).
     sizes: Array
     #: Each group's left and right factor, transposed, end to end.
     factors: Array
 
 
 def pack(groups: Sequence[Group], dtype: DTypeLike = np.float64) -> Packed:
-    sizes, factors, at = [], [], 0
+    sizes = []
+    factors = []
+    at = 0
     for group in groups:
         sizes.append((at, group.rank, len(group.left), len(group.right)))
         factors += [group.left.T, group.right.T]

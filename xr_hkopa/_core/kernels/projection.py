@@ -36,10 +36,13 @@ def _solve(values: Array, columns: Array, residual: Array) -> Array:
     The right-hand side ``residual`` (tiles,) is overwritten with what is left of it.
     """
     unknowns = np.int64(columns[-1, -1]) + 1
-    solution, direction, last = np.zeros(unknowns), np.zeros(unknowns), 1.0
+    solution = np.zeros(unknowns)
+    direction = np.zeros(unknowns)
+    last = 1.0
     floor = 1e-30 * dot(residual, residual)
     for _ in range(2 * unknowns + 50):
-        slope, image = np.zeros(unknowns), np.zeros(len(residual))
+        slope = np.zeros(unknowns)
+        image = np.zeros(len(residual))
         for k in range(len(values)):
             for i in range(len(residual)):
                 slope[columns[k, i]] += values[k, i] * residual[i]
@@ -51,7 +54,8 @@ def _solve(values: Array, columns: Array, residual: Array) -> Array:
         for k in range(len(values)):
             for i in range(len(residual)):
                 image[i] += values[k, i] * direction[columns[k, i]]
-        step, last = dot(slope, direction) / dot(image, image), size
+        step = dot(slope, direction) / dot(image, image)
+        last = size
         add_multiple(solution, step, direction)
         add_multiple(residual, -step, image)
     return solution
@@ -64,8 +68,10 @@ def project_out(groups: Sequence[Group]) -> list[Group]:
     the earlier terms take over what it gave up: ``b_k += kron(c_k, b_j)``.
     """
     *earlier, last = groups
-    rank, ends = sum(group.rank for group in earlier), [0]
-    values, columns = np.empty((rank, len(last.left))), np.empty((rank, len(last.left)), np.uint32)
+    rank = sum(group.rank for group in earlier)
+    ends = [0]
+    values = np.empty((rank, len(last.left)))
+    columns = np.empty((rank, len(last.left)), np.uint32)
     norms: list[float] = []
     for group in earlier:
         corners, within = offsets(np.array(last.config), np.array(group.config))
@@ -74,9 +80,12 @@ def project_out(groups: Sequence[Group]) -> list[Group]:
             norms.append(_spread(a, corners, within, ends[-1], values[row], columns[row]))
             ends.append(ends[-1] + len(within))
     rest = last.left.T.copy()
-    weights, done, row = np.array([_solve(values, columns, a) for a in rest]).T, [], 0
+    weights = np.array([_solve(values, columns, a) for a in rest]).T
+    done = []
+    row = 0
     for group in earlier:
-        grid, right = tile_of(group.config, last.config), group.right.copy()
+        grid = tile_of(group.config, last.config)
+        right = group.right.copy()
         corners, within = offsets(np.array(group.tile), np.array(grid))
         for b in right.T:
             b[corners[:, None] + within] += (

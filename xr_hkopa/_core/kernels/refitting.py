@@ -9,7 +9,7 @@ from .layout import gather, scatter
 from .simd import LANES, add_product, load, spread, total
 from .vectors import add_multiple, orthonormalise
 
-#: Shorter rows than this are refitted sooner as columns.
+#: A matrix with rows shorter than this is refitted more quickly as its transpose.
 SHORT_ROW = 16
 
 
@@ -19,7 +19,8 @@ def _step(matrix: Array, left: Array, right: Array, relaxation: float) -> None:
 
     ``left`` (rank, m) is corrected first, and then ``right`` (rank, n).
     """
-    real, tail = matrix.dtype.type, matrix.shape[1] % LANES
+    real = matrix.dtype.type
+    tail = matrix.shape[1] % LANES
     whole = matrix.shape[1] - tail
     b = np.empty(matrix.shape[1], matrix.dtype)
     orthonormalise(right, left)
@@ -27,7 +28,8 @@ def _step(matrix: Array, left: Array, right: Array, relaxation: float) -> None:
         for j in range(len(b)):
             b[j] = right[k, j]
         for i in range(len(matrix)):
-            row, sums = matrix[i], spread(real(0))
+            row = matrix[i]
+            sums = spread(real(0))
             for j in range(0, whole, LANES):
                 sums = add_product(sums, load(row, j, LANES, sums), load(b, j, LANES, sums))
             sums = add_product(sums, load(row, whole, tail, sums), load(b, whole, tail, sums))
@@ -55,8 +57,10 @@ def refit(
 
     ``rows`` and ``columns`` are its ``offsets``, and ``buffer`` (cells,) is scratch.
     """
-    left, right = group.left.T.copy(), group.right.T.copy()
-    matrix_rows, matrix_columns = left, right
+    left = group.left.T.copy()
+    right = group.right.T.copy()
+    matrix_rows = left
+    matrix_columns = right
     if len(columns) < min(SHORT_ROW, len(rows)):
         rows, columns, matrix_rows, matrix_columns = columns, rows, right, left
     matrix = gather(flat, rows, columns, buffer)

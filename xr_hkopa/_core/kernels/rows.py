@@ -12,7 +12,7 @@ from ..arrays.types import Array
 from .jit import inlined, kernel
 from .simd import LANES, add_product, load, move, spread, store
 
-#: Cells summed at a time.
+#: The number of cells summed at a time.
 STRETCH = 4 * LANES
 
 
@@ -54,12 +54,14 @@ def _sum_row(
     Those two have a row for each term, and ``widths`` (terms,) is the width of its tile. ``phases``
     (stretches, terms) tells where in the tile's row each stretch starts.
     """
-    level, one = spread(repeated.dtype.type(offset)), spread(repeated.dtype.type(1))
+    level = spread(repeated.dtype.type(offset))
+    one = spread(repeated.dtype.type(1))
     for s in range(len(phases)):
         at = s * STRETCH
         c0 = c1 = c2 = c3 = spread(repeated.dtype.type(0))
         for t in range(len(widths)):
-            i, j = t * repeated.shape[1] + at, t * tiled.shape[1] + phases[s, t]
+            i = t * repeated.shape[1] + at
+            j = t * tiled.shape[1] + phases[s, t]
             c0 = _add(c0, repeated, i, tiled, j)
             c1 = _add(c1, repeated, i + LANES, tiled, j + LANES)
             c2 = _add(c2, repeated, i + 2 * LANES, tiled, j + 2 * LANES)
@@ -75,11 +77,16 @@ def _sum_row(
 @kernel
 def _row_in_factors(row: int, shape: Array, config: Array, tile: Array) -> tuple[int, int]:
     """Where a row of the array starts in ``a`` and in ``b``. The arrays are (ndim,)."""
-    in_a, in_b, a_stride, b_stride = 0, 0, config[-1], tile[-1]
+    in_a = 0
+    in_b = 0
+    a_stride = config[-1]
+    b_stride = tile[-1]
     for axis in range(len(shape) - 2, -1, -1):
         row, index = divmod(row, shape[axis])
-        in_a, in_b = in_a + index // tile[axis] * a_stride, in_b + index % tile[axis] * b_stride
-        a_stride, b_stride = a_stride * config[axis], b_stride * tile[axis]
+        in_a = in_a + index // tile[axis] * a_stride
+        in_b = in_b + index % tile[axis] * b_stride
+        a_stride = a_stride * config[axis]
+        b_stride = b_stride * tile[axis]
     return in_a, in_b
 
 
@@ -97,19 +104,24 @@ def expand_rows(
 
     ``shape`` (ndim,) is without any padding, and ``tiles`` is (groups, ndim).
     """
-    size, terms, widest = shape[-1], 0, 0
+    size = shape[-1]
+    terms = 0
+    widest = 0
     for g in range(len(sizes)):
-        terms, widest = terms + sizes[g, 1], max(widest, tiles[g, -1])
+        terms = terms + sizes[g, 1]
+        widest = max(widest, tiles[g, -1])
     stretches = -(-size // STRETCH)
     repeated = np.zeros((terms, size + widest + STRETCH + 2 * LANES), factors.dtype)
     tiled = np.zeros((terms, 2 * widest + STRETCH + 2 * LANES), factors.dtype)
-    widths, phases = np.empty(terms, np.int64), np.empty((stretches, terms), np.int64)
+    widths = np.empty(terms, np.int64)
+    phases = np.empty((stretches, terms), np.int64)
     held = np.full((len(sizes), 2), -1)
     for r in range(len(out)):
         t = 0
         for g in range(len(sizes)):
             in_a, in_b = _row_in_factors(r, shape, configs[g], tiles[g])
-            a, b = sizes[g, 0] + in_a, sizes[g, 0] + sizes[g, 1] * sizes[g, 2] + in_b
+            a = sizes[g, 0] + in_a
+            b = sizes[g, 0] + sizes[g, 1] * sizes[g, 2] + in_b
             width = tiles[g, -1]
             for _ in range(sizes[g, 1]):
                 if r == 0:
@@ -120,6 +132,8 @@ def expand_rows(
                     _repeat(repeated, t * repeated.shape[1], factors, a, -(-size // width), width)
                 if in_b != held[g, 1]:
                     _cycle(tiled, t * tiled.shape[1], factors, b, width)
-                t, a, b = t + 1, a + sizes[g, 2], b + sizes[g, 3]
+                t = t + 1
+                a = a + sizes[g, 2]
+                b = b + sizes[g, 3]
             held[g, 0], held[g, 1] = in_a, in_b
         _sum_row(repeated, tiled, widths, phases, offset, out[r])

@@ -11,10 +11,10 @@ from .layout import gather_cells, lattice, steps_of
 from .scoring import weighted_gain
 from .vectors import dot, normalise, weighted_dot
 
-#: Cells are drawn by the running sum of squares, which is kept for blocks of this many.
+#: Cells are drawn by the running sum of squares, which is stored for blocks of this many cells.
 BLOCK = 128
-#: Lanczos steps and tolerance for a drawn sample. With a looser one, it can settle on the second
-#: singular value.
+#: The Lanczos steps and tolerance for a drawn sample. With a looser tolerance, the iteration can
+#: settle on the second singular value.
 STEPS = 6
 TOLERANCE = 3e-4
 
@@ -23,7 +23,8 @@ TOLERANCE = 3e-4
 def _rough_gain(matrix: Array, spare: Array) -> float:
     """The top gain of ``matrix`` (m, n) by two power steps, with ``spare`` (2 n,) as scratch."""
     n = matrix.shape[1]
-    v, z = spare[:n], spare[n : 2 * n]
+    v = spare[:n]
+    z = spare[n : 2 * n]
     gram_times(matrix, v, v, np.bool_(True))
     normalise(v)
     gram_times(matrix, v, z, np.bool_(False))
@@ -43,14 +44,18 @@ def fixed_shares(
     """
     out = np.empty(len(rows))
     cells = rows.shape[1] * columns.shape[1]
-    buffer, spare = np.empty(cells, flat.dtype), np.empty(cells, flat.dtype)
+    buffer = np.empty(cells, flat.dtype)
+    spare = np.empty(cells, flat.dtype)
     vectors = np.empty(cells)
     for c in range(len(rows)):
-        m, n = sizes[c, 0], sizes[c, 1]
-        matrix, values = buffer[: m * n].reshape(m, n), buffer[: m * n]
+        m = sizes[c, 0]
+        n = sizes[c, 1]
+        matrix = buffer[: m * n].reshape(m, n)
+        values = buffer[: m * n]
         gather_cells(flat, rows[c, :m], columns[c, :n], matrix)
         if weights is None:
-            gain, total = _rough_gain(matrix, vectors), dot(values, values)
+            gain = _rough_gain(matrix, vectors)
+            total = dot(values, values)
         else:
             weight = spare[: m * n].reshape(m, n)
             gather_cells(weights, rows[c, :m], columns[c, :n], weight)
@@ -74,17 +79,21 @@ def draw(flat: Array, weights: Array | None, shape: Array, quantiles: Array) -> 
 
     ``flat`` and ``weights`` (cells,) are an array of ``shape`` (ndim,).
     """
-    ends, total = np.empty(-(-len(flat) // BLOCK)), 0.0
+    ends = np.empty(-(-len(flat) // BLOCK))
+    total = 0.0
     for block in range(len(ends)):
         total += _squares(flat, weights, block * BLOCK, (block + 1) * BLOCK)
         ends[block] = total
     cells = np.empty((len(shape), len(quantiles)))
     for i in range(len(quantiles)):
-        goal, low, high = quantiles[i] * total, 0, len(ends) - 1
+        goal = quantiles[i] * total
+        low = 0
+        high = len(ends) - 1
         while low < high:
             middle = (low + high) // 2
             low, high = (middle + 1, high) if ends[middle] <= goal else (low, middle)
-        at, reached = low * BLOCK, ends[low - 1] if low else 0.0
+        at = low * BLOCK
+        reached = ends[low - 1] if low else 0.0
         while at < min((low + 1) * BLOCK, len(flat)) - 1:
             reached += np.float64(flat[at]) ** 2 * (1.0 if weights is None else weights[at])
             if reached > goal:
@@ -105,7 +114,9 @@ def _split(cells: Array, count: int, tile: Array, strides: Array, corners: np.bo
     for i in range(count):
         out[i] = 0
     for axis in range(len(tile)):
-        size, stride, inverse = tile[axis], strides[axis], 1 / tile[axis]
+        size = tile[axis]
+        stride = strides[axis]
+        inverse = 1 / tile[axis]
         for i in range(count):  # in floats, which divide in vectors
             corner = np.floor((cells[axis, i] + 0.5) * inverse) * size
             out[i] += np.uint64(np.int64(stride * (corner if corners else cells[axis, i] - corner)))
@@ -135,7 +146,8 @@ def _even_out(
             row[j] *= scales[j]
         squares = dot(row, row) if weights is None else weighted_dot(row, row, weights[i])
         if rows and squares > 0:
-            scale, squares = 1 / math.sqrt(squares), 1.0
+            scale = 1 / math.sqrt(squares)
+            squares = 1.0
             for j in range(n):
                 matrix[i, j] *= scale
         total += squares
@@ -157,17 +169,23 @@ def drawn_shares(
     is drawn in proportion to its sum of squares, so scaled to unit length it is an unbiased
     stand-in for the whole. A side that is no longer than the sample is taken as it is.
     """
-    out, area = np.empty(len(configs)), 0
+    out = np.empty(len(configs))
+    area = 0
     for c in range(len(configs)):
         area = max(area, sizes[c, 0] * sizes[c, 1])
-    buffer, spare = np.empty(area, flat.dtype), np.empty(area, flat.dtype)
-    vectors, ritz = np.empty(3 * area), np.empty(STEPS + 1)
+    buffer = np.empty(area, flat.dtype)
+    spare = np.empty(area, flat.dtype)
+    vectors = np.empty(3 * area)
+    ritz = np.empty(STEPS + 1)
     for c in range(len(configs)):
         tile, strides, jumps = steps_of(shape, configs[c])
-        m, n, tiles = sizes[c, 0], sizes[c, 1], 1
+        m = sizes[c, 0]
+        n = sizes[c, 1]
+        tiles = 1
         for count in configs[c]:
             tiles *= count
-        some_rows, some_columns = m < tiles, n < len(flat) // tiles
+        some_rows = m < tiles
+        some_columns = n < len(flat) // tiles
         if some_rows:
             rows = _split(cells[0], m, tile, strides, np.bool_(True))
         else:
@@ -179,7 +197,8 @@ def drawn_shares(
         if n < m:  # long rows fill the vector registers
             rows, columns, m, n = columns, rows, n, m
             some_rows, some_columns = some_columns, some_rows
-        matrix, weight = buffer[: m * n].reshape(m, n), spare[: m * n].reshape(m, n)
+        matrix = buffer[: m * n].reshape(m, n)
+        weight = spare[: m * n].reshape(m, n)
         gather_cells(flat, rows, columns, matrix)
         if weights is not None:
             gather_cells(weights, rows, columns, weight)
@@ -204,8 +223,12 @@ def debias(seen: Array, sizes: Array, rows: Array, columns: Array) -> Array:
     """
     shares = np.empty(len(seen))
     for i in range(len(seen)):
-        x, y, m, n = 1 / sizes[i, 0], 1 / sizes[i, 1], rows[i], columns[i]
-        a, b = (1 - x) * (1 - y), seen[i] - x - y + 2 * x * y
+        x = 1 / sizes[i, 0]
+        y = 1 / sizes[i, 1]
+        m = rows[i]
+        n = columns[i]
+        a = (1 - x) * (1 - y)
+        b = seen[i] - x - y + 2 * x * y
         s = (b + math.sqrt(max(b * b - 4 * a * x * y, 0.0))) / (2 * a)
         s = min(max(s, 1 / (1 + math.sqrt(m * n))), 1.0)  # weaker terms are hidden by the noise
         shares[i] = min((s + (1 - s) / m) * (s + (1 - s) / n) / s, 1.0)

@@ -20,14 +20,15 @@ from .vectors import add_multiple, dot, normalise
 EXPECTED_SHARE = 0.97
 #: Estimates of less than this share of the RSS are mostly sampling error.
 LEAST_RELIABLE = 0.1
-#: The loop over configurations takes seconds to compile, and saves microseconds for each. So it
-#: runs in Python on large arrays, and on small ones until a process has called it this often.
+#: The loop over configurations takes seconds to compile, and saves microseconds for each
+#: configuration. So it runs in Python on large arrays, and on small arrays until a process has
+#: called it this often.
 PYTHON_CALLS = 24
 _calls = itertools.count()
 
 
 def scorer(is_small: bool) -> Callable[..., Array]:
-    """``scores``, compiled or not. Both give the same numbers."""
+    """Return ``scores``, compiled or not. Both forms give the same numbers."""
     return scores if is_small and next(_calls) >= PYTHON_CALLS else scores.py_func  # type: ignore[attr-defined]
 
 
@@ -54,7 +55,7 @@ def _add_to_columns(
     j: int,
     count: int,
 ) -> None:
-    """The same for the equations ``above / below`` (n,) of the columns, given the row's ``u``."""
+    """Add those lanes to the columns' equations ``above / below`` (n,), given the row's ``u``."""
     weighted = add_product(spread(0.0), u, load(weights, start + j, count, u))
     cells = load(matrix, start + j, count, u)
     store(above, j, count, add_product(load(above, j, count, u), weighted, cells))
@@ -69,8 +70,11 @@ def weighted_gain(
 
     ``matrix`` and ``weights`` are (m, n). The other arguments are those of ``lanczos``.
     """
-    ritz, v = np.empty(steps // 2 + 1), np.zeros(matrix.shape[1])
-    basis, value, zero = np.empty((len(ritz), len(v))), 0.0, spread(0.0)
+    ritz = np.empty(steps // 2 + 1)
+    v = np.zeros(matrix.shape[1])
+    basis = np.empty((len(ritz), len(v)))
+    value = 0.0
+    zero = spread(0.0)
     lanczos(matrix, basis, ritz, np.inf, 0.0, 0.0, tol)  # without the weights, for a start
     normalise(ritz)
     for k in range(len(ritz)):
@@ -78,9 +82,11 @@ def weighted_gain(
             add_multiple(v, ritz[k], basis[k])
     whole = len(v) - len(v) % LANES
     for k in range(steps):
-        above, below = np.zeros(len(v)), np.zeros(len(v))
+        above = np.zeros(len(v))
+        below = np.zeros(len(v))
         for i in range(len(matrix)):
-            sums, start = (zero, zero), i * len(v)
+            sums = (zero, zero)
+            start = i * len(v)
             for j in range(0, whole, LANES):
                 sums = _add_to_row(sums, matrix, weights, start, v, j, LANES)
             sums = _add_to_row(sums, matrix, weights, start, v, whole, len(v) - whole)
@@ -90,7 +96,8 @@ def weighted_gain(
             _add_to_columns(above, below, matrix, weights, start, u, whole, len(v) - whole)
         for j in range(len(v)):
             v[j] = above[j] / (below[j] + 1e-300)
-        previous, value = value, dot(v, above)
+        previous = value
+        value = dot(v, above)
         normalise(v)
         if k and is_settled(value, (value - previous) * RISE_SAFETY, total, threshold, tol):
             break
@@ -160,7 +167,8 @@ def leading(
     ``scores``.
     """
     matrix = gather(flat, rows, columns, buffer)
-    basis, ritz = np.empty((steps + 1, len(columns)), like.dtype), np.empty(steps + 1)
+    basis = np.empty((steps + 1, len(columns)), like.dtype)
+    ritz = np.empty(steps + 1)
     lanczos(matrix, basis, ritz, total, 0.0, 0.0, tol)
     ritz = ritz[: ritz.nonzero()[0][-1] + 1]
     ritz /= math.sqrt(ritz @ ritz)

@@ -40,7 +40,8 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     signature = ir.FunctionType(result, [arg.type for arg in args])
-    module, name = builder.module, f"llvm.{name}"
+    module = builder.module
+    name = f"llvm.{name}"
     function = module.globals.get(name) or ir.Function(module, signature, name)
     return builder.call(function, args)
 
@@ -73,10 +74,8 @@ def _place(context: Any, builder: Any, array: Any, args: Any) -> tuple[Any, ...]
 
 
 def _load(context: Any, builder: Any, array: Any, args: Any, dtype: Any) -> Any:
-    vector, place = (
-        context.get_value_type(_Lanes(array.dtype)),
-        _place(context, builder, array, args),
-    )
+    vector = context.get_value_type(_Lanes(array.dtype))
+    place = _place(context, builder, array, args)
     name = f"masked.load.{_suffix(array.dtype)}.p0"
     return _convert(
         builder, _call(builder, name, vector, *place, ir.Constant(vector, None)), array.dtype, dtype
@@ -135,7 +134,8 @@ def total(_: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        values, half = args[0], _WIDTH
+        values = args[0]
+        half = _WIDTH
         while half := half // 2:
             parts = (
                 ir.Constant(ir.VectorType(_INT, half), list(range(at, at + half)))

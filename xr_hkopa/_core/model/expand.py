@@ -13,7 +13,7 @@ from ..arrays.terms import Group
 from ..arrays.tiling import bands, extent, interleave, pieces, relative, unrearrange
 from ..arrays.types import Array, Box, Shape
 
-#: Cells summed at a time, so that the partial sums stay in a core's cache.
+#: The number of cells summed at a time, so that the partial sums stay in a core's cache.
 BAND_CELLS = 2**17
 #: A strided window is cut out of its bounding box when it holds this share of the box.
 DENSE_SHARE = 1 / 8
@@ -21,7 +21,9 @@ DENSE_SHARE = 1 / 8
 
 def _product(left: Array, right: Array, out: Array) -> None:
     """Set the contiguous ``out`` to the sum of ``kron(left[..., k], right[..., k])``."""
-    config, tile, rank = left.shape[:-1], right.shape[:-1], left.shape[-1]
+    config = left.shape[:-1]
+    tile = right.shape[:-1]
+    rank = left.shape[-1]
     if rank == 1:  # matmul leaves an outer product to a slow loop, and not to BLAS
         left, right = (np.concatenate([f, np.zeros_like(f)], axis=-1) for f in (left, right))
         rank = 2
@@ -40,7 +42,8 @@ def _product(left: Array, right: Array, out: Array) -> None:
 
 def _within(group: Group, box: Box, dtype: DTypeLike) -> tuple[Array, Array]:
     """The factors on their grids. They are converted once if the box needs most of them anyway."""
-    left, right = group.left.reshape(*group.config, -1), group.right.reshape(*group.tile, -1)
+    left = group.left.reshape(*group.config, -1)
+    right = group.right.reshape(*group.tile, -1)
     if math.prod(extent(box)) < len(group.left) * len(group.right) / 2:
         return left, right
     terms_before_cells = np.ascontiguousarray(right.swapaxes(-1, -2), dtype)
@@ -91,7 +94,8 @@ def expand_rows(
     from ..kernels import rows
     from ..kernels.packed import pack
 
-    out, tiles = np.empty(shape, dtype), np.array([group.tile for group in groups])
+    out = np.empty(shape, dtype)
+    tiles = np.array([group.tile for group in groups])
     packed = pack(groups, work_dtype)
     with concurrently():
         rows.expand_rows(np.array(shape), tiles, *packed, float(offset), out.reshape(-1, shape[-1]))

@@ -188,7 +188,8 @@ class Projection:
         """The matrix that takes a group's unknowns to the cells of a box."""
         points = np.ix_(*(np.arange(side.start, side.stop) for side in box))
         tiles, within = zip(*map(np.divmod, points, self._tiles[group]), strict=True)
-        rank, config = self._ranks[group], self._configs[group]
+        rank = self._ranks[group]
+        config = self._configs[group]
         data = self._stacks[group][within].reshape(-1, rank) * roots
         columns = np.ravel_multi_index(tiles, config).ravel()
         layout = data[:, None], columns, np.arange(len(data) + 1)
@@ -293,7 +294,8 @@ class Projection:
             parts = np.ascontiguousarray(np.broadcast_to(parts, (count, *parts.shape[1:])))
             return scipy.sparse.bsr_array((parts, np.arange(count), np.arange(count + 1)))
 
-        own, numbers = list(map(diagonal, blocks, counts)), range(len(blocks))
+        own = list(map(diagonal, blocks, counts))
+        numbers = range(len(blocks))
         rows = [
             [
                 (own[g] if g == h else cross[g, h] if g < h else cross[h, g].T).tocsr()

@@ -176,7 +176,8 @@ class Residual(ABC):
         """Find the leading terms of a configuration, and take them away."""
         found = Group(config, tile_of(config, self.shape), *self._leading(config, rank))
         old = self.groups.get(config)
-        before, kept = self.rss, old.rank if old else 0
+        before = self.rss
+        kept = old.rank if old else 0
         self.groups[config] = join([old, found])[0] if old else found
         self._changed(found, float(found.energies.sum()) if self.is_plain else None)
         if self.weighted:

@@ -45,7 +45,9 @@ class FileJournal(Journal):
     """A folder with one ``.npz`` file for each answer, in order."""
 
     def __init__(self, folder: Path, data: str, options: dict[str, str]) -> None:
-        self._folder, self._position, self._replaying = folder, 0, True
+        self._folder = folder
+        self._position = 0
+        self._replaying = True
         manifest = folder / MANIFEST
         advice = "delete it, or give another path"
         if not manifest.is_file():
@@ -56,7 +58,9 @@ class FileJournal(Journal):
             return
         try:
             found = json.loads(manifest.read_text())
-            version, old_data, old_options = found["version"], found["data"], found["options"]
+            version = found["version"]
+            old_data = found["data"]
+            old_options = found["options"]
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"the checkpoint '{folder}' is damaged; {advice}") from None
         if version != VERSION:  # its answers would mean something else

@@ -260,7 +260,9 @@ class DenseResidual(Residual):
         return group.rank <= FEW_TERMS or group.rank * self._flat.size <= LITTLE_WORK
 
     def _changed(self, change: Group, gain: float | None) -> None:
-        config, left, right = np.array(change.config), change.left, change.right
+        config = np.array(change.config)
+        left = change.left
+        right = change.right
         with concurrently():
             # Large terms go in float64, so that the rounding is the result's and not theirs.
             if self._is_light(change):
@@ -278,7 +280,8 @@ class DenseResidual(Residual):
         size = np.linalg.norm(left, axis=0) @ np.linalg.norm(right, axis=0)
         if size**2 < self._energy:
             # A change smaller than the residual rounds no worse than the residual does.
-            left, right = left.astype(self._flat.dtype), right.astype(self._flat.dtype)
+            left = left.astype(self._flat.dtype)
+            right = right.astype(self._flat.dtype)
         for run in row_runs(len(rows), len(columns)):
             block = layout.gather(self._flat, rows[run], columns, self._buffer)
             block -= left[run] @ right.T
@@ -330,7 +333,8 @@ class DenseResidual(Residual):
         for run in als.batches(self.groups[config].rank - first, max(sides(config, self.shape))):
             group = self.groups[config]
             terms = slice(first + run.start, first + run.stop)
-            left, right = group.left.copy(), group.right.copy()
+            left = group.left.copy()
+            right = group.right.copy()
             with concurrently():
                 (left[:, terms], right[:, terms]), change = refitted(
                     self._times_weights(config),

@@ -18,9 +18,11 @@ from ..arrays.types import Array
 from ..kernels import samples
 from .sampling import sample_side
 
-#: Each stage costs about as much as the first: samples this much wider, of fewer configurations.
+#: Each stage has samples wider by this factor, and fewer configurations. So each stage costs about
+#: as much as the first.
 WIDENING = 2.5
-#: The last stage has no fewer than this, and its samples hold no more than this share of cells.
+#: The least number of configurations in the last stage, and the largest share of the cells that its
+#: samples hold.
 FINALISTS = 24
 LARGEST_SHARE = 0.2
 #: Where one side of a matrix is short, the sample of the other is up to this many times as long.
@@ -29,10 +31,13 @@ STRETCH = 3
 
 def plan_stages(configs: ConfigSet) -> list[tuple[int, int]]:
     """For each stage in turn, the number of configurations, and the side of their samples."""
-    count, side, cells = len(configs), sample_side(configs), math.prod(configs.shape)
+    count = len(configs)
+    side = sample_side(configs)
+    cells = math.prod(configs.shape)
     stages = [(count, side)]
     while count > 2 * FINALISTS and (WIDENING * side) ** 2 <= LARGEST_SHARE * cells:
-        count, side = max(round(count / WIDENING**2), FINALISTS), round(WIDENING * side)
+        count = max(round(count / WIDENING**2), FINALISTS)
+        side = round(WIDENING * side)
         stages.append((count, side))
     return stages
 
@@ -54,7 +59,8 @@ class Draw:
     def __init__(
         self, flat: Array, weights: Array | None, configs: ConfigSet, widest: int, seed: int
     ) -> None:
-        self._array, self._configs = (flat, weights, np.array(configs.shape)), configs
+        self._array = (flat, weights, np.array(configs.shape))
+        self._configs = configs
         with concurrently():
             cells = samples.draw(*self._array, _quantiles(STRETCH * widest, seed))
         self._cells = cells[:, : STRETCH * widest].copy(), cells[:, STRETCH * widest :].copy()
@@ -62,7 +68,8 @@ class Draw:
     def shares(self, chosen: Array, side: int) -> Array:
         """The share of the sum of squares that the best term of each ``chosen`` explains."""
         configs = self._configs
-        rows, columns = configs.rows[chosen], configs.columns[chosen]
+        rows = configs.rows[chosen]
+        columns = configs.columns[chosen]
         longest = np.clip(side**2 // configs.max_rank[chosen], side, STRETCH * side)
         sizes = np.minimum(np.stack([rows, columns], axis=1), longest[:, None])
         with concurrently():

@@ -55,7 +55,8 @@ class Patches:
         shown = [tile_of(t, configs.shape) for t in tiles.tolist() if not np.mod(patch, t).any()]
         if not shown:
             return None
-        grid, count = tile_of(patch, shape), cells // math.prod(patch)
+        grid = tile_of(patch, shape)
+        count = cells // math.prod(patch)
         count = min(count, math.prod(grid))
         # One from each equal stretch of the grid, since fields differ from place to place.
         ends = np.arange(count + 1) * math.prod(grid) // count
@@ -74,7 +75,8 @@ class Patches:
     def cut(self, values: Array, weights: Array | None, box: Box) -> Iterator[SamplePart]:
         """The parts of the sample within the ``values`` of a box."""
         start, stop = np.array([(side.start, side.stop) for side in box]).T
-        low, high = np.maximum(self.corners, start), np.minimum(self.corners + self.patch, stop)
+        low = np.maximum(self.corners, start)
+        high = np.minimum(self.corners + self.patch, stop)
         for number in np.flatnonzero((low < high).all(axis=1)).tolist():
             shared = tuple(map(slice, low[number].tolist(), high[number].tolist()))
             (first, *rest), cells = relative(shared, self.box(number)), relative(shared, box)
@@ -114,7 +116,8 @@ class Sample:
 
     def thinned(self, cells: int) -> Sample:
         """Evenly spaced patches, of about so many cells in all."""
-        step, patch = max(round(self.values.size / cells), 1), self.patches.patch
+        step = max(round(self.values.size / cells), 1)
+        patch = self.patches.patch
 
         def some(array: Array) -> Array:
             return array.reshape(-1, *patch)[::step].reshape(-1, *patch[1:])
@@ -135,7 +138,9 @@ class Sample:
         self, setting: Setting, groups: Sequence[Group] = (), most_params: float = math.inf
     ) -> DenseResidual | None:
         """What ``groups`` leave of it, in the unit of the array, unless no term could be taken."""
-        patches, shape, unit = self.patches, self.values.shape, setting.moments.unit
+        patches = self.patches
+        shape = self.values.shape
+        unit = setting.moments.unit
         tiles = np.array(patches.configs.shape) // patches.configs.counts
         if not len(tiles := tiles[patches.configs.params <= most_params]):
             return None
@@ -165,7 +170,8 @@ def _best_patch(shape: Shape, padded: Shape, tiles: Array, most: int) -> Shape:
         np.array([side for side in divisors(full) if side <= min(size, most)])
         for size, full in zip(shape, padded, strict=True)
     ]
-    counts, cells = np.zeros(list(map(len, sides))), np.ones(())
+    counts = np.zeros(list(map(len, sides)))
+    cells = np.ones(())
     tiles = tiles[(tiles <= [choices[-1] for choices in sides]).all(axis=1)]
     counts[tuple(map(np.searchsorted, sides, tiles.T))] = 1
     for choices in sides:  # each step sums over the first axis, and adds a last one

@@ -12,9 +12,9 @@ from ..arrays.gil import concurrently
 from ..arrays.types import Array
 from ..kernels.samples import debias, fixed_shares
 
-#: All the samples together hold about this share of the cells, so cost about one exact score.
+#: All the samples together hold about this share of the cells, so they cost about one exact score.
 SAMPLED_SHARE = 0.5
-#: Rows and columns of a sample. Below 32 it shows only terms that dwarf the rest.
+#: The rows and columns of a sample. A side below 32 shows only terms far stronger than the rest.
 SIDE_RANGE = (32, 128)
 
 
@@ -55,7 +55,7 @@ class Sampler:
 
     @cached_property
     def offsets(self) -> tuple[Array, Array]:
-        """The same as offsets into the flattened array."""
+        """The sampled points, as offsets into the flattened array."""
         shape = self.configs.shape
         strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
         corners, within = self.points()
@@ -70,5 +70,5 @@ class Sampler:
 
 @lru_cache(maxsize=4)
 def sampler_for(configs: ConfigSet, seed: int) -> Sampler:
-    """The slices of a stack share their sampler."""
+    """The sampler for a shape. It is cached, so that the slices of a stack share it."""
     return Sampler(configs, seed)

@@ -1,4 +1,4 @@
-"""Where a step of the search stands, as far as it lets a residual score with less work."""
+"""The state of a step of the search, which lets a residual score with less work."""
 
 from __future__ import annotations
 

@@ -68,7 +68,8 @@ class TallMatrix:
         rough: bool,
     ) -> None:
         """If it may be ``rough``, a large one is sketched."""
-        self._flat, self._rough = flat, rough
+        self._flat = flat
+        self._rough = rough
         self._order = -1 if len(rows) < len(columns) else 1
         self._long, self._short = (rows, columns)[:: self._order]
         self._scales = None if scales is None else scales[:: self._order]
@@ -85,10 +86,12 @@ class TallMatrix:
         if self._scales is None:
             yield from self._blocks()
             return
-        long, scales = self._long, self._scales[0]
+        long = self._long
+        scales = self._scales[0]
         if self._order == 1:
             counted = scales > 1e-4 * scales.mean()
-            long, scales = long[counted], scales[counted]
+            long = long[counted]
+            scales = scales[counted]
         for run in row_runs(len(long), len(self._short)):
             block = self._unscaled(long[run])
             block *= scales[run, None]
@@ -140,12 +143,15 @@ class TallMatrix:
         By the randomized subspace iteration of Halko, Martinsson and Tropp (2011), unless that
         would be no quicker than a Gram matrix, or could not resolve the rest.
         """
-        size, width = len(self._short), rank + rank // 4 + 10
+        size = len(self._short)
+        width = rank + rank // 4 + 10
         if not self._rough or size < max(2 * POWER_ITERATIONS * width, IN_PLACE_SIDE):
             return None
         image = np.random.default_rng(0).normal(size=(size, width))
         for _ in range(POWER_ITERATIONS):
-            basis, image, total = np.linalg.qr(image)[0], np.zeros((size, width)), 0.0
+            basis = np.linalg.qr(image)[0]
+            image = np.zeros((size, width))
+            total = 0.0
             for block in self._blocks():
                 image += block.T @ (block @ basis)
                 total += float(np.einsum("ij,ij", block, block))
@@ -175,5 +181,6 @@ class TallMatrix:
         short = sketch[0] if (sketch := self._sketch(rank)) else self._short_vectors(rank)
         long = np.vstack([block @ short for block in self._blocks()])
         if self._scales is not None:
-            long, short = long / self._scales[0][:, None], short / self._scales[1][:, None]
+            long = long / self._scales[0][:, None]
+            short = short / self._scales[1][:, None]
         return (long, short) if self._order == 1 else (short, long)

@@ -14,10 +14,10 @@ import numpy as np
 
 from ..arrays.types import Array
 
-#: Held-out steps, and the cells of each, that the weights are fitted on.
+#: The number of held-out steps that the weights are fitted on, and the cells used of each step.
 TRIALS, CELLS = 128, 4096
 LONGEST_CYCLE = 400
-#: The corrections need this many trials each, and are shrunk by this share of their own size.
+#: The least number of trials for each correction, and the share by which a correction is shrunk.
 TRIALS_PER_WEIGHT = 3
 RIDGE = 0.03
 
@@ -32,7 +32,7 @@ def _linear(count: int, steps: Array, offsets: tuple[int, ...]) -> Array:
 
 
 def _having(known: Array, steps: Array, offsets: tuple[int, ...]) -> Array:
-    """Which of the steps have known ones at all these offsets."""
+    """Mark the steps that have known steps at all these offsets."""
     places = steps[:, None] + np.array(offsets)
     return np.asarray(
         (known[places.clip(0, len(known) - 1)] & (places >= 0) & (places < len(known))).all(axis=1)
@@ -40,9 +40,11 @@ def _having(known: Array, steps: Array, offsets: tuple[int, ...]) -> Array:
 
 
 def _corrections(known: Array, steps: Array, offsets: tuple[int, ...], cycle: int) -> Array:
-    """Weights (correction, steps, count), of which none rests on a step within the gap."""
-    count, everything = len(known), np.arange(len(known))
-    base, outer = _linear(count, steps, offsets), tuple(k + int(np.sign(k)) for k in offsets)
+    """The weights (correction, steps, count). No correction uses a step within the gap."""
+    count = len(known)
+    everything = np.arange(len(known))
+    base = _linear(count, steps, offsets)
+    outer = tuple(k + int(np.sign(k)) for k in offsets)
     found = np.zeros((3, len(steps), count))
     wide = _having(known, steps, outer)
     found[0, wide] = _linear(count, steps[wide], outer) - base[wide]
@@ -62,9 +64,11 @@ def _corrections(known: Array, steps: Array, offsets: tuple[int, ...], cycle: in
 
 
 def interpolate_steps(cells: Array, blank: Array) -> tuple[Array, list[float]]:
-    """The ``blank`` rows of ``cells`` (steps, places), and the RMSE expected of each."""
-    known, count = ~blank, len(blank)
-    observed, cells = np.flatnonzero(known), np.where(known[:, None], cells, 0)
+    """Interpolate the ``blank`` rows of ``cells`` (steps, places), each with its expected RMSE."""
+    known = ~blank
+    count = len(blank)
+    observed = np.flatnonzero(known)
+    cells = np.where(known[:, None], cells, 0)
     sample = cells[:, :: math.ceil(cells.shape[1] / CELLS)]
     sample = (sample - sample[known].mean(axis=0)) * known[:, None]
 
@@ -74,11 +78,11 @@ def interpolate_steps(cells: Array, blank: Array) -> tuple[Array, list[float]]:
 
     @cache
     def cycle() -> int:
-        """The period at which what interpolation misses repeats best."""
+        """The period at which the errors of interpolation repeat best."""
         missed = np.zeros_like(sample)
         steps = observed[_having(known, observed, (-1, 1))]
         missed[steps] = sample[steps] - (sample[steps - 1] + sample[steps + 1]) / 2
-        # Its multiples repeat as well, but have fewer pairs.
+        # Multiples of the period repeat as well, but have fewer pairs of steps.
         lags = range(3, min(count // 2, LONGEST_CYCLE) + 1)
         return max(lags, key=lambda lag: np.vdot(missed[lag:], missed[:-lag]), default=count)
 
@@ -98,13 +102,12 @@ def interpolate_steps(cells: Array, blank: Array) -> tuple[Array, list[float]]:
             missed = missed - weights @ terms
         return weights, math.sqrt(np.mean(np.square(missed)))
 
-    rows, errors = [], []
+    rows = []
+    errors = []
     for step in np.flatnonzero(blank):
         after = int(np.searchsorted(observed, step))
-        offsets, own = (
-            tuple((observed[max(after - 1, 0) : after + 1] - step).tolist()),
-            np.array([step]),
-        )
+        offsets = tuple((observed[max(after - 1, 0) : after + 1] - step).tolist())
+        own = np.array([step])
         weights, error = fitted(offsets)
         rows.append(
             _linear(count, own, offsets)[0]

@@ -20,7 +20,7 @@ def even_tile(shape: Shape, cells: int, axes: Sequence[int] | None = None) -> Sh
     growing = sorted(range(len(shape)) if axes is None else axes, key=shape.__getitem__)
     for done, axis in enumerate(growing):
         side = int((cells / math.prod(tile)) ** (1 / (len(growing) - done)) + 1e-9)
-        # A long axis keeps a few tiles. A short one, such as colour, is taken whole.
+        # A long axis keeps a few tiles. A short axis, such as colour, is taken whole.
         tile[axis] = max(min(side, shape[axis] if shape[axis] <= 4 else shape[axis] // 2), 1)
     return tuple(tile)
 
@@ -60,7 +60,8 @@ class Grids:
     def fold(self, extended: Array) -> Array:
         """The transpose of ``extend``: add each margin back onto the cells it mirrors."""
         for axis, (side, (before, _)) in enumerate(zip(self.inside, self.margins, strict=True)):
-            lines, size = np.moveaxis(extended, axis, 0), side.stop - side.start
+            lines = np.moveaxis(extended, axis, 0)
+            size = side.stop - side.start
             source = np.pad(np.arange(size), self.margins[axis], mode="symmetric")
             for outside in (*range(before), *range(side.stop, len(lines))):
                 lines[before + source[outside]] += lines[outside]

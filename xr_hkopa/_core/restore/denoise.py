@@ -18,11 +18,12 @@ from ..arrays.tiling import rearrange
 from ..arrays.types import Array
 from .cycle_spinning import Grids, even_tile
 
-#: Cells of a tile, and the number of shifted grids. Small tiles keep edges, large ones smooth.
+#: The cells of a tile, and the number of shifted grids. Small tiles keep edges, and large tiles
+#: smooth.
 TILINGS = ((36, 12), (144, 12), (576, 8))
 #: A coefficient is kept in the first pass if it exceeds this many standard deviations of noise.
 THRESHOLD = 2.9
-#: The second pass leaves out a b along which the first found less variance than this.
+#: The second pass leaves out a ``b`` along which the first pass found less variance than this.
 FAINT = 2e-3
 #: The noise is measured in tiles of this many cells.
 NOISE_TILE = 64
@@ -64,8 +65,9 @@ def _weak_mean(ratio: float, share: float) -> float:
 
 
 def _shrink(noisy: Array, pilot: Array | None) -> Array:
-    """One pass over data with noise of unit variance."""
-    total, weight = np.zeros_like(noisy), np.zeros_like(noisy)
+    """Shrink the coefficients once, for data whose noise has unit variance."""
+    total = np.zeros_like(noisy)
+    weight = np.zeros_like(noisy)
     tilings = {even_tile(noisy.shape, cells): count for cells, count in TILINGS}
     for tile, count in tilings.items():
         grids = Grids(noisy.shape, tile, count)
@@ -78,7 +80,8 @@ def _shrink(noisy: Array, pilot: Array | None) -> Array:
         if pilot is not None:
             basis = basis[:, : max(int((variances > FAINT).sum()), 1)]
         tapered = basis.T * taper
-        sums, weights = np.zeros_like(data), np.zeros_like(data)
+        sums = np.zeros_like(data)
+        weights = np.zeros_like(data)
         guides = grids.matrices(guide)
         for box, matrix in zip(grids.boxes, grids.matrices(data), strict=True):
             a = matrix @ basis

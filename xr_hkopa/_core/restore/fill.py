@@ -60,7 +60,8 @@ def _best_gaussian(
 ) -> tuple[GaussianFill, float, bool, Array]:
     """The best estimate of the hidden cells, with its ridge and whether it uses tiles."""
     running = GaussianFill(shown, timed)
-    best, lowest = (RIDGES[0], True, running.estimate), math.inf
+    best = (RIDGES[0], True, running.estimate)
+    lowest = math.inf
     # Across time alone, a round is cheap, so that comes first and gives the tiles their start.
     for spatial in (False, True) if timed else (True,):
         last = math.inf
@@ -69,7 +70,8 @@ def _best_gaussian(
                 running.improve(ridge, spatial)
             error = _rms(running.estimate[hidden] - truth)
             if error < lowest:
-                best, lowest = (ridge, spatial, running.estimate), error
+                best = (ridge, spatial, running.estimate)
+                lowest = error
             if error > last:
                 break
             last = error
@@ -85,7 +87,8 @@ def fill(
     bounds: tuple[float, float] | None,
 ) -> tuple[Array, float]:
     """The filled array, and the RMSE on held-out cells, which is NaN if none were needed."""
-    moments, missing = survey(values), np.isnan(values)
+    moments = survey(values)
+    missing = np.isnan(values)
     gaps = missing
     if time_axis is not None and not everywhere:
         gaps = missing & ~missing.all(axis=time_axis, keepdims=True)
@@ -110,7 +113,8 @@ def fill(
 def _inside(low: float, high: float, dtype: np.dtype[Any]) -> tuple[Any, Any]:
     """The limits in this type, rounded inward."""
     with np.errstate(over="ignore"):
-        a, b = dtype.type(low), dtype.type(high)
+        a = dtype.type(low)
+        b = dtype.type(high)
     return np.nextafter(a, b) if float(a) < low else a, np.nextafter(b, a) if float(b) > high else b
 
 
@@ -120,7 +124,8 @@ def _estimate_steps(values: Array, gaps: Array, seed: int) -> tuple[Array, float
     blank = seen.sum(axis=1) <= BLANK_SHARE * seen.sum(axis=1).max()
     if not blank.any():
         return _estimate(values, gaps, seed, timed=True)
-    estimate, parts = values.copy(), []
+    estimate = values.copy()
+    parts = []
     if (count := gaps[~blank].sum()) > 0:
         timed = len(values) - int(blank.sum()) > 2
         estimate[~blank], error = _estimate(values[~blank], gaps[~blank], seed, timed)
@@ -142,7 +147,8 @@ def _estimate(values: Array, gaps: Array, seed: int, timed: bool = False) -> tup
     hidden = hold_out(np.isnan(values), gaps, rng)
     if not hidden.any():
         return GaussianFill(values, timed).estimate.astype(np.float64), math.nan
-    shown, truth = np.where(hidden, np.nan, values), values[hidden]
+    shown = np.where(hidden, np.nan, values)
+    truth = values[hidden]
     running, ridge, spatial, smooth = _best_gaussian(shown, hidden, truth, timed)
     count, repeating = _best_sum(shown, hidden, truth, seed)
     difference = repeating - smooth[hidden]

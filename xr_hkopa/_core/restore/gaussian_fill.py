@@ -20,11 +20,11 @@ from .cycle_spinning import Grids, even_tile
 
 TILE_CELLS = 81
 SHIFTS = 4
-#: With a time axis, the ridge on a tile's covariance, against its mean variance.
+#: The ridge on a tile's covariance, as a share of its mean variance, for data with a time axis.
 TILE_RIDGE = 0.02
-#: Conjugate gradient steps before the covariances are learnt again.
+#: The number of conjugate gradient steps before the covariances are learnt again.
 STEPS = 20
-#: Time is cut into runs of at most this many steps, since each costs the square of its length.
+#: Time is cut into runs of at most this many steps, since a run costs the square of its length.
 LONGEST_RUN = 256
 
 
@@ -32,7 +32,8 @@ class GaussianFill:
     """A running estimate of a whole array of about unit variance. Time, if any, is axis 0."""
 
     def __init__(self, values: Array, timed: bool) -> None:
-        self._timed, self._missing = timed, np.isnan(values)
+        self._timed = timed
+        self._missing = np.isnan(values)
         tile = even_tile(values.shape, TILE_CELLS, range(timed, values.ndim))
         self._grids = Grids(values.shape, tile, SHIFTS)
         self._level: Array = np.zeros(())
@@ -69,7 +70,9 @@ class GaussianFill:
             in_tiles = self._tile_precision(
                 self._across(self._whiteners, self._anomaly), TILE_RIDGE
             )
-        white, precisions, self._whiteners = in_tiles(self._anomaly), [], []
+        white = in_tiles(self._anomaly)
+        precisions = []
+        self._whiteners = []
         for run in self._runs:
             rows = [
                 array[run].reshape(run.stop - run.start, -1) for array in (self._anomaly, white)
@@ -108,7 +111,8 @@ class GaussianFill:
 
     def _solve(self, precision: Callable[[Array], Array]) -> None:
         """Lower ``x @ precision(x)`` over the missing cells, by conjugate gradients."""
-        missing, cells = self._missing, np.zeros_like(self._anomaly)
+        missing = self._missing
+        cells = np.zeros_like(self._anomaly)
 
         def on_missing(values: Array) -> Array:
             cells[missing] = values

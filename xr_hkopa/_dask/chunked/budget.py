@@ -39,12 +39,14 @@ def fit_to_size(residual: ChunkedResidual, samples: Samples, plan: Plan) -> Outc
     goal = Goal.of(plan, residual)
     if residual.rss <= goal.rss:
         return Outcome("rel_error", ())
-    listed, empty = shortlist(residual, samples.patches, goal), residual.snapshot()
+    listed = shortlist(residual, samples.patches, goal)
+    empty = residual.snapshot()
     if (searched := _search(residual, samples, plan, listed)) is None:
         return _single(residual, plan, goal, listed)
     if residual.rss <= goal.rss:
         return searched
-    found, badness = residual.snapshot(), goal.badness(residual.n_params, residual.rss)
+    found = residual.snapshot()
+    badness = goal.badness(residual.n_params, residual.rss)
     residual.restore(empty)
     single = _single(residual, plan, goal, listed)
     if goal.badness(residual.n_params, residual.rss) <= badness:
@@ -74,7 +76,8 @@ def _search(
 
 def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Config, int]:
     """Leaves the iteration of the best configuration running."""
-    configs, allowance = residual.configs, min(SAFETY * listed.n_params, goal.max_params)
+    configs = residual.configs
+    allowance = min(SAFETY * listed.n_params, goal.max_params)
     most = np.minimum(
         np.minimum(configs.max_rank, goal.max_terms), goal.max_params / configs.params
     )
@@ -109,9 +112,11 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
 
 
 def _single(residual: ChunkedResidual, plan: Plan, goal: Goal, listed: Shortlist) -> Outcome:
-    options, before = plan.options, residual.rss
+    options = plan.options
+    before = residual.rss
     config, rank = _best(residual, goal, listed)
-    i, sweeps = residual.configs.index[config], list[float]()
+    i = residual.configs.index[config]
+    sweeps = list[float]()
     while True:
         residual.take(config, rank)
         if not residual.is_plain:
@@ -133,7 +138,8 @@ def _trim(residual: ChunkedResidual, config: Config, goal: Goal) -> None:
     if (spare := goal.rss - residual.rss) <= 0:
         return
     residual.sort()
-    saved, group = residual.snapshot(), residual.groups[config]
+    saved = residual.snapshot()
+    group = residual.groups[config]
     if residual.weighted:
         rows, columns = residual.balance(config)
         group = group.with_factors(group.left * rows[:, None], group.right * columns[:, None])

@@ -73,13 +73,16 @@ class Chunk:
         groups: Sequence[Group],
         inpaint: bool = True,
     ) -> None:
-        self.box, self._shape = view.padded_box(box), values.shape
+        self.box = view.padded_box(box)
+        self._shape = values.shape
         start = view.moments, view.offset, extent(self.box), view.weighted
         self.data, self.weights = working_copy(values, weights, *start, inpaint and not groups)
-        self._flat, self._buffers = self.data.reshape(-1), [np.empty(0), np.empty(0)]
+        self._flat = self.data.reshape(-1)
+        self._buffers = [np.empty(0), np.empty(0)]
         for group in groups:
             for block in self.blocks(group.config, group.tile):
-                left, right = block.part(group.left, LEFT), block.part(group.right, RIGHT)
+                left = block.part(group.left, LEFT)
+                right = block.part(group.right, RIGHT)
                 for run, cells in self.runs(block):
                     self.subtract(block, run, cells, left[run], right)
         if groups:
@@ -94,7 +97,8 @@ class Chunk:
             yield Block((config, tile), (piece.a, piece.b), (rows, columns))
 
     def _gather(self, which: int, flat: Array, block: Block, run: slice) -> Array:
-        rows, columns = block.offsets[LEFT][run], block.offsets[RIGHT]
+        rows = block.offsets[LEFT][run]
+        columns = block.offsets[RIGHT]
         if self._buffers[which].size < (size := len(rows) * len(columns)):
             self._buffers[which] = np.empty(size)
         return layout.gather(flat, rows, columns, self._buffers[which])
@@ -134,6 +138,7 @@ def subtract_product(cells: Array, left: Array, right: Array) -> None:
     if left.shape[1] > FEW_TERMS:
         cells -= left @ right.T
     else:
-        shape, config = np.array(cells.shape), np.array([len(cells), 1])
+        shape = np.array(cells.shape)
+        config = np.array([len(cells), 1])
         factors = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
         layout.subtract_terms(cells.reshape(-1), shape, config, *factors)

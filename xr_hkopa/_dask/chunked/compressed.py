@@ -87,10 +87,12 @@ def leading_group(
     seed: int,
 ) -> list[Array]:
     """The factors of the truncated SVD of the residual, with rows and columns scaled."""
-    dtype, sizes = work_dtype(reader.values.dtype, view), sides(config, view.padded)
+    dtype = work_dtype(reader.values.dtype, view)
+    sizes = sides(config, view.padded)
     array = reader.lazy(partial(_residual, dtype=dtype), (view, *groups), view.padded, dtype)
     layout = without_shuffle(view.padded, config, array.chunksize, width_for(rank, min(sizes)))
-    matrix, orders = layout.matrix(array), [layout.order(side) for side in (LEFT, RIGHT)]
+    matrix = layout.matrix(array)
+    orders = [layout.order(side) for side in (LEFT, RIGHT)]
     if scales is not None:
         rows, columns = (s[order].astype(dtype) for s, order in zip(scales, orders, strict=True))
         matrix = matrix * rows[:, None] * columns

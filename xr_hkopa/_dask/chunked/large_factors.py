@@ -75,10 +75,13 @@ def _pairs(factor: da.Array) -> da.Array:
 def fit_large(
     reader: Reader, moments: Moments, dtype: np.dtype[Any], plan: Plan, journal: Journal
 ) -> LazyModel:
-    options, shape, unit = plan.options, plan.shape, moments.unit
+    options = plan.options
+    shape = plan.shape
+    unit = moments.unit
     assert options.configs is not None
     config: Config = options.configs[0]
-    rank, sizes = len(options.configs), sides(config, shape)
+    rank = len(options.configs)
+    sizes = sides(config, shape)
     weighted = reader.weights is not None or moments.count < math.prod(shape)
     view = View(shape, shape, moments, moments.mean if options.center else 0.0, weighted)
     width = max(width_for(rank, min(sizes)), weighted * rank * (rank + 1) // 2)
@@ -97,7 +100,8 @@ def fit_large(
     short = np.linalg.qr(journal.recall("short factors", leading)[0].astype(float))[0]
     total = moments.count * math.hypot(moments.std / unit, (moments.mean - view.offset) / unit) ** 2
     if weighted:
-        tol, sweeps = options.tol or LIMITS[0], options.max_sweeps or LIMITS[1]
+        tol = options.tol or LIMITS[0]
+        sweeps = options.max_sweeps or LIMITS[1]
         fitted = _weighted(matrix(1.0), matrix(None), short, total, (tol, sweeps), journal)
     else:
         long = _times(matrix(1.0).T, short)
@@ -108,7 +112,8 @@ def fit_large(
     root = np.linalg.cholesky(short_gram)
     energies, rotation = (each[..., ::-1] for each in np.linalg.eigh(root.T @ long_gram @ root))
     kept = energies > NEGLIGIBLE * energies[0]
-    short, mixing = short @ np.linalg.solve(root.T, rotation[:, kept]), root @ rotation[:, kept]
+    short = short @ np.linalg.solve(root.T, rotation[:, kept])
+    mixing = root @ rotation[:, kept]
     norms = np.linalg.norm(short, axis=0), np.sqrt(np.diag(mixing.T @ plain_gram @ mixing))
     signs = np.sign(np.take_along_axis(short, np.abs(short).argmax(axis=0)[None], 0))
     factors = [np.empty(short.shape, dtype)] * 2

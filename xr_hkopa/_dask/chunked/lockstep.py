@@ -16,7 +16,7 @@ import dask
 from dask.delayed import Delayed
 
 Result = TypeVar("Result")
-#: A fit, which takes the function that computes its reads.
+#: A fit. Its argument is the function that computes its reads.
 Fit = Callable[[Callable[[Delayed], Any]], Result]
 
 
@@ -26,12 +26,13 @@ class _Abandoned(Exception):
 
 class _Lockstep:
     def __init__(self, count: int) -> None:
-        self._lock, self._running = threading.Lock(), count
+        self._lock = threading.Lock()
+        self._running = count
         self._waiting: list[tuple[Delayed, Future[Any]]] = []
         self.abandoned = False
 
     def compute(self, graph: Delayed) -> Any:
-        """Wait until every running fit has a read. The last to come computes them all."""
+        """Wait until every running fit asks for a read. The last fit to ask computes them all."""
         result: Future[Any] = Future()
         with self._lock:
             self._waiting.append((graph, result))

@@ -18,7 +18,8 @@ from ..._core.model.expand import expand_points
 from ..._core.residual.sampling import Sampler
 from .chunk import View
 
-#: From one chunk: positions in the table of samples, with the values and any weights there.
+#: The samples from one chunk: their positions in the table of samples, their values, and any
+#: weights.
 Picked: TypeAlias = tuple[Array, Array, Array | None]
 
 
@@ -64,7 +65,7 @@ class Probes:
         return self._sampler.points()
 
     def _residual(self, number: int, view: View, groups: Sequence[Group]) -> tuple[Array, Array]:
-        """The probe of one configuration less these terms, with no read, and its weights."""
+        """The probe of one configuration less these terms, and its weights. It reads no data."""
         corners, within = (each[number] for each in self._points)
         points = np.moveaxis(corners[:, None] + within, -1, 0)
         real = np.logical_and.reduce(
@@ -89,7 +90,8 @@ class Probes:
 
     def estimate(self, view: View, groups: Sequence[Group]) -> Array:
         """``Sampler.estimate`` of the residual, or 0 where that is within the sampling error."""
-        side, residual = self._sampler.side, np.empty(self._values.shape)
+        side = self._sampler.side
+        residual = np.empty(self._values.shape)
         weights = np.empty_like(residual) if view.weighted else None
         for number in range(len(residual)):
             residual[number], weight = self._residual(number, view, groups)

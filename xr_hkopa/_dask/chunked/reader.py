@@ -79,9 +79,11 @@ def readable(values: da.Array, weights: Any, ndim: int) -> tuple[da.Array, da.Ar
 
 def _locate(array: da.Array, index: Shape) -> tuple[Shape, Shape]:
     """The chunk of a slice along the looped dimensions, and where in it the slice lies."""
-    numbers, within = [], []
+    numbers = []
+    within = []
     for i, sizes in zip(index, array.chunks, strict=False):
-        starts, i = [0, *itertools.accumulate(sizes)], min(i, sum(sizes) - 1)
+        starts = [0, *itertools.accumulate(sizes)]
+        i = min(i, sum(sizes) - 1)
         numbers.append(bisect.bisect_right(starts, i) - 1)
         within.append(i - starts[numbers[-1]])
     return tuple(numbers), tuple(within)
@@ -101,7 +103,10 @@ class Reader:
         index: Shape = (),
         compute: Callable[[Delayed], Any] = compute_now,
     ) -> None:
-        self.values, self.weights, self._index, self._compute = values, weights, index, compute
+        self.values = values
+        self.weights = weights
+        self._index = index
+        self._compute = compute
         self.chunks: tuple[Shape, ...] = values.chunks[len(index) :]
         self.edges = [[0, *itertools.accumulate(axis)] for axis in self.chunks]
         self._sent: dict[int, tuple[Any, Any]] = {}  # by id: the value, kept alive, and its future
@@ -118,7 +123,8 @@ class Reader:
         shared: Sequence[Any] = (),
     ) -> Result:
         """Merge ``function(values, weights, box, *shared)`` over the chunks, in a fixed order."""
-        client, retries = active_client(), RETRIES
+        client = active_client()
+        retries = RETRIES
         release_memory()
         while True:
             try:
@@ -136,7 +142,8 @@ class Reader:
         """On a cluster, values go straight to the workers, once, and the graph names them."""
         if client is None:
             return [_Parcel(value) for value in shared]
-        old, self._sent = self._sent, {}
+        old = self._sent
+        self._sent = {}
         for value in shared:
             if id(value) in old and old[id(value)][1].status == "finished":
                 self._sent[id(value)] = old[id(value)]
@@ -151,7 +158,8 @@ class Reader:
     def _tasks(self, name: str, function: Any, parcels: list[Any]) -> dict[Any, Any]:
         arrays = [array for array in (self.values, self.weights) if array is not None]
         places = [_locate(array, self._index) for array in arrays]
-        within, tasks = (places[0][1], places[-1][1]), {}
+        within = (places[0][1], places[-1][1])
+        tasks = {}
         for index, box in zip(np.ndindex(*map(len, self.chunks)), boxes(self.edges), strict=True):
             keys: list[Any] = [None, None]
             for k, (array, (first, _)) in enumerate(zip(arrays, places, strict=True)):

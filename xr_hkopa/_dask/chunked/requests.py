@@ -16,9 +16,10 @@ from .chunk import LEFT, RIGHT, Block, Chunk, View
 
 #: The side of an output that is a single row.
 NEITHER = 2
-#: Columns of a product that are formed at a time.
+#: The number of columns of a product that are formed at a time.
 STRIP = 4096
-#: Keyed by request, output, and the ends along each axis. Request -1 is the sums of squares.
+#: Partial sums, keyed by request, output, and the ends along each axis. Request -1 is the sums of
+#: squares.
 Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
 #: What a block adds to each output, or None where it adds nothing.
 Parts: TypeAlias = Sequence[Array | None]
@@ -82,7 +83,8 @@ class RoundTrip(Request):
     def apply(self, chunk: Chunk, block: Block) -> Parts:
         if not block.spans(self.side):
             return [None, None]
-        product, squares = np.zeros(self.basis.shape[::-1]), np.zeros(1)
+        product = np.zeros(self.basis.shape[::-1])
+        squares = np.zeros(1)
         for _, cells in chunk.runs(block if self.side == RIGHT else block.T):
             _add_product(product, (cells @ self.basis).T, cells)
             squares += np.vdot(cells, cells)

@@ -44,7 +44,8 @@ class ChunkedResidual(Residual):
         """With ``compressed``, ``take`` uses ``svd_compressed``."""
         weighted = reader.weights is not None or setting.moments.count < math.prod(setting.shape)
         super().__init__(setting, weighted)
-        self._reader, self.compressed = reader, compressed
+        self._reader = reader
+        self.compressed = compressed
         self.view = View(setting.shape, self.shape, setting.moments, setting.offset, weighted)
         self._measured = self._energy = self._unweighted = self.total
         self._weight_sums: dict[Config, list[Array]] = {}
@@ -76,7 +77,8 @@ class ChunkedResidual(Residual):
         """In as few reads as the size of the answers allows."""
         while True:
             count = fitting([request.size for request in requests])
-            batch, requests = requests[:count], requests[count:]
+            batch = requests[:count]
+            requests = requests[count:]
             (self._energy, self._unweighted), answers = self._read(
                 answer, [batch], list(map(shapes_of, batch))
             )
@@ -106,7 +108,8 @@ class ChunkedResidual(Residual):
         """The share of the rows (``RIGHT``) or columns (``LEFT``) that lie within one chunk."""
         share = 1.0
         for edges, count, size in zip(self._reader.edges, config, self.shape, strict=True):
-            tile, ends = size // count, list(itertools.pairwise([*edges[:-1], size]))
+            tile = size // count
+            ends = list(itertools.pairwise([*edges[:-1], size]))
             if side == RIGHT:
                 share *= sum(max(stop // tile + -start // tile, 0) for start, stop in ends) / count
             elif count > 1 and len(ends) > 1:
@@ -181,7 +184,8 @@ class ChunkedResidual(Residual):
     def _changed(self, change: Group, gain: float | None) -> None:
         known = None if gain is None or self._rss is None else self._rss - gain
         self._rss = known if known is not None and known > CANCELLATION * self._measured else None
-        self.running, self._moves = {}, None
+        self.running = {}
+        self._moves = None
 
     def sort(self) -> None:
         super().sort()
@@ -199,7 +203,8 @@ class ChunkedResidual(Residual):
             return
         new = [term.with_factors(np.empty((0, 1)), term.orthonormal().right) for term in new]
         squares, answers = self._read(sweeps.add_terms, [new], list(map(sweeps.term_shapes, new)))
-        rss, optimism = float(squares[0]) if self.groups else self.total, 0.0
+        rss = float(squares[0]) if self.groups else self.total
+        optimism = 0.0
         try:
             for term, after, (equations, gain) in zip(new, squares[1:], answers, strict=True):
                 found = term.with_factors(sweeps.solve_term(equations), term.right)
@@ -207,7 +212,8 @@ class ChunkedResidual(Residual):
                 optimism += max(float(gain[0, 0] - equations[:, 1] @ found.left[:, 0]), 0.0)
                 old = self.groups.get(term.config)
                 self.groups[term.config] = join([old, found])[0] if old else found
-                before, rss = rss, float(after) + optimism
+                before = rss
+                rss = float(after) + optimism
                 self._rss = rss
                 yield found, before
         finally:
@@ -220,7 +226,8 @@ class ChunkedResidual(Residual):
         requests = lacking + [subspace.request(last=True) for subspace in self.passengers]
         shapes = [*map(sweeps.sweep_shapes, groups), *map(shapes_of, requests)]
         [rss], answers = self._read(sweeps.sweep, [relaxation, requests], shapes)
-        own, others = answers[: len(groups)], iter(answers[len(groups) :])
+        own = answers[: len(groups)]
+        others = iter(answers[len(groups) :])
         self._weight_sums |= {request.config: next(others) for request in lacking}
         for subspace in self.passengers:
             subspace.absorb(next(others), rss)
@@ -238,7 +245,9 @@ class ChunkedResidual(Residual):
     def sweep(self, relaxation: float = 1.0) -> None:
         """In one read, which follows the gradient from the read before."""
         self.start_sweeps()
-        groups, rss, moves = list(self.groups.values()), self.rss, self._moves or []
+        groups = list(self.groups.values())
+        rss = self.rss
+        moves = self._moves or []
         for share in BACKTRACKING:
             pairs = zip(groups, moves, strict=True)
             self.groups = {g.config: sweeps.moved(g, each, share) for g, each in pairs}
@@ -252,7 +261,8 @@ class ChunkedResidual(Residual):
 
     def restore(self, snapshot: Any) -> None:
         self.groups, self._rss = snapshot
-        self.running, self._moves = {}, None
+        self.running = {}
+        self._moves = None
 
 
 def fitting(sizes: Sequence[int], most: float = ANSWER_SIZE) -> int:

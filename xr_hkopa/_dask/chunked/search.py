@@ -51,7 +51,9 @@ MARGIN = 0.03
 
 class SampleLedSearch:
     def __init__(self, residual: ChunkedResidual, samples: Samples, plan: Plan) -> None:
-        self.residual, self._samples, self._plan = residual, samples, plan
+        self.residual = residual
+        self._samples = samples
+        self._plan = plan
         self._penalty = plan.options.penalty(residual.count)
         self._history: list[Step] = []
         self._found: list[Group] = []
@@ -113,7 +115,8 @@ class SampleLedSearch:
 
     def _contenders(self, threshold: float) -> list[Subspace]:
         """Iterations for the configurations whose probes beat a merit."""
-        configs, probed = self.residual.configs, self._probed()
+        configs = self.residual.configs
+        probed = self._probed()
         # So few as these were named as candidates, and are not left to the chance of a probe.
         few = len(probed) <= CONTENDERS or threshold == -math.inf
         best = [i for merit, i in probed if few or merit > CLEARLY * max(threshold, 0)][:CONTENDERS]
@@ -158,21 +161,25 @@ class SampleLedSearch:
 
     def _choose(self, subspaces: Sequence[Subspace], floors: Sequence[float]) -> list[Group]:
         """The terms that beat the patches and each floor in turn, by matching pursuit."""
-        residual, chosen = self.residual, list[Group]()
+        residual = self.residual
+        chosen = list[Group]()
         terms = [s.group(s.rank)[k : k + 1] for s in subspaces for k in range(s.rank)]
         if not terms:
             return []
         scales = np.sqrt([share for s in subspaces for share in s.shares[: s.rank]])
-        overlaps, left = correlations(terms, residual.setting.shape), 1.0
+        overlaps = correlations(terms, residual.setting.shape)
+        left = 1.0
         last = 0.0
         configs = np.array([term.config for term in terms])
         overlaps[(configs[:, None] == configs).all(axis=-1)] = 0  # those are orthogonal
         np.fill_diagonal(overlaps, 1)
-        sizes, first = np.array([term.term_params for term in terms]), scales + 1e-300
+        sizes = np.array([term.term_params for term in terms])
+        first = scales + 1e-300
         for floor in floors:
             merits = [self._merit(s**2 / left, n) for s, n in zip(scales, sizes, strict=True)]
             best = int(np.argmax(merits))
-            share, rss = scales[best] ** 2, residual.rss
+            share = scales[best] ** 2
+            rss = residual.rss
             noise = noise_threshold(max(left - share, 0) * rss, residual.count, terms[best]) ** 2
             rival = max(floor, self._patch_merit(chosen))
             if merits[best] <= rival or not share or (rival > -math.inf and share * rss <= noise):
@@ -181,7 +188,8 @@ class SampleLedSearch:
                 break
             last = share
             chosen.append(terms[best].scaled(scales[best] / first[best]))
-            scales, left = scales - overlaps[best] * scales[best], max(left - share, 1e-14)
+            scales = scales - overlaps[best] * scales[best]
+            left = max(left - share, 1e-14)
         return chosen
 
     def _has_rival(self, chosen: Sequence[Group], subspaces: Sequence[Subspace]) -> bool:
@@ -195,7 +203,9 @@ class SampleLedSearch:
         self, extra: Sequence[Group], count: int
     ) -> tuple[list[Group], StopReason | None, Residual | None]:
         """The next terms by the patches, each with no ``a``, and why there are no more."""
-        residual, options, patches = self.residual, self._plan.options, self._samples.patches
+        residual = self.residual
+        options = self._plan.options
+        patches = self._samples.patches
         # Terms that are owed share what is left of max_params evenly.
         remaining = (self._plan.max_params - residual.n_params) / (count if options.n_terms else 1)
         most = min(self._most_params(), remaining)
@@ -210,9 +220,11 @@ class SampleLedSearch:
             target |= {"n_terms": None, "explained": 1 - left}
         own = replace(options, criterion=self._penalty, n_starts=1, max_terms=None, **target)  # type: ignore[arg-type]
         outcome = greedy(sample, Plan(own, sample.shape, (sample.configs,), count, math.inf))
-        terms, taken = [], Counter[tuple[int, ...]]()
+        terms = []
+        taken = Counter[tuple[int, ...]]()
         for step in outcome.history:
-            k, config = taken[step.config], patches.config_of(step.config)
+            k = taken[step.config]
+            config = patches.config_of(step.config)
             right = sample.groups[step.config].right[:, k : k + 1]
             left_factor = np.broadcast_to(0.0, (math.prod(config), 1))
             terms.append(Group(config, tile_of(config, residual.shape), left_factor, right))
@@ -221,7 +233,8 @@ class SampleLedSearch:
 
     def _add(self, terms: Sequence[Group]) -> StopReason | None:
         """Take terms away in order, under the stopping rules."""
-        residual, plan = self.residual, self._plan
+        residual = self.residual
+        plan = self._plan
         with closing(residual.add_in_order(terms)) as added:
             while True:
                 allowed = affordable(residual, plan, len(self._history))
@@ -239,7 +252,8 @@ class SampleLedSearch:
                     return reason
 
     def _refine(self, passengers: list[Subspace]) -> list[float]:
-        residual, options = self.residual, self._plan.options
+        residual = self.residual
+        options = self._plan.options
         if not options.refine or not residual.groups:
             return []
         residual.passengers = passengers
@@ -278,7 +292,8 @@ class SampleLedSearch:
 
         wholes = dict(split_tiles(residual, probes, self._found, untried, is_better))
         self._tried |= {(config, ranks[config]) for config in wholes}
-        parts, kept = {part for each in wholes.values() for part in each}, list[Group]()
+        parts = {part for each in wholes.values() for part in each}
+        kept = list[Group]()
         while not parts.isdisjoint(self._found):
             kept.insert(0, self._put_back_last())
         if kept := [term for term in kept if term not in parts]:
@@ -346,7 +361,8 @@ class SampleLedSearch:
 
     def _end_round(self) -> None:
         """Choose the next round's large tiles, backfit in the same reads, and check the target."""
-        reason, was_full = self._stop_reason, self._is_full
+        reason = self._stop_reason
+        was_full = self._is_full
         if was_full:
             self._threshold = self._merits[-1]
         else:

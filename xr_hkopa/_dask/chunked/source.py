@@ -42,7 +42,8 @@ class ChunkedSource:
         self.reader = reader
         self.dtype = float_dtype(reader.values.dtype)
         self._sampled = options.configs is None and (options.search == "fast" or options.by_size)
-        grids, hashed = plan.grids if self._sampled else (), options.checkpoint is not None
+        grids = plan.grids if self._sampled else ()
+        hashed = options.checkpoint is not None
         self.moments, self._fingerprint, self._samples = survey(
             reader, plan.shape, grids, options.seed, hashed
         )
@@ -65,7 +66,8 @@ class ChunkedSource:
         best = len(searches) - 1
         if best and max(searches[0].lead()) > UNPADDED_MERIT * abs(max(searches[1].lead())):
             best = 0
-        residual, samples = residuals[best], self._samples[best]
+        residual = residuals[best]
+        samples = self._samples[best]
         yield residual, fit_to_size(residual, samples, plan) if sized else searches[best].run()
 
     def rms_error(self, model: KroneckerSum, expected: float) -> float:

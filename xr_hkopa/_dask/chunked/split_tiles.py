@@ -18,16 +18,16 @@ from ..._core.arrays.types import Array, Config
 from .probes import Probes
 from .residual import ChunkedResidual
 
-#: A smaller part leaves so much of the whole that the search finds it anyway.
+#: A smaller part than this leaves so much of the whole term that the search finds it anyway.
 MOST_PARTS = 8
-#: The share of a part's ``a`` that is such a product.
+#: The least share of a part's ``a`` that must be a Kronecker product.
 PRODUCT_SHARE = 0.7
-#: On the probe, the whole must gain so many standard deviations more than its part.
+#: On the probe, the whole term must gain this many standard deviations more than its part.
 SIGNIFICANCE = 5
 
 
 def _whole_left(term: Group, whole: Config) -> Array | None:
-    """The ``a`` of the term that this would be a part of, if it can be."""
+    """The ``a`` of the larger term that this term would be a part of, or None."""
     if np.mod(term.config, whole).any() or not 1 < len(term.left) / math.prod(whole) <= MOST_PARTS:
         return None
     matrix = rearrange(term.left.reshape(term.config), whole)
@@ -42,8 +42,10 @@ def _shares(
     left: Array,
     parts: Sequence[Group],
 ) -> tuple[float, float] | None:
-    """Of the probe with ``parts`` put back: what a term with this ``left`` explains, and what the
-    first part does. On the same cells, the luck of the sample cancels. None if it may be chance.
+    """The shares of the probe that a term with this ``left`` and the first part explain.
+
+    The ``parts`` are first added back to the probe. Both shares are of the same cells, so the
+    sampling error cancels. It returns None if the difference may be chance.
     """
     without = [*residual.groups.values(), *(part.scaled(-1) for part in parts)]
     cells, weights, rows = probes.matrix(number, residual.view, without)
@@ -52,8 +54,10 @@ def _shares(
     basis /= np.sqrt(left[rows] @ basis) + 1e-300
     # With random signs on its rows, ``rest`` would give a gain of this mean and spread.
     gram = (basis * rest) @ (basis * rest).T
-    chance, spread = np.trace(gram), 2 * np.linalg.norm(np.triu(gram, 1))
-    gain, total = np.square((basis * cells).sum(axis=0)).sum() - chance, np.sum(weights * cells**2)
+    chance = np.trace(gram)
+    spread = 2 * np.linalg.norm(np.triu(gram, 1))
+    gain = np.square((basis * cells).sum(axis=0)).sum() - chance
+    total = np.sum(weights * cells**2)
     own = total - np.sum(weights * rest**2)
     if own <= spread or gain - own <= SIGNIFICANCE * spread:
         return None
@@ -67,12 +71,13 @@ def split_tiles(
     numbers: Sequence[int],
     is_better: Callable[[float, int, float, int], bool],
 ) -> Iterator[tuple[Config, list[Group]]]:
-    """Of the configurations with these ``numbers``, those that beat their parts among ``terms``.
+    """Among the configurations ``numbers``, find those that beat their parts in ``terms``.
 
     ``is_better`` takes the share and the parameters of the whole, and those of its best part.
     """
     for number in numbers:
-        whole, size = residual.configs.configs[number], residual.configs.params[number]
+        whole = residual.configs.configs[number]
+        size = residual.configs.params[number]
         lefts = {term: a for term in terms if (a := _whole_left(term, whole)) is not None}
         if not (parts := sorted(lefts, key=lambda part: -part.energies[0])):
             continue

@@ -22,7 +22,7 @@ RESOLUTION = 1e-14
 
 
 class Subspace:
-    """Of a rearranged residual whose rows and columns are multiplied by ``scales``.
+    """The leading subspace of a rearranged residual, with rows and columns times ``scales``.
 
     ``start`` lies on ``side``. With ``round_trips``, the chunks span that side.
     """
@@ -37,8 +37,12 @@ class Subspace:
         round_trips: bool,
         scales: tuple[Array, Array] | None = None,
     ) -> None:
-        self.config, self.tile, self.rank, self.reads = config, tile, rank, 0
-        self._side, self._basis = side, np.linalg.qr(start)[0]
+        self.config = config
+        self.tile = tile
+        self.rank = rank
+        self.reads = 0
+        self._side = side
+        self._basis = np.linalg.qr(start)[0]
         self.is_scaled = scales is not None
         self._round_trips = round_trips and not self.is_scaled
         self._complete = start.shape[0] == start.shape[1]
@@ -58,35 +62,38 @@ class Subspace:
 
     @property
     def answer_size(self) -> int:
-        """The most numbers in an answer, before the last."""
+        """The largest number of values in an answer, apart from the last answer."""
         sizes = math.prod(self.config), math.prod(self.tile)
         return (sizes[self._side] if self._round_trips else max(sizes)) * len(self._basis.T)
 
     def is_settled(self, tol: float) -> bool:
-        """Whether both what it explains and what it leaves have converged."""
+        """Whether both the explained and the remaining sum of squares have converged."""
         return self.rise <= tol * min(self.share, abs(1 - self.share)) + RESOLUTION
 
     def request(self, last: bool) -> Request:
-        """Only a ``last`` request gives factors."""
+        """The request for the next read. Only a ``last`` request gives factors."""
         if self._round_trips and not last:
             return RoundTrip(self.config, self.tile, self._side, self._basis)
         basis = self._basis * self._scales[self._side]
         return Product(self.config, self.tile, 1 - self._side, basis)
 
     def absorb(self, answer: list[Array], energy: float) -> None:
-        before, complete = self.share, self._complete
+        before = self.share
+        complete = self._complete
         if len(answer) == 2:
             self._basis, singular = nystrom(self._basis, answer[0])
             energy = float(answer[1][0, 0])
         else:
-            side, self._side = self._side, 1 - self._side
+            side = self._side
+            self._side = 1 - self._side
             basis, singular, rotation = np.linalg.svd(
                 answer[0] * self._scales[self._side], full_matrices=False
             )
             self._factors = [basis * singular, self._basis @ rotation.T]
             if side == LEFT:
                 self._factors = [self._factors[1] * singular, basis]
-            self._basis, self._round_trips = basis, False
+            self._basis = basis
+            self._round_trips = False
             self._complete = basis.shape[0] == basis.shape[1]
         self.shares, self.reads = singular**2 / max(energy, 1e-300), self.reads + 1
         self.rise = 0.0 if complete else self.share - before if self.reads > 1 else math.inf

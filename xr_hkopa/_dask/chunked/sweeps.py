@@ -109,7 +109,8 @@ def sweep(
             step = steps[number] if block.spans(RIGHT) else None
             left = block.part(group.left, LEFT) + (0 if step is None else step)
             right = block.part(group.right, RIGHT)
-            of_right, of_left = np.zeros(right.shape[::-1]), np.empty(left.shape)
+            of_right = np.zeros(right.shape[::-1])
+            of_left = np.empty(left.shape)
             for run, cells in chunk.runs(block):
                 if chunk.weights is not None:
                     cells *= chunk.weights_of(block, run)
@@ -152,11 +153,13 @@ def _direction(
     typical: Array | float = 1.0
     mean: Array | float = 1.0
     if weight_sums is not None:
-        own, across = weight_sums[side], weight_sums[1 - side][:, :1]
+        own = weight_sums[side]
+        across = weight_sums[1 - side][:, :1]
         other = other * np.sqrt(across / across.mean())
         # Dividing by the weight of the cells that count, and not by the mean over all, keeps a
         # row with few of them from overshooting.
-        typical, mean = own[:, 1:] / (own[:, :1] + 1e-300) + 1e-300, own[:, :1] / len(other)
+        typical = own[:, 1:] / (own[:, :1] + 1e-300) + 1e-300
+        mean = own[:, :1] / len(other)
     gram = other.T @ other
     step = als.solve_gram(gram, gradient / typical)
     if side == RIGHT and weight_sums is None:  # the rest is for the left factor to do
@@ -171,7 +174,10 @@ def best_moves(
     shape: Shape,
 ) -> list[list[Move]]:
     """For each group, the moves of its factors that together lower the RSS most."""
-    changes, found, slopes, norms = [], [], [], []
+    changes = []
+    found = []
+    slopes = []
+    norms = []
     for number, group in enumerate(groups):
         for side, gradient in enumerate(gradients[number]):
             step, squares = _direction(group, side, gradient, weight_sums[number])

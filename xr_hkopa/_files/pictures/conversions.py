@@ -27,8 +27,10 @@ def palette_colours(cells: Array, colormap: list[int]) -> Array:
 def for_photo(cells: Array, layout: dict[str, Any], suffix: str) -> tuple[Array, dict[str, Any]]:
     """For a PNG or a JPEG."""
     if layout.get("format") == "tiff":
-        settings, order = layout["settings"][0], layout["byteorder"]
-        kind, bits = settings["photometric"], settings["bitspersample"] or 8 * cells.itemsize
+        settings = layout["settings"][0]
+        order = layout["byteorder"]
+        kind = settings["photometric"]
+        bits = settings["bitspersample"] or 8 * cells.itemsize
         if kind not in (WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, tiff.PALETTE, CMYK):
             raise ValueError(f"a {suffix} file cannot hold TIFF's colour model {kind}; write .tif")
         if tiff.tag_of(settings, tiff.GEO_KEYS):
@@ -69,7 +71,8 @@ def for_photo(cells: Array, layout: dict[str, Any], suffix: str) -> tuple[Array,
 
 def for_tiff(shape: tuple[int, ...], layout: dict[str, Any]) -> dict[str, Any]:
     """For one array (*pages, rows, columns, band) that has no TIFF layout of this shape."""
-    bands, tags = shape[-1], []
+    bands = shape[-1]
+    tags = []
     settings: dict[str, Any]
     if layout.get("format") == "tiff":
         settings = layout["settings"][0] | {"subifds": 0}

@@ -71,7 +71,8 @@ def _read_photo(path: Path, like: Array | None) -> Picture:
     if like is None:
         cells = photos.pixels(path)
     else:
-        shape, dtype = like.shape, like.dtype
+        shape = like.shape
+        dtype = like.dtype
         cells = da.from_delayed(dask.delayed(checked)(), shape, dtype)
     variables = {"image": image_variable(cells, 0, {})}
     if layout["format"] == "png" and cells.shape[-1] in (2, 4):

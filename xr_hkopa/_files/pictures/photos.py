@@ -28,7 +28,8 @@ def encoded(data: bytes | None) -> str | None:
 
 def _opened(path: Path) -> Any:
     """Without Pillow's limit on size, which is meant for files from strangers."""
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    limit = Image.MAX_IMAGE_PIXELS
+    Image.MAX_IMAGE_PIXELS = None
     try:
         return Image.open(path, formats=("PNG", "JPEG"))
     except OSError as error:
@@ -39,7 +40,8 @@ def _opened(path: Path) -> Any:
 
 def layout_of(path: Path) -> dict[str, Any]:
     with _opened(path) as image:
-        info, frames = dict(image.info), getattr(image, "n_frames", 1)
+        info = dict(image.info)
+        frames = getattr(image, "n_frames", 1)
         layout = {
             "format": "png" if image.format == "PNG" else "jpeg",
             "cmyk": image.mode == "CMYK",
@@ -92,7 +94,8 @@ def write(path: Path, cells: Array, layout: dict[str, Any]) -> None:
         for n in ("exif", "icc_profile", "xmp", "comment")
         if layout.get(n)
     }
-    is_png, frames = path.suffix.lower() == ".png", cells.reshape(-1, *cells.shape[-3:])
+    is_png = path.suffix.lower() == ".png"
+    frames = cells.reshape(-1, *cells.shape[-3:])
     if not is_png:
         first, *others = (as_image(frame, layout.get("cmyk", False)) for frame in frames)
         options: dict[str, Any] = {"dpi": tuple(layout["dpi"])} if layout.get("dpi") else {}

@@ -35,7 +35,8 @@ PALETTE, MASK, YCBCR = 3, 4, 6
 
 def _settings(page: Any, lost: set[str]) -> dict[str, Any]:
     """What ``TiffWriter.write`` needs to make this page again."""
-    tags, file = [], page.parent.filehandle
+    tags = []
+    file = page.parent.filehandle
     for tag in page.tags:
         if tag.code in POINTERS:
             lost.add(tag.name)
@@ -153,10 +154,8 @@ def _frames_without_pages(path: Path, series: Any) -> da.Array:
         raise ValueError(
             f"cannot read all {series.shape} cells of '{path}', which has too few pages"
         )
-    shape, dtype = (
-        (series.size // page.size, *page.shaped[1:]),
-        page.dtype.newbyteorder(series.parent.byteorder),
-    )
+    shape = (series.size // page.size, *page.shaped[1:])
+    dtype = page.dtype.newbyteorder(series.parent.byteorder)
     mapped = np.memmap(path, dtype, "r", series.dataoffset, shape)
     return da.from_array(mapped, (1, -1, -1, -1, -1), name=False).astype(page.dtype)
 
@@ -183,16 +182,19 @@ def read(path: Path) -> tuple[list[da.Array], list[list[str]], dict[str, Any]]:
                 settings.append(own)
             order.append([number, len(members), known[repr(own)]])
             members.append(page)
-        arrays, names = [], []
+        arrays = []
+        names = []
         for _, members in kinds.values():
-            array, offsets = _lazy(path, members), [page.offset for page in members]
+            array = _lazy(path, members)
+            offsets = [page.offset for page in members]
             lead = (len(members),) * (len(members) > 1) + array.shape[1:2] * (array.shape[1] > 1)
             axes: list[str] = []
             for series in (level for each in file.series for level in each.levels):
                 own_pages = [getattr(page, "offset", None) for page in series.pages]
                 shape = series.shape[: len(series.shape) - len(members[0].shape)]
                 if series.is_truncated and own_pages[:1] == offsets and len(pages) == 1:
-                    array, lead = _frames_without_pages(path, series), shape
+                    array = _frames_without_pages(path, series)
+                    lead = shape
                     order = [[0, k, 0] for k in range(len(array))]
                 elif (
                     own_pages == offsets

@@ -23,14 +23,17 @@ class _Pages:
     """Of an array (page, depth, rows, columns, band), computed a chunk at a time."""
 
     def __init__(self, array: da.Array) -> None:
-        self.array, self._start, self._cells = array, 0, np.empty(0)
+        self.array = array
+        self._start = 0
+        self._cells = np.empty(0)
         self._edges = np.cumsum([0, *array.chunks[0]])
         self.page_bytes = array.nbytes // len(array)
 
     def whole(self, number: int) -> Array:
         if not 0 <= number - self._start < len(self._cells):
             end = self._edges[np.searchsorted(self._edges, number, "right")]
-            self._start, self._cells = number, np.empty(0)
+            self._start = number
+            self._cells = np.empty(0)
             most = max(4 * WHOLE_BYTES // self.page_bytes, 1)
             self._cells = self.array[number : min(end, number + most)].compute()
         return np.asarray(self._cells[number - self._start])

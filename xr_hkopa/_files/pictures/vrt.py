@@ -84,7 +84,8 @@ def first_edge(cells: range) -> float:
 
 def moved_transform(transform: Sequence[float], rows: range, columns: range) -> list[float]:
     """GDAL's six numbers, for a window."""
-    left, top = first_edge(columns), first_edge(rows)
+    left = first_edge(columns)
+    top = first_edge(rows)
     moved = []
     for origin, across, down in (transform[:3], transform[3:]):
         moved += [origin + left * across + top * down, across * columns.step, down * rows.step]

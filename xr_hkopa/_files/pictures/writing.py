@@ -28,7 +28,8 @@ def _pixels(array: xr.DataArray, bits: int | None) -> da.Array:
 def _write_scene(dataset: xr.Dataset, path: Path, layout: dict[str, Any]) -> None:
     from . import geotiff, vrt
 
-    levels, masks = [], []
+    levels = []
+    masks = []
     for array in dataset.data_vars.values():
         if MASK_OF in array.attrs:
             masks.append(_pixels(array, None))
@@ -82,7 +83,8 @@ def write_folder(dataset: xr.Dataset, folder: Path) -> None:
         {n: c.compute() for n, c in dataset.coords.variables.items() if c.chunks}
     )
     first = next(iter(dataset.data_vars.values()))
-    dim, count = first.dims[0], len(first)
+    dim = first.dims[0]
+    count = len(first)
     fits = np.dtype(first.attrs.get(DEPTH, first.dtype)).name in ("uint8", "uint16")
     fits &= first.ndim == 3 or (first.ndim == 4 and first.shape[-1] <= 4)
     layout = json.loads(str(dataset[LAYOUT].values.flat[0])) if LAYOUT in dataset.coords else {}

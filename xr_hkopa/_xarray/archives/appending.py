@@ -23,7 +23,7 @@ MEANING = (
 def conform(
     new: dict[str, xr.Dataset], old: dict[str, xr.Dataset], dim: str
 ) -> dict[str, xr.Dataset]:
-    """The variables of each ``new`` group along ``dim``, in the layout and the types of ``old``."""
+    """Give the variables of each ``new`` group along ``dim`` the layout and types of ``old``."""
     for holder, groups in (("archive", old), ("new data", new)):
         if not any(dim in dataset.dims for dataset in groups.values()):
             raise ValueError(f"append_dim={dim!r} is not a dimension of the {holder}")
@@ -97,7 +97,7 @@ def _like(name: str, new: xr.Variable, old: xr.Variable, dim: str) -> xr.Variabl
         else old.dtype.kind != "O" and np.can_cast(new.dtype, old.dtype)
     ):
         cast = new.astype(old.dtype)
-        # NumPy calls it safe to make float64 of int64, though that rounds.
+        # NumPy calls the cast from int64 to float64 safe, though it rounds.
         with np.errstate(invalid="ignore"):
             if (
                 new.dtype.kind not in "iu"

@@ -42,7 +42,8 @@ def _wraps_negatives() -> bool:
 def _positions(key: Any, size: int) -> Array:
     if isinstance(key, slice):
         return np.arange(*key.indices(size))
-    index, least = np.asarray(key), 0 if _wraps_negatives() else -size
+    index = np.asarray(key)
+    least = 0 if _wraps_negatives() else -size
     if ((index < least) | (index >= size)).any():
         raise IndexError(f"an index is out of bounds for an axis with size {size}")
     return np.where(index < 0, index + size, index)
@@ -50,8 +51,11 @@ def _positions(key: Any, size: int) -> Array:
 
 class _ArchivedArray(BackendArray):
     def __init__(self, keys: Keys, origin: str, entry: Entry) -> None:
-        self._keys, self._origin, self._entry = keys, origin, entry
-        self._calendar, self.shape = entry.labels["calendar"], entry.shape
+        self._keys = keys
+        self._origin = origin
+        self._entry = entry
+        self._calendar = entry.labels["calendar"]
+        self.shape = entry.shape
         self.dtype = np.dtype(entry.labels.get("signed", entry.dtype))
         if self._calendar is not None:
             self.dtype = from_cells(np.zeros(1, np.int64), self._calendar).dtype
@@ -136,7 +140,8 @@ def as_groups(keys: Keys, manifest: Manifest, dropped: Iterable[str] = ()) -> di
 def _groups(keys: Keys, manifest: Manifest, dropped: Iterable[str]) -> dict[str, xr.Dataset]:
     groups = {}
     for group, labels in {"/": manifest.labels, **manifest.labels.get("groups", {})}.items():
-        data_vars, coords = dict[str, xr.Variable](), dict[str, xr.Variable]()
+        data_vars = dict[str, xr.Variable]()
+        coords = dict[str, xr.Variable]()
         for key, entry in manifest.variables.items():
             name = key if group == "/" else key.removeprefix(f"{group}/")
             if entry.labels.get("group", "/") == group and name not in dropped:
@@ -190,11 +195,13 @@ class ArchiveBackend(BackendEntrypoint):
         if unknown := decoding.keys() - set(DECODING):
             raise TypeError(f"the hkopa engine has no option {min(unknown)!r}")
         keys = open_store(filename_or_obj, True, storage_options)
-        manifest, top = open_archive(keys), "/" + (group or "").strip("/")
+        manifest = open_archive(keys)
+        top = "/" + (group or "").strip("/")
         dropped = (
             [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or ())
         )
-        groups, found = as_groups(keys, manifest, dropped), {}
+        groups = as_groups(keys, manifest, dropped)
+        found = {}
         if top not in groups:
             raise ValueError(f"the archive has no group {group!r}; choose from {list(groups)}")
         for path, dataset in groups.items():

@@ -56,11 +56,13 @@ def to_cells(name: str, variable: xr.Variable) -> tuple[Any, dict[str, Any] | No
 
 
 class _Unread:
-    """A variable without Dask, perhaps of a file, which Dask then reads a block at a time."""
+    """Wrap a variable that has no Dask array, so that Dask reads it a block at a time."""
 
     def __init__(self, variable: xr.Variable) -> None:
         self._variable = variable
-        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+        self.shape = variable.shape
+        self.dtype = variable.dtype
+        self.ndim = variable.ndim
 
     def __getitem__(self, key: Any) -> Array:
         return self._variable[key].values

@@ -214,9 +214,11 @@ def _entry(
     old: Entry | None,
 ) -> tuple[Entry, Any]:
     cells, calendar = to_cells(name, variable)
-    dims, shape = tuple(map(str, variable.dims)), tuple(map(int, variable.shape))
+    dims = tuple(map(str, variable.dims))
+    shape = tuple(map(int, variable.shape))
     dtype = "T" if cells.dtype.kind == "T" else cells.dtype.newbyteorder("=").str
-    attrs, encoding = variable.attrs, file_encoding(variable)
+    attrs = variable.attrs
+    encoding = file_encoding(variable)
     if old is not None:
         attrs, encoding = (from_json(old.labels[key]) for key in ("attrs", "encoding"))
         if calendar != old.labels["calendar"] and variable.size and math.prod(old.shape):

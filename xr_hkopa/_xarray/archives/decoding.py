@@ -28,7 +28,8 @@ def _holds_dates(variable: xr.Variable) -> bool:
 
 
 def _decoded(variable: xr.Variable, is_lossy: bool, options: Mapping[str, Any]) -> xr.Variable:
-    times, deltas = options["decode_times"], options["decode_timedelta"]
+    times = options["decode_times"]
+    deltas = options["decode_timedelta"]
     if options["use_cftime"] is not None and times in (None, True):
         times = xr.coders.CFDatetimeCoder(use_cftime=options["use_cftime"])
     if (times not in (None, True) and _holds_dates(variable)) or (
@@ -58,7 +59,8 @@ def _decoded(variable: xr.Variable, is_lossy: bool, options: Mapping[str, Any]) 
 
 def decoded(dataset: xr.Dataset, lossy: Collection[str], options: Mapping[str, Any]) -> xr.Dataset:
     """Only packed or filled ``lossy`` variables change, unless an option asks for more."""
-    data_vars, coords = dict[Any, xr.Variable](), dict[Any, xr.Variable]()
+    data_vars = dict[Any, xr.Variable]()
+    coords = dict[Any, xr.Variable]()
     grid = grid_variables(dataset) if options["decode_coords"] == "all" else ()
     for name, variable in dataset.variables.items():
         own = {key: v.get(name) if isinstance(v, Mapping) else v for key, v in options.items()}

@@ -98,11 +98,9 @@ class Settings:
         }
 
     def recipes(self, fields: Fields, variables: Mapping[str, xr.Variable]) -> dict[str, Recipe]:
-        block, targets, keep = (
-            self._block(variables),
-            self._targets(fields),
-            self._keep(fields, variables),
-        )
+        block = self._block(variables)
+        targets = self._targets(fields)
+        keep = self._keep(fields, variables)
         if not any(bound is not None and bound != {} for bound in self.bounds.values()):
             raise ValueError(
                 "give the error to allow, as rmse, rel_error or max_error, or as pointwise_error"
@@ -120,11 +118,9 @@ class Settings:
         """As before, unless the call says otherwise."""
         old = {name: entry for name, entry in entries.items() if entry.target and name in variables}
         fields = {name: entry.fitted for name, entry in old.items()}
-        block, targets, keep = (
-            self._block(variables),
-            self._targets(fields),
-            self._keep(fields, variables),
-        )
+        block = self._block(variables)
+        targets = self._targets(fields)
+        keep = self._keep(fields, variables)
         if old and self.dims is not None and not isinstance(self.dims, OwnDims):
             dims: Any = [self.dims] if isinstance(self.dims, str) else self.dims
             if set(dims) not in map(set, fields.values()):

@@ -28,7 +28,8 @@ def _checks(keys: Any, axis: int, shape: Shape) -> Any:
     of = partial(position_checks, positions=np.arange(shape[axis]), axis=axis, shape=shape)
     if not isinstance(keys, da.Array):
         return of(keys)
-    meta, chunks = np.empty((0,) * (keys.ndim + 1), np.uint16), (*keys.chunks, (shape[axis],))
+    meta = np.empty((0,) * (keys.ndim + 1), np.uint16)
+    chunks = (*keys.chunks, (shape[axis],))
     return keys.map_blocks(of, new_axis=keys.ndim, chunks=chunks, meta=meta)
 
 

@@ -48,7 +48,8 @@ def _one_shape(stored: DenseLayout, term: Any) -> tuple[list[int], TermShape]:
 
 def _never_had(missing: Any, axis: int, tile: int, side: int) -> Any:
     """Along one axis: the tiles (``A``), or the cells of a tile, that are missing throughout."""
-    count, shape = -(-missing.shape[axis] // tile), missing.shape
+    count = -(-missing.shape[axis] // tile)
+    shape = missing.shape
     if short := count * tile - shape[axis]:
         growth = [(0, short * (k == axis)) for k in range(missing.ndim)]
         missing = np.pad(missing, growth, constant_values=True)
@@ -59,7 +60,8 @@ def _never_had(missing: Any, axis: int, tile: int, side: int) -> Any:
 def _centres(labels: Array, tile: int) -> Array:
     first = np.arange(0, len(labels), tile)
     last = np.minimum(first + tile, len(labels)) - 1
-    low, high = labels[(first + last) // 2], labels[(first + last + 1) // 2]
+    low = labels[(first + last) // 2]
+    high = labels[(first + last + 1) // 2]
     try:
         return np.asarray(low + (high - low) / 2)
     except TypeError:  # text
@@ -77,7 +79,8 @@ def labelled_factor(model: xr.Dataset, term: Any, side: int) -> xr.DataArray:
     dims: list[Hashable] = []
     coords: dict[Hashable, Any] = {}
     for position, tile, size in zip(stored.positions, shape.tile, origin.shape, strict=True):
-        axis, length = first + len(dims), -(-size // tile) if side == A else min(tile, size)
+        axis = first + len(dims)
+        length = -(-size // tile) if side == A else min(tile, size)
         before: tuple[Any, ...] = (slice(None),) * (axis + 1)
         if length == 1:
             data = data[(*before, 0)]

@@ -43,7 +43,8 @@ def _continues(ours: Array, theirs: Array, in_time: bool) -> bool:
 
 def _differing(stored: Layout, array: xr.DataArray, axis: int, dim: Hashable) -> Hashable | None:
     """A coordinate along a fitted axis on which the model and the data disagree."""
-    model, original = stored.dataset, stored.origin.original
+    model = stored.dataset
+    original = stored.origin.original
     if not stored.is_whole(axis) or array.sizes[dim] != stored.origin.shape[axis]:
         return dim
     fitted = {d for position in stored.positions for d in position.dims}
@@ -62,7 +63,8 @@ def _differing(stored: Layout, array: xr.DataArray, axis: int, dim: Hashable) ->
 def fitted_dims(stored: Layout, array: xr.DataArray) -> tuple[Hashable, ...]:
     """The data's names for the fitted dimensions, once its grid and units are seen to suit."""
     origin = stored.origin
-    ours, theirs = origin.attrs.get("units"), array.attrs.get("units")
+    ours = origin.attrs.get("units")
+    theirs = array.attrs.get("units")
     if ours is not None and theirs is not None and ours != theirs:
         raise ValueError(f"the model is in {ours!r} and the data in {theirs!r}; convert it first")
     own = [(*p.dims, name)[0] for p, name in zip(stored.positions, origin.fitted, strict=True)]
@@ -76,10 +78,12 @@ def fitted_dims(stored: Layout, array: xr.DataArray) -> tuple[Hashable, ...]:
     spans = stored.spans() if differing else None
     tiles = [origin.shape] if spans is None else spans
     for axis, name in differing.items():
-        dim, widest = dims[axis], max((tile[axis] for tile in tiles), default=1)
+        dim = dims[axis]
+        widest = max((tile[axis] for tile in tiles), default=1)
         if widest == 1 and spans is not None:
             continue
-        in_time, size = is_time(array, dim), origin.shape[axis]
+        in_time = is_time(array, dim)
+        size = origin.shape[axis]
         labelled = own[axis] in stored.dataset.indexes and dim in array.indexes
         if stored.is_whole(axis) and widest < size:
             if not labelled and array.sizes[dim] != size:
@@ -102,7 +106,8 @@ def fitted_dims(stored: Layout, array: xr.DataArray) -> tuple[Hashable, ...]:
 
 def matching_slices(stored: Layout, array: xr.DataArray) -> Layout:
     """The model, with looped dimensions that the data has too, in the data's order."""
-    model, original = stored.dataset, stored.origin.original
+    model = stored.dataset
+    original = stored.origin.original
     for own in stored.loop:
         dim = original(own)
         if model.sizes[own] == 1:

@@ -33,7 +33,8 @@ def missing(stored: Layout, like: xr.Variable | None = None) -> xr.Variable | No
     if MASK not in dataset.variables and MASK_CHECK not in dataset.variables:
         return None
     dims = [dim for position in leading for dim in position.dims]
-    length, index = -(-stored.origin.shape[-1] // 8), np.asarray(last.values)
+    length = -(-stored.origin.shape[-1] // 8)
+    index = np.asarray(last.values)
     expected = {"missing_byte": (MASK, length), "missing_run": (MASK_CHECK, -(-length // RUN))}
     runs = (
         (int(index.min()) // (8 * RUN), int(index.max()) // (8 * RUN) + 1) if last.size else (0, 1)

@@ -60,7 +60,8 @@ def fit_fields(
     }
 
     def fit(group: str, array: xr.DataArray, renamed: dict[str, str]) -> xr.Dataset:
-        own, block = fields[group][array.name], options.block
+        own = fields[group][array.name]
+        block = options.block
         if group in usual and len(own) == len(usual[group]):
             block = {
                 new: block[old] for old, new in zip(usual[group], own, strict=True) if old in block
@@ -100,7 +101,8 @@ def transform_tree(tree: xr.DataTree, data: Any, weights: Any) -> xr.DataTree:
             "for one variable, use tree[name].hkopa.transform"
         )
     record_of(tree)
-    models, groups = models_in(tree), _groups(data)
+    models = models_in(tree)
+    groups = _groups(data)
     for group, found in models.items():
         if lacking := [name for name in found if name not in groups.get(group, ())]:
             raise ValueError(f"the data lacks the variable {qualified(group, lacking[0])!r}")
@@ -114,7 +116,8 @@ def transform_tree(tree: xr.DataTree, data: Any, weights: Any) -> xr.DataTree:
 def tree_of(
     data: xr.Dataset | xr.DataTree, fields: Mapping[str, Collection[Any]], model_of: ModelOf
 ) -> xr.DataTree:
-    groups, nodes = _groups(data), {}
+    groups = _groups(data)
+    nodes = {}
     names = [name for dataset in groups.values() for name in (*dataset.dims, *dataset.coords)]
     # A child inherits dimensions and indexes, so all groups give way to the models too.
     renamed = schema.safe_names(names)

@@ -66,7 +66,8 @@ OVER_RELAXATION = 1.6
 
 def fit_to_size(residual: Residual, plan: Plan, listed: Shortlist | None = None) -> Outcome:
     """A large array comes with the configurations that are ``listed`` by a sample of it."""
-    options, goal = plan.options, Goal.of(plan, residual)
+    options = plan.options
+    goal = Goal.of(plan, residual)
     penalty, (tol, max_sweeps) = options.penalty(residual.count), limits(options)
     before = residual.rss
     if before <= goal.rss:
@@ -93,7 +94,8 @@ def fit_to_size(residual: Residual, plan: Plan, listed: Shortlist | None = None)
     for exchange in exchanges if len(residual.configs) > 1 else ():
         if residual.is_exact:
             break
-        saved, old = residual.snapshot(), goal.badness(residual.n_params, residual.rss)
+        saved = residual.snapshot()
+        old = goal.badness(residual.n_params, residual.rss)
         added = exchanger.exchange(exchange, old[1] if old[0] else math.inf)
         if goal.badness(residual.n_params, residual.rss) < old:
             note(added)
@@ -132,7 +134,8 @@ class _Exchanger:
         self._search = Search(residual, penalty=None)
 
     def exchange(self, exchange: Exchange, to_beat: float) -> list[Group]:
-        residual, counts = self._residual, self._residual.configs.counts
+        residual = self._residual
+        counts = self._residual.configs.counts
         main = np.array(max(residual.groups.values(), key=lambda g: g.rank * g.term_params).config)
         nested = (counts % main == 0).all(axis=1) | (main % counts == 0).all(axis=1)
         banned = nested if exchange.across else (counts == main).all(axis=1)
@@ -149,7 +152,9 @@ class _Exchanger:
 
     def spend(self, banned: Array | None = None, batch: float | None = None) -> list[Group]:
         """Add the terms that gain most for their size, until the goal is met or none fits."""
-        residual, goal, configs = self._residual, self._goal, self._residual.configs
+        residual = self._residual
+        goal = self._goal
+        configs = self._residual.configs
         added = []
         while residual.rss > goal.rss:
             remaining = goal.max_params - residual.n_params
@@ -161,7 +166,8 @@ class _Exchanger:
                 break
             self._search.charge(_with_waste(configs.params, remaining))
             config = self._search.best(allowed)
-            i, before = configs.index[config], residual.rss
+            i = configs.index[config]
+            before = residual.rss
             size = batch or BATCH_FRACTION * residual.n_params
             size = min(size, remaining if self._is_quick else remaining / 2)
             rank = min(size // configs.params[i], most[i])
@@ -189,7 +195,8 @@ class _Exchanger:
 
     def trim(self) -> None:
         """Put back terms that the goal can do without."""
-        residual, rss = self._residual, self._goal.rss
+        residual = self._residual
+        rss = self._goal.rss
         while residual.rss < rss and residual.n_terms > 1:
             terms = self._weakest()
             losses = np.cumsum([gain for _, gain in terms])

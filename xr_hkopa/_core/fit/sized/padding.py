@@ -125,7 +125,8 @@ class TileSearch:
 def quick_search(residual: DenseResidual, goal: Goal, may_pad: bool) -> TileSearch:
     """For a large matrix, as it is. It starts from a square tile of about the best size."""
     search = TileSearch(residual, goal, may_pad)
-    configs, shape = residual.configs, residual.shape
+    configs = residual.configs
+    shape = residual.shape
     usable = np.flatnonzero(configs.params <= goal.max_params - residual.n_params)
     starts = [tile_of(configs.configs[i], shape) for i in configs.spread(usable, START_SIDE)]
     uncut = [tile for tile in starts if set(tile) <= {1, *shape}]

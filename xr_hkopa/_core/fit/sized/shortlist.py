@@ -36,7 +36,8 @@ class Shortlist(NamedTuple):
 
 
 def shortlist(residual: Residual, sample: Sample | None, goal: Goal) -> Shortlist:
-    configs, cells = residual.configs, math.prod(residual.shape)
+    configs = residual.configs
+    cells = math.prod(residual.shape)
     usable = np.flatnonzero(configs.params <= goal.max_params - residual.n_params)
     tiles = np.array(configs.shape) // configs.counts[usable]
     # The SVD and the EOFs, which no patch can show.
@@ -56,7 +57,8 @@ def shortlist(residual: Residual, sample: Sample | None, goal: Goal) -> Shortlis
     missed, value, _ = survey.ratings[survey.best].badness
     if not missed:
         n_params = min(value / ratio, goal.max_params)
-    best, chosen = np.log(tile_of(survey.best, own.shape)), []
+    best = np.log(tile_of(survey.best, own.shape))
+    chosen = []
     waste = (
         0.0
         if goal.max_params == math.inf

@@ -32,7 +32,9 @@ class Survey:
     """Ratings of the configurations that a climb toward the goal passes, or of those given."""
 
     def __init__(self, residual: Residual, goal: Goal, among: Sequence[Config] = ()) -> None:
-        self._residual, self._goal, self._configs = residual, goal, residual.configs
+        self._residual = residual
+        self._goal = goal
+        self._configs = residual.configs
         complete = float((self._configs.max_rank * self._configs.params).max())
         self.allowance = min(goal.max_params - residual.n_params, complete)
         self.ratings = dict(zip(among, self.rate(residual, list(among)), strict=True))
@@ -45,7 +47,8 @@ class Survey:
 
     def rate(self, residual: Residual, configs: list[Config]) -> list[Rating]:
         chosen = [residual.configs.index[config] for config in configs]
-        ranks, params = self.ranks(residual.configs)[chosen], residual.configs.params[chosen]
+        ranks = self.ranks(residual.configs)[chosen]
+        params = residual.configs.params[chosen]
         tails = residual.tails(configs, ranks.tolist())
         return [
             self._goal.rate(tail, int(cost), int(rank), self.allowance)
@@ -58,7 +61,8 @@ class Survey:
         return ranks
 
     def _climb(self) -> None:
-        configs, usable = self._configs, self.ranks(self._configs) > 0
+        configs = self._configs
+        usable = self.ranks(self._configs) > 0
         if (worth := usable & configs.worth_padding(self._residual.setting.shape)).any():
             usable = worth
         chosen = self._starts(np.flatnonzero(usable))
@@ -88,12 +92,14 @@ def greedy_start(residual: Residual, goal: Goal) -> list[Group]:
 
     A field that is a few terms of different configurations needs hundreds of any single one.
     """
-    search, found = Search(residual, math.log(residual.count)), list[Group]()
+    search = Search(residual, math.log(residual.count))
+    found = list[Group]()
     while residual.rss > goal.rss and len(found) < min(GREEDY_TERMS, goal.max_terms):
         allowed = residual.configs.params <= goal.max_params - residual.n_params
         if not (allowed := allowed & (residual.terms_left > 1)).any():
             break
-        before, term = residual.rss, residual.take(search.best(allowed))
+        before = residual.rss
+        term = residual.take(search.best(allowed))
         if residual.rss > (1 - GREEDY_SHARE) * before:
             residual.put_back(term.config, 1)
             break

@@ -165,7 +165,8 @@ class Change:
 
         Readers see nothing until the user commits the session.
         """
-        keys, changed = self._keys, self._changed()
+        keys = self._keys
+        changed = self._changed()
         # The workers fit, and this process writes, since a session cannot be sent to them.
         computed = compute_watched([values for _, _, values in self._writes], progress, "append")
         self._writes = [(*old[:2], new) for old, new in zip(self._writes, computed, strict=True)]

@@ -24,7 +24,8 @@ LEAST_CAPACITY = 1024
 
 
 def _parameters(plan: Plan) -> int:
-    options, size = plan.options, math.prod(plan.shape)
+    options = plan.options
+    size = math.prod(plan.shape)
     if options.configs:
         return sum(sum(sides(config, plan.shape)) for config in options.configs) + 1
     if plan.max_params < math.inf:
@@ -44,7 +45,8 @@ def _parameters(plan: Plan) -> int:
 
 
 def capacity_for(plan: Plan) -> Capacity:
-    options, parameters = plan.options, _parameters(plan)
+    options = plan.options
+    parameters = _parameters(plan)
     most = parameters // (2 * math.isqrt(math.prod(plan.shape)))
     terms = (
         len(options.configs)

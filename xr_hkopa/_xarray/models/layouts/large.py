@@ -55,14 +55,18 @@ def enlarged(
     arrays: Mapping[str, Any], long: da.Array, config: Config, tile: Shape
 ) -> dict[str, Any]:
     """The arrays of reduced models, with the ``long`` factors (*loop, term, *grid) put in."""
-    side, ndim = long_side(config, tile), len(config)
+    side = long_side(config, tile)
+    ndim = len(config)
     short, size = sorted(map(math.prod, (config, tile)))
-    loop, rank = long.shape[: -ndim - 1], long.shape[-ndim - 1]
+    loop = long.shape[: -ndim - 1]
+    rank = long.shape[-ndim - 1]
     ones = (1,) * len(loop)
     long = long.rechunk(
         (*ones, rank, *band_of(long.shape[-ndim:], CHUNK_CELLS // rank)), **BY_TASKS
     )
-    flat, shorts, parts = long.reshape(*loop, rank, size), da.asarray(arrays["factors"]), []
+    flat = long.reshape(*loop, rank, size)
+    shorts = da.asarray(arrays["factors"])
+    parts = []
     for k in range(rank):
         pair = [shorts[..., k * (short + 1) : k * (short + 1) + short], flat[..., k, :]]
         parts += pair if side else pair[::-1]

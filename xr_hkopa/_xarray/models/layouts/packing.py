@@ -133,7 +133,8 @@ def _format_1_terms(row: Row, count: int, labels: Array) -> tuple[list[int], lis
 
 
 def _term(row: Row, place: int, start: int, shape: Shape, dtype: np.dtype[Any]) -> Term:
-    factors, scale = row["factors"], float(row["scale"][place])
+    factors = row["factors"]
+    scale = float(row["scale"][place])
     config, tile = (whole_numbers(row[n][place], n, 1, len(factors)) for n in ("config", "tile"))
     if not all(n <= c * t for n, c, t in zip(shape, config, tile, strict=True)):
         raise damaged(
@@ -144,7 +145,8 @@ def _term(row: Row, place: int, start: int, shape: Shape, dtype: np.dtype[Any]) 
         raise damaged(f"its terms claim more than the {len(factors)} numbers in factors")
     if not 0 <= scale < math.inf:
         raise altered(f"a term's scale is {scale}")
-    a, b = factors[start:middle].reshape(config), factors[middle:end].reshape(tile)
+    a = factors[start:middle].reshape(config)
+    b = factors[middle:end].reshape(tile)
     return Term(scale, a.astype(dtype), b.astype(dtype))
 
 

@@ -31,7 +31,8 @@ def _matching_key(
     row: Row, positions: Sequence[Array], origin: Origin, suspect: str | None
 ) -> float:
     """A slice's key, once its positions are seen to be its own."""
-    key, checks = row["slice_key"], [row[schema.check_name(k)] for k in range(len(positions))]
+    key = row["slice_key"]
+    checks = [row[schema.check_name(k)] for k in range(len(positions))]
     if np.isnan(key) and all(np.isnan(check).all() for check in checks):
         if suspect is not None:
             raise moved(suspect)
