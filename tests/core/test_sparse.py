@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,3 +63,17 @@ def test_a_real_scan_and_the_reader_in_the_manual(real):
     cells = read_slice(model["payload"].values, model.attrs["hkopa_source"])
     np.testing.assert_allclose(cells, model.hkopa.reconstruct(), atol=1e-4 * float(scan.std()))
     assert 0.09 < rel_error(cells, scan) <= 0.1
+
+
+@pytest.mark.parametrize("dims", [("y", "x"), ("x",)])
+def test_chunks_of_whole_slices_are_fitted_as_they_are(dims, monkeypatch):
+    monkeypatch.setattr("xr_hkopa._dask.stacks.CPU_COUNT", 1)
+    huge = xr.DataArray(da.zeros((2400, 721, 1440), chunks=(24, -1, -1)), dims=("t", "y", "x"))
+    assert huge.hkopa.fit(dims, rmse=1, sparse=True)["rel_error"].chunks[0] == (24,) * 100
+
+    values = np.random.default_rng(0).normal(size=(22, 3, 2000)).cumsum(axis=2)
+    data = xr.DataArray(values, dims=("t", "y", "x"))
+    models = [data.chunk(t=size).hkopa.fit(dims, rmse=0.3, sparse=True) for size in (1, 4)]
+    first, second = (model.hkopa.reconstruct().values for model in models)
+    np.testing.assert_array_equal(first, second)
+    assert 0 < np.sqrt(np.mean((first - values) ** 2)) <= 0.3

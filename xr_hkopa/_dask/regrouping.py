@@ -26,17 +26,17 @@ from .stacks import in_chunks_of
 LIMIT = "hkopa.regroup-limit"
 
 
-def regrouped(array: Any, chunks: Shape) -> da.Array:
-    """In regular ``chunks``.
+def regrouped(array: Any, chunks: Shape, method: str | None = None) -> da.Array:
+    """The array in regular ``chunks``. ``method`` is that of Dask's ``rechunk``.
 
-    One that is deep in time needs many whole maps, which Dask holds until it has cut up all of
-    each. Over the limit, each band of rows is therefore cut from a read of its own.
+    A chunk that is deep in time needs many whole maps, which Dask holds until it has cut them
+    all up. Over the limit, each band of rows is therefore cut from a read of its own.
     """
     limit = dask.config.get(LIMIT, None)
     if isinstance(array, np.ndarray):
         return _as_views(array, chunks)
     if limit is None or not isinstance(array, da.Array) or is_on_workers(array):
-        return in_chunks_of(array, chunks)
+        return in_chunks_of(array, chunks, method)
     needed = list(map(min, chunks, array.shape))
     held = list(map(max, needed, array.chunksize))
     steps = list(array.shape)
@@ -45,7 +45,9 @@ def regrouped(array: Any, chunks: Shape) -> da.Array:
             excess = math.prod(held) * array.itemsize / parse_bytes(limit)
             if excess > 1 and held[axis] > size:
                 held[axis] = steps[axis] = max(int(held[axis] / excess) // size, 1) * size
-    return (array if steps == list(array.shape) else _in_bands(array, steps)).rechunk(chunks)
+    if steps != list(array.shape):
+        array = _in_bands(array, steps)
+    return in_chunks_of(array, chunks, method)
 
 
 def _as_views(array: Array, chunks: Shape) -> da.Array:

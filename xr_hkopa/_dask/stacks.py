@@ -21,13 +21,15 @@ TASK_CELLS = 2**20
 TASKS_PER_CORE = 4
 
 
-def task_chunks(shape: Shape, chunks: Shape, slice_cells: int) -> Shape:
+def task_chunks(
+    shape: Shape, chunks: Shape, slice_cells: int, task_cells: int = TASK_CELLS
+) -> Shape:
     """Regular chunks for the looped dimensions, as near to the given ones as serves.
 
     Regular, because Zarr stores no others.
     """
     slices = max(
-        min(TASK_CELLS // slice_cells, math.prod(shape) // (TASKS_PER_CORE * CPU_COUNT)), 1
+        min(task_cells // slice_cells, math.prod(shape) // (TASKS_PER_CORE * CPU_COUNT)), 1
     )
     block = list(shrink_to(chunks, slices))
     for axis in reversed(range(len(shape))):
@@ -53,9 +55,9 @@ def whole_slices(values: Any, weights: Any, ndim: int) -> tuple[da.Array, da.Arr
     return values, None if weights is None else chunked_like(weights, values)
 
 
-def in_chunks_of(array: Any, chunks: Any) -> da.Array:
+def in_chunks_of(array: Any, chunks: Any, method: str | None = None) -> da.Array:
     if isinstance(array, da.Array):
-        return array.rechunk(chunks)
+        return array.rechunk(chunks, method=method)
     return da.from_array(array, chunks, name=False, asarray=False)
 
 

@@ -48,7 +48,7 @@ def default_block(shape: Shape, chunks: Shape | None = None) -> Shape:
     block = list(shape)
     depth = BLOCK_CELLS / math.prod(min(shape[axis], 64) for axis in plane)
     if chunks is not None:
-        depth = min(depth, 16 * BLOCK_CELLS / math.prod(chunks[axis] for axis in plane))
+        depth = min(depth, 8 * BLOCK_CELLS / math.prod(chunks[axis] for axis in plane))
     for axis in others:
         most = max(min(depth, LONGEST_SIDE), 1)
         block[axis] = _even(shape[axis], most)

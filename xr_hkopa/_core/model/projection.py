@@ -27,7 +27,7 @@ from .base import DenseTerms, Fitted, TermSum, shares_of
 from .expand import expand_box
 
 #: An error below this share of the sum of squares is lost in the sums, so it needs a second solve.
-RESOLUTION = 1e-5
+RESOLUTION = 1e-8
 #: The ridge, as a share of a tile's Gram matrix. It only settles what the data leaves open.
 DAMPING = 1e-9
 #: Cells taken at a time.

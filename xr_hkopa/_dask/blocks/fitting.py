@@ -159,7 +159,8 @@ def _fit_sparse(
             return _fit_priced(values, weights, solver, region, None)
         region = shape
     fit = partial(_fit_sparse_region, blocking=blocking)
-    return BlockFit(blocking, for_each_block(fit, *in_regions(values, weights, region), block))
+    values, weights = in_regions(values, weights, region, is_quick=True)
+    return BlockFit(blocking, for_each_block(fit, values, weights, block))
 
 
 def _fit_whole_in_chunks(values: Any, weights: Any, blocking: Blocking, plan: Plan) -> BlockFit:

@@ -37,11 +37,24 @@ def region_for(values: Any, block: Shape) -> Shape:
     return tuple(map(operator.mul, counts, block))
 
 
-def in_regions(values: Any, weights: Any, region: Shape) -> tuple[da.Array, da.Array | None]:
+def in_regions(
+    values: Any, weights: Any, region: Shape, is_quick: bool = False
+) -> tuple[da.Array, da.Array | None]:
+    """The values and weights with one region of some slices in each chunk.
+
+    If a fit ``is_quick``, Dask's overhead would rival it. Chunks of whole slices are then kept as
+    they are, and other chunks are cut by plain tasks, which cost less than a peer-to-peer shuffle.
+    """
     ndim = len(region)
-    given = getattr(values, "chunksize", values.shape)[:-ndim]
-    chunks = task_chunks(values.shape[:-ndim], given, math.prod(region)) + region
-    values = regrouped(values, chunks)
+    given = getattr(values, "chunksize", values.shape)
+    loop = values.shape[:-ndim]
+    chunks = task_chunks(loop, given[:-ndim], math.prod(region))
+    if is_quick and isinstance(values, da.Array) and given[-ndim:] == region:
+        kept = task_chunks(
+            loop, given[:-ndim], math.prod(region), min(math.prod(given), 8 * REGION_CELLS)
+        )
+        chunks = max(chunks, kept, key=math.prod)
+    values = regrouped(values, chunks + region, "tasks" if is_quick else None)
     return values, None if weights is None else chunked_like(weights, values)
 
 

@@ -201,6 +201,9 @@ def _leave_room_for_later_times(variable: xr.Variable) -> None:
 
 def flattened(rows: da.Array, ndim: int) -> da.Array:
     """Rows on the grid of regions, as (*loop, row)."""
+    if math.prod(rows.shape[-ndim:]) == 1:  # Dask's reshape would make a task for each slice
+        only_region = operator.itemgetter((..., *[0] * (ndim - 1)))
+        return map_chunks(only_region, [rows], rows.chunks[:-ndim], "row", tail=(1,))
     return rows.reshape((*rows.shape[:-ndim], math.prod(rows.shape[-ndim:])), merge_chunks=False)
 
 
