@@ -249,7 +249,7 @@ def unrearrange(matrix: ArrayLike, config: Sequence[int], shape: Sequence[int]) 
 
 
 def _own(result: Any, source: Any) -> Any:
-    """Never a view, or writing to it would change the input for some configurations."""
+    """Copy a result that is a view. Otherwise writing to it would change the input."""
     return result.copy() if np.may_share_memory(result, source) else result
 
 

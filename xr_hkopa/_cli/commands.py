@@ -72,7 +72,7 @@ def _select(groups: Groups, names: list[str] | None) -> Groups:
 
 
 def _marked(groups: Groups, fills: list[float] | None) -> Groups:
-    """With the values of ``--fill-value`` declared in every data variable."""
+    """The groups, with the values of ``--fill-value`` declared in every data variable."""
     for dataset in groups.values() if fills else ():
         for variable in dataset.data_vars.variables.values():
             variable.encoding[EXTRA_FILLS] = fills

@@ -36,7 +36,7 @@ EOF_CHUNK_CELLS = 2**22
 
 
 def _eofs(reader: Reader, plan: Plan) -> KroneckerSum | None:
-    """By the Gram matrix of the short side, which needs chunks that span that side."""
+    """Find EOFs by the Gram matrix of the short side, which needs chunks that span that side."""
     if not (axes := row_axes(plan)):
         return None
     dtype = float_dtype(reader.values.dtype)
@@ -81,7 +81,7 @@ def _fit_slice(
 def fit_in_chunks(
     values: da.Array, weights: Any, plan: Plan, is_large: bool
 ) -> dict[Shape, KroneckerSum | LazyModel]:
-    """With ``is_large``, the longer factors stay lazy."""
+    """Fit each slice chunk by chunk. With ``is_large``, the longer factors stay lazy."""
     ndim = len(plan.shape)
     indices = list(np.ndindex(values.shape[:-ndim]))
     progress = plan.options.progress

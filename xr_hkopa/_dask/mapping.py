@@ -70,7 +70,7 @@ def along(index: Array, axis: int, chunks: Any) -> da.Array:
 
 
 def one_each(array: da.Array, ndim: int) -> Chunks:
-    """Its chunks, with one element for each chunk along the last ``ndim`` axes."""
+    """The array's chunks, with one element for each chunk along the last ``ndim`` axes."""
     return (*array.chunks[:-ndim], *((1,) * count for count in array.numblocks[-ndim:]))
 
 

@@ -28,7 +28,7 @@ from .threads import one_blas_thread
 
 
 def _basis_at_cells(group: int, piece: Piece, band: Box, bs: Array, box: Box) -> Array:
-    """From the ``b``s (term, *cells) at the cells of a box, where an axis of 1 is broadcast."""
+    """A ``Basis`` from the ``b``s (term, *cells) in a box, where an axis of 1 is broadcast."""
     where = []
     for cells, size, inner, outer, given in zip(
         piece.cells, extent(piece.b), band, box, bs.shape[1:], strict=True
@@ -91,7 +91,7 @@ def _starts(values: da.Array, corner: Shape) -> list[da.Array]:
 
 
 def like_slices(array: da.Array, values: da.Array, ndim: int) -> da.Array:
-    """In the chunks of ``values`` along the looped axes that it is not broadcast over."""
+    """The array in the chunks of ``values`` along the looped axes that it is not broadcast over."""
     loop = range(values.ndim - ndim)
     return array.rechunk({axis: values.chunks[axis] for axis in loop if array.shape[axis] > 1})
 

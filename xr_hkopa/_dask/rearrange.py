@@ -38,7 +38,7 @@ class Rearrangement:
 
     @classmethod
     def in_c_order(cls, shape: Shape, config: Config, block_cells: int) -> Rearrangement:
-        """With boxes that are runs, so that the rows and the columns are the paper's."""
+        """Use boxes that are runs, so that the rows and the columns are the paper's."""
         tile = tile_of(config, shape)
         block_cells = max(block_cells, LEAST_BLOCK)
         tiles = next(tiling.bands(tiling.whole(config), block_cells // math.prod(tile)))

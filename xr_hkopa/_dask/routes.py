@@ -50,7 +50,7 @@ ROUTES: dict[RouteName, tuple[str, set[str]]] = {
 @dataclass(frozen=True)
 class Route:
     name: RouteName
-    #: Of the whole slice. A route by blocks has none.
+    #: The plan of the whole slice. A route by blocks has none.
     plan: Plan | None = None
 
 
@@ -59,7 +59,7 @@ def is_dask(array: object) -> bool:
 
 
 def gather_limit() -> int:
-    """In bytes. Dask's setting ``hkopa.gather-limit`` changes it."""
+    """The most bytes that are gathered. Dask's setting ``hkopa.gather-limit`` changes it."""
     import dask
     from dask.utils import parse_bytes
 

@@ -62,7 +62,10 @@ def in_chunks_of(array: Any, chunks: Any, method: str | None = None) -> da.Array
 
 
 def chunked_like(weights: Any, values: da.Array) -> da.Array:
-    """In the chunks of ``values``, but not broadcast, so that weights by latitude stay small."""
+    """The weights in the chunks of ``values``.
+
+    They are not broadcast, so that weights by latitude stay small.
+    """
     weights = weights[(None,) * (values.ndim - weights.ndim)]
     sizes = zip(values.chunks, weights.shape, strict=True)
     return in_chunks_of(weights, tuple(chunks if size > 1 else (1,) for chunks, size in sizes))

@@ -24,7 +24,10 @@ def with_any_times(opener: Callable[..., Opened]) -> Opened:
 
 
 def each_group(source: Any, chunks: Any = None, **options: Any) -> dict[str, xr.Dataset]:
-    """With chunks, ``xr.open_groups`` gives variables of one name the same keys in every group."""
+    """Open each group on its own.
+
+    With chunks, ``xr.open_groups`` gives variables of one name the same keys in every group.
+    """
     groups = xr.open_groups(source, chunks=chunks, **options)
     if chunks is None or len(groups) == 1:
         return groups

@@ -60,7 +60,7 @@ class Input:
         return {"storage_options": self.storage_options} if given else {}
 
     def manifest(self) -> Any:
-        """None unless it is an archive."""
+        """The manifest, or None if the input is not an archive."""
         if not self._store:
             return None
         keys = stores.open_store(self._store, True, **self._options)

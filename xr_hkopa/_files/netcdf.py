@@ -42,7 +42,7 @@ def check(name: str) -> None:
 
 
 def _chunked(dataset: xr.Dataset) -> xr.Dataset:
-    """Only numbers go on Dask, which cannot size the chunks of dates and text."""
+    """Put the numeric variables on Dask, which cannot size the chunks of dates and text."""
     for name, variable in dataset.data_vars.variables.items():
         if variable.ndim and variable.size and variable.dtype.kind in "biuf":
             stored = (

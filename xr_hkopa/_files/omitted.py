@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._xarray.encodings import OMITTED, file_encoding
 
-#: In place of a variable's name, for the attributes of the group itself.
+#: The key in place of a variable's name, for the attributes of the group itself.
 GLOBAL = ""
 
 

@@ -97,7 +97,7 @@ def write_groups(groups: Groups, path: Path, label: str) -> None:
 
 
 def _writable(dataset: xr.Dataset, lossy: set[str]) -> xr.Dataset:
-    """With regular chunks, and with encodings that change no exact value."""
+    """The Dataset with regular chunks, and with encodings that change no exact value."""
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
         variable.attrs, variable.encoding = with_one_fill(variable.attrs, variable.encoding)

@@ -62,7 +62,7 @@ def ome_of(documents: Documents) -> dict[str, Any]:
 
 
 def _array_document(documents: Documents) -> dict[str, Any]:
-    """It is empty for a group."""
+    """The metadata of an array. It is empty for a group."""
     found: dict[str, Any] = documents.get(".zarray") or documents.get(NODE, {})
     return found if "shape" in found else {}
 

@@ -106,7 +106,7 @@ def _first_image(dataset: xr.Dataset, selection: Selection) -> xr.Dataset:
 
 
 def _finest_levels(groups: Groups, layout: dict[str, Any], selection: Selection) -> Groups:
-    """Of each pyramid, only the finest level, with its place in space brought up to date."""
+    """Keep only the finest level of each pyramid, and bring its place in space up to date."""
     nodes = json.loads(layout["nodes"])
     groups = dict(groups)
     for path, documents in nodes.items():

@@ -37,7 +37,10 @@ class LabelledSubject(Subject):
 
     @cached_property
     def _stored(self) -> Layout:
-        """Of one slice. A lazy fit is computed once, unless it may be too large for that."""
+        """The layout of one slice.
+
+        A lazy fit is computed once, unless it may be too large for that.
+        """
         stored = single_slice(self._dataset)
         is_one_task = stored.task_shape(self.shape) == self.shape and not self._origin.chunks
         return open_model(stored.dataset.compute()) if is_one_task else stored
@@ -108,7 +111,7 @@ class LabelledSubject(Subject):
         return self._labelled(cells.transpose(*(d for d in shown if d in cells.dims)), shown)
 
     def _own_slice(self, original: Any) -> Any:
-        """Of the whole stack, the model's own slice, with its dimensions in the model's order."""
+        """The model's own slice of the whole stack, with its dimensions in the model's order."""
         if not isinstance(original, xr.DataArray):
             return original
         coords = self.frame.coords

@@ -29,7 +29,7 @@ class Subject:
     """A bare model."""
 
     units = ""
-    #: Of what ``factors`` gives.
+    #: The names of what ``factors`` gives.
     names = ("a", "b")
 
     def __init__(self, model: Model) -> None:
@@ -50,7 +50,7 @@ class Subject:
 
     @property
     def numbers(self) -> list[int]:
-        """Of the terms."""
+        """The numbers of the terms."""
         return list(range(len(self.model.terms)))
 
     def models(self) -> list[KroneckerSum]:
@@ -105,7 +105,7 @@ class Subject:
         return self._labelled(as_float(cells), shown)
 
     def values_of(self, original: Any) -> Array:
-        """All of the original."""
+        """All the values of the original."""
         return as_float(self._checked(original, self.shape))
 
     def _checked(self, original: Any, shape: Shape) -> Any:

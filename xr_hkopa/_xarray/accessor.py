@@ -485,7 +485,10 @@ class DataTreeAccessor(_DataAccessor[xr.DataTree, xr.DataTree], _ModelAccessor):
     def transform(
         self, data: xr.DataArray | xr.Dataset | xr.DataTree, *, weights: xr.DataArray | None = None
     ) -> xr.DataTree | xr.Dataset:
-        """The models of another Dataset, or for a child of a DataArray. See a model's."""
+        """Project a Dataset on these models, or a DataArray on a child.
+
+        See :meth:`DatasetAccessor.transform`.
+        """
         from .models.transform import transform
         from .models.trees import transform_tree
 
@@ -496,7 +499,10 @@ class DataTreeAccessor(_DataAccessor[xr.DataTree, xr.DataTree], _ModelAccessor):
     def reconstruct(
         self, n_terms: int | None = None, *, terms: Sequence[int] | None = None, mask: bool = True
     ) -> xr.Dataset | xr.DataArray | xr.DataTree:
-        """What was fitted, or for a child its DataArray. The keywords are a model's."""
+        """Rebuild the Dataset that was fitted, or a child's DataArray.
+
+        The keywords are those of :meth:`DatasetAccessor.reconstruct`.
+        """
         from .models.reconstruct import reconstruct
         from .models.trees import reconstruct_tree
 

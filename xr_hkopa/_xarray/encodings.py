@@ -31,7 +31,7 @@ HUGE_FILLS = (9.969209968386869e36, 3.4028234663852886e38, -3.4028234663852886e3
 
 
 def lasting_encoding(encoding: Mapping[Any, Any]) -> dict[str, Any]:
-    """Without chunks, codecs and packing, which belong to the store that the data came from."""
+    """An encoding without its chunks, codecs and packing, which belong to the source's store."""
     kept = {name: encoding[name] for name in LASTING if name in encoding}
     if "units" in kept and "dtype" in encoding:  # times need both to be written faithfully
         kept["dtype"] = np.dtype(encoding["dtype"]).name
@@ -51,7 +51,7 @@ def dtype_text(dtype: Any) -> str:
 
 
 def file_encoding(variable: xr.Variable) -> dict[str, Any]:
-    """With the type, the packing and the fill values too."""
+    """The lasting encoding, with the type, the packing and the fill values too."""
     encoding = variable.encoding
     kept = lasting_encoding(encoding) | {
         n: encoding[n] for n in (*PACKING, *FILLS) if n in encoding
@@ -75,7 +75,7 @@ def is_unsigned(variable: xr.DataArray | xr.Variable) -> bool:
 
 
 def packing_of(encoding: Mapping[Any, Any], dtype: np.dtype[Any]) -> tuple[float, ...]:
-    """As ``Target.packing`` has it, if a file held these floats as integers."""
+    """The packing as ``Target.packing`` has it, if a file held these floats as integers."""
     stored = np.dtype(encoding.get("dtype", dtype))
     if dtype.kind != "f" or stored.kind not in "iu":
         return ()
@@ -161,13 +161,16 @@ def with_one_fill(
 
 
 def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
-    """For other values of a field, as floats."""
+    """The attributes for other values of a field, as floats."""
     attrs = unpacked(array.attrs, array.encoding, array.dtype)[0]
     return {name: value for name, value in attrs.items() if name != "_Unsigned"}
 
 
 def result_encoding(array: xr.DataArray) -> dict[str, Any]:
-    """For other values of a field. If it was masked, GIS writers must learn that NaN is nodata."""
+    """The encoding for other values of a field.
+
+    If it was masked, GIS writers must learn that NaN is nodata.
+    """
     encoding = lasting_encoding(array.encoding)
     if array.encoding.get("_FillValue") is not None and not array.attrs.keys() & {*FILLS}:
         encoding["_FillValue"] = np.nan

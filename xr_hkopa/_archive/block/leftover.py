@@ -133,7 +133,11 @@ class Finisher:
         return best
 
     def _next_shift(self, found: dict[float, float]) -> float:
-        """By false position once the bias has changed its sign, and by growing steps until then."""
+        """The next shift to try.
+
+        It is found by false position once the bias has changed its sign, and by growing steps until
+        then.
+        """
         above = [shift for shift, bias in found.items() if bias > 0]
         below = [shift for shift, bias in found.items() if bias < 0]
         if above and below:

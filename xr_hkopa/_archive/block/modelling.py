@@ -40,7 +40,10 @@ Candidate = tuple[LossyBlock, Array]
 
 
 class Modeller:
-    """It works on the data less its mean, in units near its spread, with its gaps inpainted."""
+    """The encoder of one lossy block.
+
+    It works on the data less its mean, in units near its spread, with its gaps inpainted.
+    """
 
     def __init__(self, original: Original) -> None:
         self._original = original
@@ -139,7 +142,7 @@ class Modeller:
     def _with_layer(
         self, block: LossyBlock, total: Array | float, rest: Coefficients, step: float
     ) -> tuple[LossyBlock, Array]:
-        """With ``rest`` quantised as a further layer, and the sum of all layers."""
+        """The block with ``rest`` quantised as a further layer, and the sum of all layers."""
         layer = rest.layer(max(step, FINEST))[0]
         cells = layer.cells(basis=rest.basis)
         if block.layers:
@@ -147,7 +150,7 @@ class Modeller:
         return replace(block, layers=[*block.layers, layer]), cells
 
     def _finished(self, block: LossyBlock, total: Array, step: float, reach: float) -> Candidate:
-        """With a leftover of this ``step``, unless it is 0. It overwrites ``total``."""
+        """The block with a leftover of this ``step``, unless it is 0. It overwrites ``total``."""
         total = np.ascontiguousarray(total)
         shift, steps = self._finisher.finish(total, step, reach)
         leftover = (step, steps) if steps.any() else None

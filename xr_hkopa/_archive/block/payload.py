@@ -47,7 +47,7 @@ def whole_numbers(steps: Array, axes: Sequence[int] = ()) -> bytes:
 
 
 def mask_bytes(mask: Array) -> bytes:
-    """By zlib, which suits land that every map shares, or by our coder, which suits the rest."""
+    """Encode a mask. zlib suits land that every map shares, and our coder suits other masks."""
     packed = number(0) + section(zlib.compress(np.packbits(mask).tobytes()))
     if len(packed) < mask.size / 2000:
         return packed
@@ -86,7 +86,7 @@ class LossyBlock:
     kept: list[tuple[Array, Array]] = field(default_factory=list)
 
     def finish(self, total: Array, window: Any = ...) -> Array:
-        """From the sum of the layers in a window, which is overwritten, to the cells."""
+        """Turn the sum of the layers in a window into its cells. The sum is overwritten."""
         if self.leftover is not None:
             total += self.leftover[1][window] * self.leftover[0]
         total *= self.scale
@@ -106,7 +106,7 @@ class LossyBlock:
         return cells
 
     def to_bytes(self, places: Array, values: Array) -> bytes:
-        """With ``values`` that replace the cells at these flat ``places``."""
+        """Serialise the block, with ``values`` that replace the cells at these flat ``places``."""
         flags = (self.leftover is not None) + 2 * self.logarithmic + 4 * (self.negative is not None)
         parts = [number(MODEL)]
         if self.differenced:

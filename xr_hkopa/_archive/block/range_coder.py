@@ -26,7 +26,7 @@ State = tuple[int, int, int]
 
 
 def readable(data: bytes) -> Array:
-    """With the zeros that a decoder reads past the end."""
+    """The data, with the zeros that a decoder reads past the end."""
     return np.frombuffer(bytearray(data) + bytes(4), np.uint8)
 
 

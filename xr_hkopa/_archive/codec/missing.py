@@ -21,7 +21,7 @@ from zarr.storage import StorePath
 from ..._core.arrays.conventions import numbers_in, valid_range
 from ..._core.arrays.types import Array
 
-#: So many of the lowest and of the highest values of a chunk are checked for a gap.
+#: The number of a chunk's lowest values, and of its highest, that are checked for a gap.
 CHECKED_EXTREMES = 8
 
 

@@ -20,7 +20,7 @@ from .stores import NODE, PAUSES, Keys, is_torn, node
 
 FOLDER = "hkopa_blocks"
 KEY, RECORD_KEY = "hkopa_archive", "hkopa_commit"
-#: For whoever opens an archive as plain Zarr, and finds no variables.
+#: A hint for whoever opens an archive as plain Zarr, and finds no variables.
 HINT = {"hkopa_readme": 'This is an xr-hkopa archive. Use xr.open_dataset(store, engine="hkopa").'}
 
 

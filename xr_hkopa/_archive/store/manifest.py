@@ -37,26 +37,27 @@ class Part:
     #: For each write, the Zarr array of its blocks, and its length along ``axis``.
     paths: tuple[str, ...] = ()
     lengths: Shape = ()
-    #: Of a single write that was resumed: other arrays, and the blocks that are there instead, as
+    #: For a single write that was resumed: other arrays, and the blocks that are there instead, as
     #: the ends of runs of block numbers.
     resumed: dict[str, list[int]] = field(default_factory=dict)
-    #: In place of all those: the values of an index, so that opening needs no further request.
+    #: The values of an index, held in place of any arrays, so that opening needs no further
+    #: request.
     values: tuple[Any, ...] | None = None
 
     @property
     def grid(self) -> Shape:
-        """Of a single write."""
+        """The grid of blocks of a single write."""
         return tuple(-(-size // step) for size, step in zip(self.shape, self.block, strict=True))
 
     def path_of(self, index: Shape) -> str:
-        """Of a block of a single write."""
+        """The path of a block of a single write."""
         for path, ends in self.resumed.items():
             if np.searchsorted(ends, np.ravel_multi_index(index, self.grid), "right") % 2:
                 return path
         return self.paths[0]
 
     def write(self, number: int, offset: int) -> Part:
-        """One of its writes, which starts at this offset."""
+        """The part that one write made, which starts at this offset."""
         if not self.shape:
             return self
         start = list(self.start)
@@ -67,7 +68,7 @@ class Part:
         return replace(self, start=tuple(start), shape=tuple(shape), **own)  # type: ignore[arg-type]
 
     def joined(self, later: Part) -> Part | None:
-        """With a part that follows it, if the two can be one."""
+        """This part joined with the part that follows it, or None if they cannot be joined."""
         alike = (self.axis, self.block, self.values is None) == (
             later.axis,
             later.block,
@@ -118,7 +119,7 @@ class Entry:
         return Target(kind, value, self.keep, self.fills, self.packing, self.valid)
 
     def grown(self, new: Entry, axis: int) -> Entry:
-        """With ``new`` laid at its end along an axis."""
+        """The entry with ``new`` laid at its end along an axis."""
         start = tuple(size * (k == axis) for k, size in enumerate(self.shape))
         shape = tuple(at + size for at, size in zip(start, new.shape, strict=True))
         parts = self.parts

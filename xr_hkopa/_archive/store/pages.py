@@ -53,7 +53,7 @@ def key(path: str, index: Shape, page: int = 0) -> str:
 
 
 def _checksum(path: str, index: Shape, body: bytes) -> bytes:
-    """Over the key too, so that a chunk in the wrong place is caught."""
+    """A chunk's checksum. It covers the key too, so that a chunk in the wrong place is caught."""
     return zlib.crc32(key(path, index).encode() + body).to_bytes(4, "little")
 
 
@@ -63,7 +63,7 @@ def _compressed_pages(record: bytes) -> Iterator[bytes]:
 
 
 def stored_size(payload: bytes) -> int:
-    """About what ``write`` would return."""
+    """An estimate of the bytes that ``write`` would store."""
     return sum(map(len, _compressed_pages(section(payload)))) + 4 + FINGERPRINT
 
 

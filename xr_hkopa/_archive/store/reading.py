@@ -28,7 +28,7 @@ def open_archive(keys: Keys) -> Manifest:
 
 
 def _writes(part: Part, indices: Sequence[Array]) -> Iterator[Part]:
-    """Those that the indices touch."""
+    """The writes that the indices touch."""
     if len(part.lengths) < 2:
         yield part
         return

@@ -88,7 +88,7 @@ class Keys:
         return None if found is None else found.to_bytes()
 
     def get_if_allowed(self, key: str) -> bytes | None:
-        """For a key that may not exist. For those, a reader who may not list gets a 403."""
+        """Read a key that may not exist. A reader who may not list gets a 403 for such a key."""
         try:
             return self.get(key)
         except Exception as error:
@@ -205,7 +205,10 @@ class Keys:
         return 0
 
     def delete(self, keys: Iterable[str]) -> None:
-        """As far as the store can. Chunks go before their arrays, and the root goes last."""
+        """Delete the keys, as far as the store can.
+
+        Chunks go before their arrays, and the root goes last.
+        """
 
         def turn(key: str) -> tuple[bool, int]:
             return key.endswith(ZARR_ROOTS), -key.count("/")

@@ -24,7 +24,7 @@ def cannot_be_sent(keys: Keys) -> bool:
 
 @dataclass(frozen=True)
 class Access:
-    """For a store that tasks write to directly."""
+    """The access for a store that tasks write to directly."""
 
     #: Where this process creates the arrays.
     keys: Keys
@@ -34,14 +34,14 @@ class Access:
         return self
 
     def open(self) -> Keys:
-        """In a task: where it writes."""
+        """Open the place to which a task writes. It is called in the task."""
         return self.keys
 
     def receipt(self, keys: Keys) -> Any:
-        """In a task: what it returns of the place that it wrote to."""
+        """What a task returns about the place that it wrote to. It is called in the task."""
 
     def collect(self, keys: Keys, receipts: Sequence[Any]) -> None:
-        """In this process: bring what the tasks wrote into the store."""
+        """Bring what the tasks wrote into the store. It is called in the user's process."""
 
 
 class _Forked(Access):

@@ -49,7 +49,7 @@ class Base:
 
 
 def find_base(keys: Keys, overwrite: bool) -> Base:
-    """For a write that is no append, if it may go ahead."""
+    """Find the base for a write that is no append, if it may go ahead."""
     try:
         state, attributes, is_lagging = log.load(keys)
     except ValueError:

@@ -106,7 +106,7 @@ def as_weights(weights: ArrayLike, values: Array) -> Array:
 
 
 def huge_fill_values(low: float, high: float) -> list[float]:
-    """Those of the extremes that are netCDF's default fill, or lie near the limit of float32."""
+    """The extremes that are netCDF's default fill value, or lie near the limit of float32."""
     sizes = {float(value): abs(float(value)) for value in (low, high)}
     return [
         v

@@ -25,7 +25,7 @@ def rounding_error(dtype: np.dtype[Any]) -> float:
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the cells that count: those observed and of positive weight."""
+    """The moments of the cells that count, which are observed and have a positive weight."""
 
     count: int = 0
     weight: float = 0.0

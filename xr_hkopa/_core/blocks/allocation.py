@@ -15,7 +15,8 @@ from ..arrays.types import Array
 POINT = np.dtype([("error", "f8"), ("params", "i4"), ("rank", "i2"), ("tile", "i2")])
 #: Points kept for a block, at sizes that rise by a constant factor: 8% for a block of 256 x 256.
 POINTS = 64
-#: Of the log of the price. They narrow it to a part in a million.
+#: The number of bisections of the logarithm of the price of a parameter. They find the price to one
+#: part in a million.
 BISECTIONS = 27
 #: Single upgrades that spend what the price leaves of a budget, at most.
 UPGRADES = 200

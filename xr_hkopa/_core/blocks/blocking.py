@@ -56,12 +56,15 @@ class Blocking:
 
     @property
     def shapes(self) -> set[Shape]:
-        """Of its blocks: whole ones, and those at the far edges."""
+        """The shapes of the whole blocks, and of the blocks at the far edges."""
         sides = zip(self.shape, self.block, strict=True)
         return set(itertools.product(*({side, size % side or side} for size, side in sides)))
 
     def tiles(self, shape: Shape) -> tuple[Shape, ...]:
-        """Those to try in a block of ``shape``. The last is the block itself, which copies it."""
+        """The tiles to try in a block of ``shape``.
+
+        The last is the block itself, which copies it.
+        """
         options = self.options
         if options.candidates:
             tiles = (tile_of(check_config(c, self.block), self.block) for c in options.candidates)

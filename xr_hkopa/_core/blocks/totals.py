@@ -16,7 +16,7 @@ from ..model.history import StopReason
 
 @dataclass(frozen=True)
 class Totals:
-    """Of some blocks of a slice."""
+    """The totals of some blocks of a slice."""
 
     data: Moments
     #: The root of the weighted sum of squared errors.
@@ -52,7 +52,10 @@ class Totals:
 
     @property
     def stop_reason(self) -> StopReason:
-        """That of most blocks with anything to fit. One block that misses an error overrules."""
+        """The stop reason of most blocks that have anything to fit.
+
+        A single block that misses its error overrules the others.
+        """
         reasons = self.reasons
         if reasons["max_params"] and (reasons["rel_error"] or reasons["rmse"]):
             return "max_params"

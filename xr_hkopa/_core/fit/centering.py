@@ -15,7 +15,7 @@ from .options import Plan
 
 
 class CenterSums(NamedTuple):
-    """Of some boxes of a slice: their moments, and each box's sums along the axes."""
+    """The moments of some boxes of a slice, and each box's sums along the axes."""
 
     data: Moments
     #: A box, with its weighted sums and its sums of weights.

@@ -84,7 +84,7 @@ class _Band(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, weights: Array | None, axes: Shape) -> _Band | None:
-        """None if the gaps change from row to row, or the weights do not separate."""
+        """The band, or None if gaps differ between rows or the weights do not separate."""
         if (separated := _separated(weights, values.shape, axes)) is None:
             return None
         rows, columns = separated

@@ -63,7 +63,7 @@ class Options:
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Options:
-        """From the ``locals()`` of a function that has every field as a keyword."""
+        """Read the ``locals()`` of a function that has every field as a keyword."""
         return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
@@ -170,7 +170,7 @@ class Options:
         return math.prod(size for axis, size in enumerate(shape) if axis not in self.center_axes)
 
     def relative_to(self, std: float) -> Options:
-        """With any ``rmse`` as the ``rel_error`` that it is for data of this spread."""
+        """The options, with any ``rmse`` converted to a ``rel_error`` for data of this spread."""
         if self.rmse is None:
             return self
         return replace(self, rmse=None, rel_error=min(max(self.rmse / (std or 1), 1e-100), 1e100))
@@ -318,7 +318,7 @@ def _check_ranks(configs: Sequence[Config], shape: Shape) -> None:
 
 
 def least_params(options: Options, grid: ConfigSet) -> int:
-    """Of the terms, and of an offset."""
+    """The fewest parameters of the terms, and of an offset."""
     offset = options.center is True
     if options.configs:
         return sum(sum(sides(config, grid.shape)) for config in options.configs) + offset
@@ -326,7 +326,10 @@ def least_params(options: Options, grid: ConfigSet) -> int:
 
 
 def _max_params(options: Options, shape: Shape, grids: Sequence[ConfigSet]) -> float:
-    """For the terms and an offset. The parameters of a center along axes are set aside."""
+    """The most parameters for the terms and an offset.
+
+    The parameters of a center along axes are set aside.
+    """
     reserved = options.center_size(shape) if options.center_axes else 0
     least = min(least_params(options, grid) for grid in grids) + reserved
     if options.max_params is not None and options.max_params < least:

@@ -16,7 +16,8 @@ from numba import extending, types
 from numba.extending import models, register_model
 
 _WIDTH = 8
-#: Not a plain integer, for which Numba would compile a function that takes it once more.
+#: The number of lanes. It is not a plain integer, for which Numba would compile a function that
+#: takes it once more.
 LANES: Any = np.int64(_WIDTH)
 
 _INT = ir.IntType(32)

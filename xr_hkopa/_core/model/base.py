@@ -147,7 +147,7 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, array: ArrayLike, weights: ArrayLike | None) -> Observed:
-        """From whatever users pass, which is checked."""
+        """Check and convert an array and weights as users pass them."""
         values = as_float(array)
         return cls(values, None if weights is None else as_weights(weights, values))
 

@@ -37,7 +37,7 @@ def _through_b_first(a: Array, b: Array, weights: Array) -> Array:
 
 
 def _contract_piece(a: Array, b: Array, weights: Array, kept: Shape, summed: Shape) -> Array:
-    """For factors (*grid, rank) whose Kronecker products fill the cells under ``weights``."""
+    """Contract factors (*grid, rank) whose Kronecker products fill the cells under ``weights``."""
     n_columns = weights.shape[-1]
     summed_config = tuple(a.shape[axis] for axis in summed)
     kept_config = tuple(a.shape[axis] for axis in kept)

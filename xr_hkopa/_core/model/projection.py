@@ -54,7 +54,7 @@ class SliceSums(NamedTuple):
         return SliceSums(self.data + other.data, self.remainder + other.remainder, self.start)
 
 
-#: From the products of some slices, their sums and a type, to their models.
+#: A function from the products of some slices, their sums and a type, to their models.
 Solver: TypeAlias = Callable[[Rows, Sequence[SliceSums], Any], list[Fitted]]
 
 

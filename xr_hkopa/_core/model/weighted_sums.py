@@ -17,7 +17,10 @@ from .contraction import other_axes
 
 
 def sum_of_products(factors: Sequence[Array], shape: Shape, axes: Shape) -> Array:
-    """Of factors that broadcast to (*shape, n), over ``axes``. The result is not broadcast."""
+    """Sum the product of factors that broadcast to (*shape, n), over ``axes``.
+
+    The result is not broadcast.
+    """
     operands: list[Any] = [np.ones(()), []]
     lengths = [1] * (len(shape) + 1)
     for factor in factors:

@@ -83,7 +83,7 @@ _small_offsets = lru_cache(maxsize=64)(_offsets)
 
 class DenseResidual(Residual):
     def __init__(self, setting: Setting, data: Array, weights: Array | None) -> None:
-        """From a ``working_copy`` in the padded shape. The residual takes over ``data``."""
+        """Start from a ``working_copy`` in the padded shape. The residual takes over ``data``."""
         super().__init__(setting, weights is not None)
         self._data = data
         self._flat = data.reshape(-1)
@@ -220,7 +220,7 @@ class DenseResidual(Residual):
         return TallMatrix(self._flat, *self._offsets(config), scales, rough)
 
     def rough_tail(self, config: Config, rank: int) -> Array:
-        """As ``tails`` gives it, or up to a few percent higher if a sketch is much quicker."""
+        """One of the ``tails``, or a few percent higher if a sketch is much quicker."""
         return self._spectrum(config, rank, rough=True)
 
     def _spectrum(self, config: Config, rank: int, rough: bool = False) -> Array:
@@ -358,7 +358,7 @@ class DenseResidual(Residual):
                 break
 
     def _refit_small(self, groups: list[Group], relaxation: float) -> None:
-        """From NumPy, refitting a few terms takes longer in calls than in arithmetic."""
+        """Refit a few terms in a kernel. NumPy would spend longer in calls than in arithmetic."""
         with concurrently():
             for group in groups:
                 offsets = self._offsets(group.config)

@@ -27,7 +27,7 @@ from .dense import DenseResidual
 
 #: The sample holds half the array, up to this many cells.
 SAMPLE_CELLS = 2**22
-#: It is spread over at least this many patches, and holds at least this many of each tile.
+#: The sample is spread over at least this many patches, and holds at least this many of each tile.
 LEAST_PATCHES = 64
 LEAST_TILES = 256
 #: Many small patches choose the first terms better than a few large ones.

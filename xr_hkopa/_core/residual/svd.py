@@ -108,7 +108,7 @@ class TallMatrix:
         return map(self._block, row_runs(len(self._long), len(self._short)))
 
     def _gram(self) -> Array:
-        """Its upper triangle at least, in Fortran order."""
+        """The Gram matrix, or at least its upper triangle, in Fortran order."""
         gram = np.zeros((len(self._short),) * 2, order="F")
         for block in self._row_scaled_blocks():
             if len(gram) <= IN_PLACE_SIDE:

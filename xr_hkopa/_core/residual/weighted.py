@@ -46,7 +46,7 @@ class TileWeights:
             self.matrix = self.matrix.astype(np.float64)
 
     def _by_place(self, factor: Array, side: int) -> Array:
-        """From (rows, rank) to (places, repeats, rank)."""
+        """Reshape a factor from (rows, rank) to (places, repeats, rank)."""
         rank = factor.shape[1]
         cells = factor.reshape(*self._grids[side], rank).transpose(*self._order, -1)
         return cells.reshape(self.matrix.shape[side], -1, rank)

@@ -12,7 +12,7 @@ from ..arrays.types import Array
 
 #: The share of observed cells to hide. Much more would make the trial unlike the real task.
 SHARE = 0.07
-#: With fewer than this, single cells are added so that the error means something.
+#: With fewer held-out cells than this, single cells are added so that the error means something.
 LEAST = 30
 MOVES = 12
 #: Further trials with a cheap estimate, which tell whether the hidden cells were easy or hard.

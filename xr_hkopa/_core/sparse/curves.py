@@ -58,7 +58,7 @@ class Curve:
 
     @classmethod
     def of(cls, sizes: Array, factor: float, peaks: Sequence[Array], allowance: Allowance) -> Curve:
-        """From the magnitudes of entries, each of which stands for ``factor`` of them.
+        """The curve from the magnitudes of entries, each of which stands for ``factor`` of them.
 
         ``peaks`` has, for each axis, the largest magnitude that uses each of its vectors.
         """

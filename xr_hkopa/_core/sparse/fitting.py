@@ -93,7 +93,7 @@ def _best_entries(block: WorkingBlock, trial: Trial) -> Rounded | None:
 
 
 def curve_of(block: WorkingBlock, allowance: Allowance, share: float) -> Curve:
-    """For the best tile, from this share of the block."""
+    """The curve of error against size for the best tile, from this share of the block."""
     trial = best_trial(block, allowance)
     if trial.sizes.size < share * block.data.size:
         trial = Trial.of(block, trial.learner, trial.tile, allowance, share * block.data.size)

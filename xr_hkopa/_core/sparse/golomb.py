@@ -71,7 +71,10 @@ def _adapt(states: Array, context: int, number: int) -> None:
 
 @inlined
 def _context(remaining: int, place: int) -> int:
-    """From the entries that the tile has left, and the last place. Both are below 2**31."""
+    """The context, from the entries that the tile has left, and the last place.
+
+    Both are below 2**31.
+    """
     return 32 * _bit_length(remaining) + _bit_length(place)
 
 
@@ -128,7 +131,10 @@ def _unfolded(number: int) -> int:
 
 @inlined
 def _group_order(total: int) -> int:
-    """For folded levels with this sum. Their quotients then add up to under 2 * GROUP."""
+    """The Golomb order for folded levels with this sum.
+
+    Their quotients then add up to under 2 * GROUP.
+    """
     return _bit_length(total // (2 * GROUP))
 
 

@@ -48,7 +48,7 @@ class Learner:
     """The eigenvectors of each axis's Gram matrix, for tiles of any side."""
 
     def __init__(self, block: WorkingBlock, cells_per_line: int) -> None:
-        """It learns from one line for so many cells of a sample."""
+        """Learn from one line for every ``cells_per_line`` cells of a sample."""
         self._block = block
         self._cells_per_line = cells_per_line
         self._found: dict[tuple[int, int], Array] = {}
@@ -91,7 +91,7 @@ class Trial:
     def of(
         cls, block: WorkingBlock, learner: Learner, tile: Shape, allowance: Allowance, cells: float
     ) -> Trial:
-        """With about so many ``cells`` in the sample."""
+        """Try a tile, with about so many ``cells`` in the sample."""
         vectors = [learner.vectors(axis, side) for axis, side in enumerate(tile)]
         weights = block.tile_weights(tile)
         used = np.flatnonzero(weights)

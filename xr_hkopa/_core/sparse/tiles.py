@@ -124,7 +124,7 @@ def _copy(target: Array, to: int, source: Array, start: int, count: int) -> None
 
 @internal
 def _sum_of_squares(values: Array, count: int) -> float:
-    """Of the first ``count`` values, in float64."""
+    """The sum of squares of the first ``count`` values, in float64."""
     even = odd = spread(0.0)
     whole = count - count % (2 * LANES)
     for j in range(0, whole, 2 * LANES):

@@ -44,7 +44,7 @@ MOST_TASKS = 2**21
 @dataclass(frozen=True)
 class BlockFit:
     blocking: Blocking
-    #: Over the looped dimensions and the grid of blocks. Each element is a ``Fitted``.
+    #: The blocks, over the looped dimensions and the grid of blocks. Each element is a ``Fitted``.
     blocks: da.Array
     #: The most terms and parameters of any block, where those are known.
     largest: tuple[int, int] | None = None
@@ -56,7 +56,7 @@ class BlockFit:
 
 
 def identities_of(values: Any, weights: Any, ndim: int, *rest: Any) -> Array:
-    """For ``BlockFit.identities``, without reading a lazy array."""
+    """Numbers for ``BlockFit.identities``, without reading a lazy array."""
     loop = values.shape[:-ndim]
     first = int(tokenize(values, weights, *rest)[:8], 16)
     return np.asarray(first + np.arange(math.prod(loop)).reshape(loop))
@@ -164,7 +164,7 @@ def _fit_sparse(
 
 
 def _fit_whole_in_chunks(values: Any, weights: Any, blocking: Blocking, plan: Plan) -> BlockFit:
-    """One block that is too large for a task."""
+    """Fit one block that is too large for a task."""
     found = fit_in_chunks(values, weights, plan, is_large=False)
     blocks = np.empty(values.shape[: -len(plan.shape)] + blocking.grid, object)
     models = [model for model in found.values() if isinstance(model, KroneckerSum)]

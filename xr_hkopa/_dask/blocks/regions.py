@@ -24,7 +24,7 @@ REGION_CELLS = 2**22
 
 
 def region_for(values: Any, block: Shape) -> Shape:
-    """As near to the given chunks as serves."""
+    """The shape of a region, as near to the given chunks as serves."""
     ndim = len(block)
     shape = values.shape[-ndim:]
     given = getattr(values, "chunksize", values.shape)[-ndim:]

@@ -27,7 +27,8 @@ ITERATIONS = 4
 BEHIND = 0.1
 #: Numbers in the vectors of the whole shortlist.
 SHORTLIST_SIZE = 2**25
-#: It is cut to what one read can answer, but keeps the likeliest configuration and the SVD.
+#: The least length of the list of configurations. The list is cut to what one read can answer, but
+#: keeps the likeliest configuration and the SVD.
 LEAST_LISTED = 2
 #: An ``rel_error`` is first sought within this many times the parameters that the patches need.
 SAFETY = 1.3

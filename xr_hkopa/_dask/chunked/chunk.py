@@ -54,7 +54,7 @@ class Block:
         return extent(self.boxes[side]) == self.grids[side]
 
     def part(self, factor: Array, side: int) -> Array:
-        """Its rows of a factor."""
+        """This block's rows of a factor."""
         rank = factor.shape[1]
         return factor.reshape(*self.grids[side], rank)[self.boxes[side]].reshape(-1, rank)
 

@@ -50,7 +50,10 @@ def without_shuffle(shape: Shape, config: Config, chunks: Shape, width: int) -> 
 
 
 def svd(matrix: da.Array, rank: int, seed: int) -> tuple[da.Array, da.Array, da.Array]:
-    """Of a wide matrix. Each pass is a graph of its own, or Dask would keep the whole matrix."""
+    """The truncated SVD of a wide matrix.
+
+    Each pass is a graph of its own, or Dask would keep the whole matrix.
+    """
     exact = len(matrix) <= EXACT_SIDE
     u, s, vt = da.linalg.svd_compressed(
         matrix,

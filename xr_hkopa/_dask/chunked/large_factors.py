@@ -30,7 +30,7 @@ from .reader import Reader
 
 #: The default ``tol`` and ``max_sweeps`` under weights. Each sweep is a read.
 LIMITS = (1e-4, 10)
-#: Only enough to settle entries with fewer observed cells than there are terms.
+#: The damping is only enough to settle entries with fewer observed cells than there are terms.
 DAMPING = 1e-9
 
 
@@ -45,7 +45,7 @@ class LazyModel:
 
     @classmethod
     def of(cls, model: KroneckerSum, config: Config, tile: Shape) -> LazyModel:
-        """Of a slice that is constant or empty."""
+        """The model of a slice that is constant or empty."""
         return cls(model, np.empty(0), np.empty((*config, 0)), np.empty((*tile, 0)))
 
     def compute(self) -> KroneckerSum:

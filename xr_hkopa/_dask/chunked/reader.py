@@ -94,7 +94,7 @@ def compute_now(graph: Delayed) -> Any:
 
 
 class Reader:
-    """Of the slice at ``index`` of arrays that are ``readable``."""
+    """A reader of the slice at ``index`` of arrays that are ``readable``."""
 
     def __init__(
         self,

@@ -74,7 +74,7 @@ class ChunkedResidual(Residual):
         return squares, [[next(parts) for _ in each] for each in shapes]
 
     def _ask(self, requests: Sequence[Request]) -> Iterator[list[Array]]:
-        """In as few reads as the size of the answers allows."""
+        """Answer the requests in as few reads as the size of the answers allows."""
         while True:
             count = fitting([request.size for request in requests])
             batch = requests[:count]
@@ -141,7 +141,7 @@ class ChunkedResidual(Residual):
         return np.zeros(len(self.configs))
 
     def scores(self, chosen: Array, state: SearchState) -> Array:
-        """To convergence, as an exhaustive search wants them."""
+        """The scores, iterated to convergence, as an exhaustive search wants them."""
         (tol, reads), shares = EXHAUSTIVE, list[float]()
         configs = [self.configs.configs[i] for i in chosen]
         sizes = [(1 + OVERSAMPLING[0]) * sum(sides(config, self.shape)) for config in configs]
@@ -158,7 +158,7 @@ class ChunkedResidual(Residual):
         return np.array(shares)
 
     def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
-        """As far as the ``running`` iterations know them."""
+        """The tails of the spectra, as far as the ``running`` iterations know them."""
         shares = (np.cumsum(np.append(0, self.running[config].shares)) for config in configs)
         return [np.maximum(1 - share, 0) * self._unweighted for share in shares]
 
@@ -243,7 +243,7 @@ class ChunkedResidual(Residual):
             self._sweep_once(1.0)
 
     def sweep(self, relaxation: float = 1.0) -> None:
-        """In one read, which follows the gradient from the read before."""
+        """Refit the terms in one read, which follows the gradient from the read before."""
         self.start_sweeps()
         groups = list(self.groups.values())
         rss = self.rss

@@ -73,12 +73,12 @@ class SampleLedSearch:
         return to_score(share) - self._penalty * n_params / self.residual.count
 
     def _most_params(self) -> float:
-        """For one more term."""
+        """The most parameters for one more term."""
         allowed = affordable(self.residual, self._plan, len(self._history))
         return float(self.residual.configs.params.max(where=allowed, initial=0))
 
     def _patch_merit(self, extra: Sequence[Group] = ()) -> float:
-        """Of the best term with small tiles, once ``extra`` terms are taken away as well."""
+        """The merit of the best term with small tiles, after ``extra`` terms are taken too."""
         if not (first := not (extra or self._found)) or self._first is None:
             merit, (terms, sample) = -math.inf, self._propose(extra, count=1)[::2]
             if terms and sample is not None:
@@ -132,7 +132,7 @@ class SampleLedSearch:
         return self._subspaces([configs.configs[i] for i in best])
 
     def _subspaces(self, configs: Sequence[Config]) -> list[Subspace]:
-        """For as many of these as two reads can hold."""
+        """Subspace iterations for as many of the configurations as two reads can hold."""
         rank = int(min(self._wanted() or EXCHANGES, self._plan.max_terms, CONTENDER_RANK))
         sizes = [sum(sides(config, self.residual.shape)) * rank for config in configs]
         return [self.residual.subspace(c, rank) for c in configs[: fitting(sizes, 2 * ANSWER_SIZE)]]

@@ -24,7 +24,7 @@ PROBE_CELLS = 2**21
 
 
 class Samples(NamedTuple):
-    """For one set of configurations."""
+    """The samples for one set of configurations."""
 
     patches: Sample | None
     probes: Probes

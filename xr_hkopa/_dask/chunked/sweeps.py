@@ -128,7 +128,7 @@ def sweep_shapes(group: Group) -> Shapes:
 
 
 def correlations(groups: Sequence[Group], shape: Shape) -> Array:
-    """Of the groups as arrays, about zero, from a sample of their cells."""
+    """The correlations of the groups as arrays, about zero, from a sample of their cells."""
     rng = np.random.default_rng(0)
     points = [rng.integers(size, size=POINTS) for size in shape]
     cells = np.array([expand_points([group], points) for group in groups])

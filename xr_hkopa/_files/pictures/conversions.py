@@ -25,7 +25,7 @@ def palette_colours(cells: Array, colormap: list[int]) -> Array:
 
 
 def for_photo(cells: Array, layout: dict[str, Any], suffix: str) -> tuple[Array, dict[str, Any]]:
-    """For a PNG or a JPEG."""
+    """The cells and the layout for a PNG or a JPEG."""
     if layout.get("format") == "tiff":
         settings = layout["settings"][0]
         order = layout["byteorder"]
@@ -70,7 +70,7 @@ def for_photo(cells: Array, layout: dict[str, Any], suffix: str) -> tuple[Array,
 
 
 def for_tiff(shape: tuple[int, ...], layout: dict[str, Any]) -> dict[str, Any]:
-    """For one array (*pages, rows, columns, band) that has no TIFF layout of this shape."""
+    """A TIFF layout for an array (*pages, rows, columns, band) that has none of this shape."""
     bands = shape[-1]
     tags = []
     settings: dict[str, Any]

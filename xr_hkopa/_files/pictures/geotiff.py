@@ -38,7 +38,7 @@ CREATION_OPTIONS |= {"NBITS", "ALPHA", "COPY_SRC_OVERVIEWS"}
 
 @contextmanager
 def _gdal() -> Iterator[None]:
-    """By default GDAL's cache may take a twentieth of the machine's memory."""
+    """Limit GDAL's cache, which by default may take a twentieth of the machine's memory."""
     with rasterio.Env(GDAL_CACHEMAX=2**26, GDAL_TIFF_INTERNAL_MASK=True):
         yield
 

@@ -45,7 +45,10 @@ def name_of(number: int, stem: str = "image") -> str:
 def image_variable(
     cells: Any, number: int, attrs: dict[str, Any], pages: Collection[str] = ()
 ) -> xr.Variable:
-    """From (*pages, rows, columns, band). Each image of a file has dimensions of its own."""
+    """A variable from (*pages, rows, columns, band).
+
+    Each image of a file has dimensions of its own.
+    """
     pages = pages or [name_of(k, "page") for k in range(cells.ndim - 3)]
     suffix = f"_of_{number}" if number else ""
     dims = [dim + suffix for dim in (*pages, "y", "x", "band")]

@@ -27,7 +27,7 @@ def encoded(data: bytes | None) -> str | None:
 
 
 def _opened(path: Path) -> Any:
-    """Without Pillow's limit on size, which is meant for files from strangers."""
+    """Open a file without Pillow's limit on size, which is meant for files from strangers."""
     limit = Image.MAX_IMAGE_PIXELS
     Image.MAX_IMAGE_PIXELS = None
     try:

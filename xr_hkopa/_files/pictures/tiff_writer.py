@@ -20,7 +20,7 @@ TILE = (512, 512)
 
 
 class _Pages:
-    """Of an array (page, depth, rows, columns, band), computed a chunk at a time."""
+    """The pages of an array (page, depth, rows, columns, band), computed a chunk at a time."""
 
     def __init__(self, array: da.Array) -> None:
         self.array = array

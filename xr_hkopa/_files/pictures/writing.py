@@ -46,7 +46,7 @@ def _write_scene(dataset: xr.Dataset, path: Path, layout: dict[str, Any]) -> Non
 
 
 def write(dataset: xr.Dataset, path: Path) -> None:
-    """One file, of a Dataset of images, or of any one variable."""
+    """Write one file, from a Dataset of images or from any single variable."""
     from . import conversions, photos, tiff_writer
 
     dataset = with_alpha_joined(dataset)

@@ -164,7 +164,10 @@ class ArchiveBackend(BackendEntrypoint):
     supports_groups = True
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
-        """For folders and Zarr stores. A URL may need options that are not given here."""
+        """Recognise archives in folders and Zarr stores.
+
+        A URL is not tried, since it may need options that are not given here.
+        """
         with suppress(Exception):
             root = b""
             if isinstance(filename_or_obj, str | os.PathLike):

@@ -58,7 +58,10 @@ def _decoded(variable: xr.Variable, is_lossy: bool, options: Mapping[str, Any]) 
 
 
 def decoded(dataset: xr.Dataset, lossy: Collection[str], options: Mapping[str, Any]) -> xr.Dataset:
-    """Only packed or filled ``lossy`` variables change, unless an option asks for more."""
+    """Decode a Dataset.
+
+    Only packed or filled ``lossy`` variables change, unless an option asks for more.
+    """
     data_vars = dict[Any, xr.Variable]()
     coords = dict[Any, xr.Variable]()
     grid = grid_variables(dataset) if options["decode_coords"] == "all" else ()

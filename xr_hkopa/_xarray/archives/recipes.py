@@ -115,7 +115,7 @@ class Settings:
     def appending(
         self, entries: Mapping[str, Entry], variables: Mapping[str, xr.Variable]
     ) -> dict[str, Recipe]:
-        """As before, unless the call says otherwise."""
+        """The recipes for an append. They are the archive's own, unless the call says otherwise."""
         old = {name: entry for name, entry in entries.items() if entry.target and name in variables}
         fields = {name: entry.fitted for name, entry in old.items()}
         block = self._block(variables)

@@ -128,7 +128,7 @@ class Builder:
 
 
 def with_own_indexes(model: xr.Dataset, ndim: int) -> xr.Dataset:
-    """With an index along its own dimensions, xarray can join models that differ in them."""
+    """Index the model's own dimensions, so that xarray can join models that differ in them."""
     dims = ("term", "step", "sweep", *map(schema.block_dim, range(ndim)))
     return model.assign_coords({d: (d, np.arange(model.sizes[d])) for d in dims if d in model.dims})
 

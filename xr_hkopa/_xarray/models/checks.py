@@ -50,7 +50,7 @@ def _mix(*fields: Any) -> Any:
 
 
 def digest(*arrays: Array) -> int:
-    """Of the values as float32, so that a model may be stored in either precision."""
+    """A digest of the values as float32, so that a model may be stored in either precision."""
     crc = 0
     for array in arrays:
         with np.errstate(over="ignore"):
@@ -78,7 +78,7 @@ def center_check(key: int, center: Array) -> int:
 
 
 def row_key(row: bytes, number: int) -> int:
-    """Of the row with this number in its segment."""
+    """The key of the row with this number in its segment."""
     return int(key_from(_mix(zlib.crc32(row), number)))
 
 
@@ -114,7 +114,7 @@ def reduced_along(dim: str) -> ValueError:
 
 
 def whole_numbers(values: Array, name: str, low: int, high: float) -> Any:
-    """As integers, although concatenating models can turn them into floats."""
+    """The values as integers, although concatenating models can turn them into floats."""
     if not all(low <= value <= high and value == int(value) for value in values.ravel().tolist()):
         raise altered(f"{name} is not a whole number from {low} to {high}")
     return np.asarray(values, np.int64).tolist()

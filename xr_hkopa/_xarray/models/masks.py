@@ -28,7 +28,10 @@ def _unpack(packed: Array, checks: Array | None = None) -> Array:
 
 
 def missing(stored: Layout, like: xr.Variable | None = None) -> xr.Variable | None:
-    """Of the selected cells, if there is a mask. It is lazy if ``like`` is, and in its chunks."""
+    """The mask of the selected cells, if there is a mask.
+
+    It is lazy if ``like`` is, and in its chunks.
+    """
     dataset, (*leading, last) = stored.dataset, stored.positions
     if MASK not in dataset.variables and MASK_CHECK not in dataset.variables:
         return None

@@ -14,7 +14,10 @@ from .stored import Layout, Wanted
 
 
 def as_data(model: Layout, values: xr.Variable) -> xr.DataArray:
-    """With the labels of the data. Missing cells are NaN, so a fill value is only an encoding."""
+    """Give values the labels of the data.
+
+    Missing cells are NaN, so a fill value is only an encoding.
+    """
     values = values.transpose(*model.dims)
     values.attrs = dict(model.origin.attrs)
     values.encoding = dict(model.origin.encoding)

@@ -40,7 +40,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str | None]] = {
 }
 #: The variables that describe a whole slice, in every kind of model.
 OF_SLICE = ("n_terms", "n_params", "rel_error", "stop_reason")
-#: In a model by blocks, each block has its own under these names.
+#: In a model by blocks, each block has its own copy of these variables, under these names.
 OF_BLOCK = {name: f"block_{name}" for name in OF_SLICE} | {"slice_key": "block_key"}
 #: The own dimensions of the variables that only some models have.
 OPTIONAL = {
@@ -129,7 +129,7 @@ class Origin:
     renamed: dict[str, str]
     #: One of ``KINDS``, which chooses the layout.
     kind: str
-    #: Of a slice that was fitted in chunks, and so is rebuilt in them.
+    #: The chunks of a slice that was fitted in chunks, and so is rebuilt in them.
     chunks: Shape | None = None
     block: Shape | None = None
     #: The configuration and the tile of every term, if that was known before the fit.

@@ -39,7 +39,8 @@ class Unpacked(NamedTuple):
     window: Box
     #: Where each of its terms lies along ``term``, in a layout that has that dimension.
     places: list[int] | None = None
-    #: Its missing cells, which broadcast to the window, in a layout that keeps them by block.
+    #: The block's missing cells, which broadcast to the window, in a layout that keeps them by
+    #: block.
     missing: Array | None = None
 
 
@@ -67,7 +68,7 @@ class Wanted(NamedTuple):
 
 
 def blocks_in(regions: Objects) -> Iterator[Unpacked]:
-    """Those of one slice of the result of ``Layout.unpack``."""
+    """The blocks of one slice of the result of ``Layout.unpack``."""
     for region in regions.flat:
         yield from region
 
@@ -304,7 +305,7 @@ class Layout(ABC):
         return [*added, *(new for old in origin.dims for new in names.get(old, ()))]
 
     def variable(self, name: str, dims: Iterable[Hashable]) -> xr.Variable:
-        """Over the looped dimensions and then ``dims``."""
+        """A variable, over the looped dimensions and then ``dims``."""
         sizes = {dim: self.dataset.sizes.get(dim, 1) for dim in (*self.loop, *dims)}
         variable = self.dataset.variables[name]
         if not set(variable.dims) <= set(sizes):
@@ -314,7 +315,10 @@ class Layout(ABC):
         return result
 
     def loop_chunks(self, cells: int = 1) -> Shape:
-        """For results of so many cells. A store may keep too many models in a chunk for those."""
+        """The looped chunks for results of so many cells.
+
+        A store's own chunks may hold too many models.
+        """
         sizes = self.dataset.variables[self.bulk].chunksizes
         given = [max(1, *sizes.get(dim, [self.dataset.sizes[dim]])) for dim in self.loop]
         return shrink_to(tuple(given), max(CHUNK_CELLS // max(cells, 1), 1))
@@ -330,7 +334,7 @@ class Layout(ABC):
     def labelled(
         self, values: xr.Variable, name: Hashable, apart: Iterable[Hashable] = ()
     ) -> xr.DataArray:
-        """With the data's names, and its coordinates on the dimensions that are not ``apart``."""
+        """Add the data's names, and its coordinates on the dimensions that are not ``apart``."""
         own = [*map(schema.position_name, range(self.ndim)), "term", "step", "sweep", schema.GUARD]
         own += [dim for dim in map(schema.block_dim, range(self.ndim)) if dim not in values.dims]
         coords = portable_coords(self.dataset.drop_vars(own, errors="ignore"))

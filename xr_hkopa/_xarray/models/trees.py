@@ -77,12 +77,12 @@ def fit_fields(
 
 
 def _folder_name(name: str) -> str:
-    """One that stays within its parent, and differs from others on a disk that ignores case."""
+    """A folder name that stays within its parent, and is unique on a disk that ignores case."""
     return f"{re.sub(r'[^A-Za-z0-9_]', '_', name)[:40]}-{zlib.crc32(name.encode()):08x}"
 
 
 def models_in(tree: xr.DataTree) -> dict[str, dict[str, xr.Dataset]]:
-    """By group and by name."""
+    """The models of a tree, by group and by name."""
     return {
         "/" + node.relative_to(tree).strip("."): {
             name: child.to_dataset()

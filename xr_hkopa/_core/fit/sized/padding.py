@@ -66,7 +66,7 @@ class TileSearch:
                 self.ratings[tile] = rating
 
     def rate_if_close(self, tiles: Iterable[Shape]) -> None:
-        """For tiles whose spectra are slow, such as the SVD's. A sketch rules most of them out."""
+        """Rate tiles whose spectra are slow, such as the SVD's. A sketch rules most of them out."""
         for tile in tiles:
             rough = self._rating(tile, rough=True) if self.ratings else None
             if rough:
@@ -111,7 +111,7 @@ class TileSearch:
                 yield (*tile[:axis], side, *tile[axis + 1 :])
 
     def climb(self, start: Shape) -> None:
-        """From tile to better tile. A move is taken as soon as it is seen to gain."""
+        """Climb from tile to better tile. A move is taken as soon as it is seen to gain."""
         self.rate([start])
         tile = None
         while self.ratings and tile != self.best:
@@ -123,7 +123,7 @@ class TileSearch:
 
 
 def quick_search(residual: DenseResidual, goal: Goal, may_pad: bool) -> TileSearch:
-    """For a large matrix, as it is. It starts from a square tile of about the best size."""
+    """Search a large matrix as it is, starting from a square tile of about the best size."""
     search = TileSearch(residual, goal, may_pad)
     configs = residual.configs
     shape = residual.shape
@@ -140,7 +140,7 @@ def quick_search(residual: DenseResidual, goal: Goal, may_pad: bool) -> TileSear
 
 
 def thorough_search(padded: DenseResidual, goal: Goal) -> TileSearch:
-    """From the best configurations of a padded array, which offers tiles of every size."""
+    """Search from the best configurations of a padded array, which offers tiles of every size."""
     ratings = Survey(padded, goal).ratings
     leaders = sorted(ratings, key=lambda config: ratings[config].estimate)[:LEADERS]
     tiles = [tuple(map(min, tile_of(c, padded.shape), padded.setting.shape)) for c in leaders]

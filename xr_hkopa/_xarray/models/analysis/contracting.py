@@ -35,7 +35,7 @@ class _Task(NamedTuple):
 
     indices: list[Array]
     axes: Shape
-    #: Of the result: (*loop, *kept, column, 1 or 2).
+    #: The shape of the result: (*loop, *kept, column, 1 or 2).
     shape: Shape
     #: The chunk of each factor that is not on Dask.
     factors: list[Array]

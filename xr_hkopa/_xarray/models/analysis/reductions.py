@@ -53,7 +53,7 @@ class Reduction:
         return dims
 
     def of_array(self, data: xr.DataArray) -> xr.DataArray:
-        """By xarray itself, on cells that are there."""
+        """Apply the reduction with xarray itself, to cells that are already expanded."""
         if self.name == "dot":
             product: xr.DataArray = xr.dot(data.fillna(0), self.weights, dim=self.dim)
             return product
@@ -96,7 +96,7 @@ class _Groups(NamedTuple):
 
 
 def _groups(frame: xr.DataArray, by: Any) -> _Groups | None:
-    """None if the groups are those of several variables."""
+    """The groups of ``by``, or None if it groups by several variables."""
     if isinstance(by, xr.DataArray):
         dims = by.dims
     elif not isinstance(by, Mapping | list | tuple):

@@ -185,7 +185,7 @@ def _convert(keys: Keys, paths: list[str], dim: Hashable, progress: Any) -> None
 
 
 def _delete_dense_arrays(keys: Keys, nodes: Mapping[str, xr.Dataset]) -> None:
-    """Those that a conversion has replaced, in this call or in one that was cut short."""
+    """Delete the arrays that a conversion has replaced, in this call or in an interrupted call."""
     for path, dataset in nodes.items():
         group = path.strip("/")
         last = posixpath.join(group, "factors")

@@ -37,7 +37,7 @@ from ..stored import Layout, Unpacked, blocks_in, runs_in
 
 
 class Rows(NamedTuple):
-    """Over the looped dimensions, and then their own."""
+    """The arrays of a model's rows, over the looped dimensions and then their own dimensions."""
 
     payload: xr.Variable
     keys: xr.Variable

@@ -96,7 +96,7 @@ def _added(row: Mapping[str, Array]) -> Array:
 
 
 def added_totals(parts: Sequence[xr.Variable]) -> Any:
-    """Of slices that are laid end to end."""
+    """The totals of slices that are laid end to end."""
     first = parts[0]
     arrays = {str(k): part.transpose(*first.dims).data for k, part in enumerate(parts)}
     chunks = first.chunks[:-1] if first.chunks else first.shape[:-1]
@@ -119,7 +119,7 @@ def _stacked(
 
 
 def _joined_coords(parts: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
-    """They agree, as far as they have dimensions other than ``dim``."""
+    """Join the coordinates. The parts agree along every dimension other than ``dim``."""
     first = parts[0]
     if dim not in first.dims:
         return portable_coords(first)

@@ -46,7 +46,7 @@ def _other_grid(problem: str) -> ValueError:
 
 
 def check_labels(parts: Sequence[xr.Dataset], dim: Hashable) -> None:
-    """That the variables without ``dim`` agree, and that no label along it is repeated."""
+    """Check that the variables without ``dim`` agree, and that no label along it is repeated."""
     first = parts[0]
     for other in parts[1:]:
         for name in first.variables.keys() ^ other.variables.keys():

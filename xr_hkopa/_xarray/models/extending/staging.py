@@ -41,7 +41,7 @@ def _aligned(start: int, size: int, stored: int, given: int) -> tuple[int, ...]:
 
 
 class Change:
-    """To the group at the root of ``keys``. Nothing is written before ``commit``."""
+    """A change to the group at the root of ``keys``. Nothing is written before ``commit``."""
 
     def __init__(self, keys: Keys) -> None:
         self._keys = keys
@@ -72,7 +72,7 @@ class Change:
         return zarr.open_group(self._copy, mode="a", path=path, zarr_format=self._format)
 
     def array(self, path: str) -> Any:
-        """Its metadata, as changed so far."""
+        """An array's metadata, as changed so far."""
         return zarr.open_array(self._copy, path=path, zarr_format=self._format)
 
     def has(self, path: str) -> bool:

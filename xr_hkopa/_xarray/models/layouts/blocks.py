@@ -67,7 +67,10 @@ def _total(row: Row) -> list[float]:
 
 
 def _stored_chunk(region: Shape, grid: Shape, block: Shape) -> Shape:
-    """In blocks. It divides a region, and is small so that a window reads little else."""
+    """The stored chunk, counted in blocks.
+
+    It divides a region, and is small so that a window reads little else.
+    """
     most = max(math.prod(grid) / STORED_CHUNKS, LEAST_STORED_CELLS / math.prod(block), 1)
     chunk = list(region)
     while math.prod(chunk) > most:
@@ -87,7 +90,7 @@ def block_model(
     has_gaps: bool = True,
     progress: Any = False,
 ) -> xr.Dataset:
-    """From a ``Fitted`` for each block. It is lazy if the data is."""
+    """Build a model from a ``Fitted`` for each block. It is lazy if the data is."""
     ndim = len(block)
     loop_chunks = blocks.chunks[:-ndim]
     keys = np.asarray(key_from(identities), np.int32)

@@ -137,7 +137,10 @@ class DenseLayout(TermLayout):
         return self._stack(self.slices(chunks), chunks, places, side, side == 0, shape[side])
 
     def _room_for(self, shape: Shape, long_b: bool = False) -> Capacity:
-        """For a projection on slices of this shape. With ``long_b``, each ``b`` is a single 1."""
+        """The capacity for a projection on slices of this shape.
+
+        With ``long_b``, each ``b`` is a single 1.
+        """
         dims = ("term", "parameter", "step", "sweep")
         sizes = {dim: self.dataset.sizes.get(dim, 1) for dim in dims}
         sizes["center_cell"] = math.prod(self.origin.center or (0,))

@@ -156,7 +156,10 @@ class PackedLayout(Layout):
         return regions
 
     def _task_in_memory(self, payload: xr.Variable, keys: xr.Variable, box: Box) -> tuple[Any, ...]:
-        """For variables that are not on Dask. They may be a file's, and are then read in part."""
+        """A task for variables that are not on Dask.
+
+        They may be a file's, and are then read in part.
+        """
         rows = []
         arguments = []
         for place, segment, number in self._rows_under(box):
@@ -270,7 +273,10 @@ class PackedLayout(Layout):
         return pd.DataFrame(lines, columns=columns).set_index(dims)
 
     def explained(self) -> xr.DataArray:
-        """It is computed when called, because only the blocks know how many terms they have."""
+        """The share that each term explains.
+
+        It is computed when called, because only the blocks know how many terms they have.
+        """
         shares = xr.DataArray.from_series(self.table()["explained"])
         shares = shares.reindex({dim: self.dataset[dim].values for dim in self.loop})
         own = {dim: shares[dim] for dim in shares.dims if dim not in self.loop}

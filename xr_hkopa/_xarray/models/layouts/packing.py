@@ -35,9 +35,9 @@ from ..stored import Unpacked
 #: The variables of one model, without any looped dimension.
 Row: TypeAlias = Mapping[str, Array]
 
-#: Those that format 1 lacks. They are NaN in such slices of a joined model.
+#: The variables that format 1 lacks. They are NaN in such slices of a joined model.
 SINCE_FORMAT_2 = ("term_start", "term_explained", "term_check", "slice_key")
-#: Those that tell of the fit, and have no part in the approximation.
+#: The variables that describe the fit, and have no part in the approximation.
 RECORDS = ("history", "sweeps", "term_explained")
 
 

@@ -224,7 +224,7 @@ def model_of_rows(
     kind: str,
     progress: Any = False,
 ) -> xr.Dataset:
-    """It is lazy if the data is."""
+    """Build a model from its packed rows. It is lazy if the data is."""
     if not builder.is_lazy:
         [rows] = compute_watched([rows], progress, "fit")
         if not builder.loop:  # with looped dimensions, equal capacities let xarray join models
@@ -246,7 +246,7 @@ def sparse_model(
     most_params: float,
     progress: Any,
 ) -> xr.Dataset:
-    """From a ``Fitted`` for each block."""
+    """Build a sparse model from a ``Fitted`` for each block."""
     segment = Segment((0,) * builder.ndim, builder.shape, block, region)
     # A parameter takes four bytes, unless a block is stored as a copy of its cells.
     capacity = capacity_of(segment, min(math.prod(region), most_params) * builder.dtype.itemsize)

@@ -28,7 +28,7 @@ class Segment(NamedTuple):
         return math.prod(grid_of(self.shape, self.region))
 
     def window(self, number: int) -> Box:
-        """Of the region with this number."""
+        """The window of the region with this number."""
         place = np.unravel_index(number, grid_of(self.shape, self.region))
         sides = zip(self.start, self.shape, self.region, map(int, place), strict=True)
         return tuple(slice(at + k * n, at + min((k + 1) * n, size)) for at, size, n, k in sides)
@@ -38,7 +38,7 @@ class Segment(NamedTuple):
         return boxes([[*range(side.start, side.stop, step), side.stop] for side, step in sides])
 
     def numbers_under(self, box: Box) -> list[int]:
-        """Of the regions that a box touches."""
+        """The numbers of the regions that a box touches."""
         grid = grid_of(self.shape, self.region)
         numbers = [0]
         for side, at, size, n, count in zip(

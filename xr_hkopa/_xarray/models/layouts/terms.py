@@ -130,7 +130,7 @@ class TermLayout(Layout):
         return None
 
     def variables(self, leave_out: Iterable[str] = RECORDS) -> dict[str, xr.Variable]:
-        """Those of ``names``, over the looped dimensions, any blocks, and their own."""
+        """The variables in ``names``, over the looped, block and their own dimensions."""
         return {
             name: self.variable(stored, (*self.block_dims, *schema.own_dims(name)))
             for name, stored in self.names.items()
@@ -153,7 +153,7 @@ class TermLayout(Layout):
         return per_element(check, arrays, chunks, float)
 
     def _shares(self) -> xr.Variable:
-        """Over the looped dimensions, any blocks and ``term``."""
+        """The explained shares, over the looped dimensions, any blocks and ``term``."""
         chunks = self.loop_chunks()
         variables = self.variables(leave_out=("factors", "center", "sweeps", "term_check"))
         arrays = {name: variable.data for name, variable in variables.items()}
