@@ -65,11 +65,7 @@ class LabelledSubject(Subject):
 
     @property
     def totals(self) -> tuple[int, float]:
-        dataset = self._stored.dataset
-        if self._origin.kind == "dense" and len(self.model.terms) != dataset["n_terms"]:
-            return self.model.n_params, self.model.rel_error  # some terms were selected
-        small = dataset.reset_coords()[["n_params", "rel_error"]].compute()
-        return int(small["n_params"]), float(small["rel_error"])
+        return self._stored.totals()
 
     @property
     def numbers(self) -> list[int]:

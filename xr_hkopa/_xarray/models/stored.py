@@ -113,6 +113,8 @@ class Layout(ABC):
 
     #: The variable that holds the bulk of the model. Its chunks decide those of results.
     bulk: str
+    #: Whether the factors are too large for one task. All slices then share one configuration.
+    has_large_factors = False
 
     def __init__(self, dataset: xr.Dataset, origin: schema.Origin) -> None:
         self.dataset = dataset
@@ -177,6 +179,11 @@ class Layout(ABC):
     @abstractmethod
     def places_of(self, terms: Any, name: str) -> list[int]:
         """Where the terms with these numbers lie."""
+
+    def totals(self) -> tuple[int, float]:
+        """The parameters and the relative error of a single slice."""
+        small = self.dataset.reset_coords()[["n_params", "rel_error"]].compute()
+        return int(small["n_params"]), float(small["rel_error"])
 
     def missing(self, like: xr.Variable | None = None) -> xr.Variable | None:
         """The missing cells of the selection, in a layout that keeps them apart from its blocks."""

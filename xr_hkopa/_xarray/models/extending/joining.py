@@ -206,7 +206,7 @@ def _stack_of_slices(models: Sequence[Layout], dim: Hashable) -> xr.Dataset:
     first = models[0]
     sizes = largest_capacities(models)
     parts = [with_room(model, sizes) for model in models]
-    whole = [name for name in sizes if first.origin.kind != "large"]
+    whole = [] if first.has_large_factors else list(sizes)
     variables = {
         str(name): _stacked([part[name] for part in parts], dim, whole) for name in parts[0]
     }

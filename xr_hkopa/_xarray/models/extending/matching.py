@@ -110,7 +110,7 @@ def have_one_layout(models: Sequence[Layout]) -> bool:
             origin.dtype,
             origin.block,
             origin.center,
-            origin.config if origin.kind == "large" else None,
+            origin.config if model.has_large_factors else None,
             frozenset(model.dataset.data_vars),
         )
         for model in models

@@ -16,6 +16,7 @@ from ...._core.arrays.configs import tile_of
 from ...._core.arrays.tiling import shrink_to, whole
 from ...._core.arrays.types import Array, Box, Shape
 from ...._core.model.base import Model
+from ...._core.model.kronecker_sum import KroneckerSum
 from ...._core.model.projection import common_shape
 from ...._dask.mapping import map_chunks, outputs_of, per_element, row_at
 from ...._dask.projecting import like_slices, project_in_chunks, project_slices
@@ -70,6 +71,14 @@ class DenseLayout(TermLayout):
     @property
     def region(self) -> Shape:
         return self.origin.shape
+
+    def totals(self) -> tuple[int, float]:
+        if not self.has_large_factors:
+            model = self.in_memory()
+            assert isinstance(model, KroneckerSum)
+            if len(model.terms) != self.dataset["n_terms"]:  # some terms were selected
+                return model.n_params, model.rel_error
+        return super().totals()
 
     def task_shape(self, window: Shape) -> Shape:
         is_big = math.prod(window) * self.dtype.itemsize > gather_limit()

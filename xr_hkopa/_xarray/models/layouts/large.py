@@ -135,6 +135,8 @@ def _put_together(row: Row, side: int, shape: Shape) -> Unpacked:
 
 
 class LargeLayout(DenseLayout):
+    has_large_factors = True
+
     @property
     def _grids(self) -> TermShape:
         [shape] = self.term_shapes()[0]
