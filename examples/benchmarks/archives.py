@@ -125,10 +125,11 @@ def photographs():
     )
     for name, x in load("camera", "moon", "coins", "brick"):
         array, ratios = xr.DataArray(np.uint8(x)), []
+        grey = np.dstack([array.values] * 3)  # imagecodecs codes a single band losslessly
         for quality in 50, 80:
-            stream = imagecodecs.avif_encode(array.values, level=quality, speed=0, numthreads=1)
-            error = rmse(imagecodecs.avif_decode(stream), x)
-            ratios.append(write(array, {}, rmse=error).bytes / len(stream) if error else "lossless")
+            stream = imagecodecs.avif_encode(grey, level=quality, speed=0, pixelformat="yuv400")
+            error = rmse(np.atleast_3d(imagecodecs.avif_decode(stream))[..., 0], x)
+            ratios.append(write(array, {}, rmse=error).bytes / len(stream))
         for bound in 2, 0:
             stream = imagecodecs.jpegls_encode(array.values, level=bound)
             ratios.append(write(array, {}, max_error=bound).bytes / len(stream))
