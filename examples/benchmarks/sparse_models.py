@@ -127,13 +127,9 @@ def against_codecs():
             if name in LARGE:
                 ours = fit(x, rmse=error)
                 stream, encode = best[0]
-                works = (
-                    partial(fit, x, rmse=error),
-                    encode,
-                    ours.to_array,
-                    partial(peers["ZFP"][1], stream),
-                )
-                fitting, encoding, expanding, decoding = medians(*works)
+                fitting, encoding = medians(partial(fit, x, rmse=error), encode)
+                # Each decoder follows the other, so that both write to memory just freed.
+                expanding, decoding = medians(ours.to_array, partial(peers["ZFP"][1], stream))
                 times.append(
                     (
                         name,

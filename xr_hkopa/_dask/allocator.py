@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import numpy as np
+
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 #: The initial threshold of glibc for mapping memory, and the limit of its adaptive threshold.
 FIRST, GROWN = 2**17, 2**25
@@ -41,6 +43,8 @@ def reusing_memory() -> Iterator[None]:
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     glibc = _glibc()
     if not trim.isdigit() or "MALLOC_MMAP_THRESHOLD_" in os.environ or glibc is None:
+        # Freeing a large array raises the adaptive threshold at once. No page of it is touched.
+        np.empty(GROWN - FIRST, np.uint8)
         yield
         return
 

@@ -20,10 +20,10 @@ from .._core.model.base import Fitted, Observed, TermSum
 from .._core.model.kronecker_sum import KroneckerSum
 from .._core.model.projection import Projection, SliceSums, cell_weights, is_unresolved
 from .blocks.fitting import with_missing
-from .blocks.regions import grid_chunks, in_regions
+from .blocks.regions import grid_chunks
 from .in_memory import slice_at
 from .mapping import along, map_chunks, one_each
-from .stacks import checked_slices, chunked_like
+from .stacks import checked_slices, chunked_like, in_regions
 from .threads import one_blas_thread
 
 

@@ -19,11 +19,16 @@ from dask.utils import parse_bytes
 from .._core.arrays.tiling import boxes, relative
 from .._core.arrays.types import Array, Box, Shape
 from .client import active_client
-from .stacks import in_chunks_of
 
 #: Dask's setting for the bytes that may be held. It is unset by default, because the source may be
 #: costly to compute.
 LIMIT = "hkopa.regroup-limit"
+
+
+def in_chunks_of(array: Any, chunks: Any, method: str | None = None) -> da.Array:
+    if isinstance(array, da.Array):
+        return array.rechunk(chunks, method=method)
+    return da.from_array(array, chunks, name=False, asarray=False)
 
 
 def regrouped(array: Any, chunks: Shape, method: str | None = None) -> da.Array:
@@ -51,7 +56,7 @@ def regrouped(array: Any, chunks: Shape, method: str | None = None) -> da.Array:
 
 
 def _as_views(array: Array, chunks: Shape) -> da.Array:
-    """``from_array`` would copy the array. Callers compute at once, so it cannot change."""
+    """``from_array`` would copy the array. Data in memory is fitted at once, and cannot change."""
     name = f"hkopa-views-{uuid.uuid4().hex}"
     sizes = da.core.normalize_chunks(chunks, array.shape)
     keys = itertools.product([name], *(range(len(each)) for each in sizes))

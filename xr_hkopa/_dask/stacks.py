@@ -14,6 +14,7 @@ from .._core.arrays.tiling import shrink_to
 from .._core.arrays.types import Array, Shape
 from .._core.model.base import Observed
 from .in_memory import slice_at
+from .regrouping import in_chunks_of, regrouped
 
 #: A task takes about this many cells: enough to dwarf its overhead, and few enough to share out.
 TASK_CELLS = 2**20
@@ -45,20 +46,22 @@ def checked_slices(
         yield index, Observed.of(values[index], slice_at(weights, index))
 
 
-def whole_slices(values: Any, weights: Any, ndim: int) -> tuple[da.Array, da.Array | None]:
-    """A stack and its weights, with some whole slices in each chunk."""
-    shape = values.shape[-ndim:]
+def in_regions(
+    values: Any,
+    weights: Any,
+    region: Shape,
+    task_cells: int = TASK_CELLS,
+    method: str | None = None,
+) -> tuple[da.Array, da.Array | None]:
+    """A stack and its weights, with one region of some slices in each chunk.
+
+    A region may be the whole slice. ``method`` is that of Dask's ``rechunk``.
+    """
+    ndim = len(region)
     given = getattr(values, "chunksize", values.shape)[:-ndim]
-    values = in_chunks_of(
-        values, task_chunks(values.shape[:-ndim], given, math.prod(shape)) + shape
-    )
+    chunks = task_chunks(values.shape[:-ndim], given, math.prod(region), task_cells)
+    values = regrouped(values, chunks + region, method)
     return values, None if weights is None else chunked_like(weights, values)
-
-
-def in_chunks_of(array: Any, chunks: Any, method: str | None = None) -> da.Array:
-    if isinstance(array, da.Array):
-        return array.rechunk(chunks, method=method)
-    return da.from_array(array, chunks, name=False, asarray=False)
 
 
 def chunked_like(weights: Any, values: da.Array) -> da.Array:

@@ -18,7 +18,7 @@ from ..._core.arrays.moments import Moments
 from ..._core.arrays.tiling import sample_boxes, spread_over
 from ..._core.arrays.types import Array, Shape
 from ..._dask.progress import compute_watched
-from ..._dask.stacks import in_chunks_of
+from ..._dask.regrouping import in_chunks_of
 from ..._dask.threads import one_blas_thread
 from ..block.encode import encode
 from ..block.targets import Errors

@@ -24,7 +24,8 @@ from .solver import Allocation, BlockSolver
 from .totals import Totals
 
 #: The cells in a default block: enough to pay for its vectors, and few enough to read for one map.
-BLOCK_CELLS = 2**21
+#: Blocks that are cut from the chunks of a large slice have half as many, to save memory.
+BLOCK_CELLS = 2**22
 #: A block is priced on this share of its tiles.
 PRICED_SHARE = 1 / 6
 
@@ -41,14 +42,15 @@ def default_block(shape: Shape, chunks: Shape | None = None) -> Shape:
     Other axes, such as time, are kept in runs as long as a tile can be. Given the ``chunks`` of a
     large slice, the runs are shortened until the chunks under one block fit in memory.
     """
-    if math.prod(shape) <= BLOCK_CELLS:
+    cells = BLOCK_CELLS if chunks is None else BLOCK_CELLS // 2
+    if math.prod(shape) <= cells:
         return shape
     plane = [axis for axis, size in enumerate(shape) if size > 4][-2:]
     others = [axis for axis in range(len(shape)) if axis not in plane]
     block = list(shape)
-    depth = BLOCK_CELLS / math.prod(min(shape[axis], 64) for axis in plane)
+    depth = cells / math.prod(min(shape[axis], 64) for axis in plane)
     if chunks is not None:
-        depth = min(depth, 8 * BLOCK_CELLS / math.prod(chunks[axis] for axis in plane))
+        depth = min(depth, 4 * cells / math.prod(chunks[axis] for axis in plane))
     for axis in others:
         most = max(min(depth, LONGEST_SIDE), 1)
         block[axis] = _even(shape[axis], most)
@@ -56,13 +58,18 @@ def default_block(shape: Shape, chunks: Shape | None = None) -> Shape:
             chunk = chunks[axis]
             block[axis] = min(max(int(most // chunk), 1) * _even(chunk, LONGEST_SIDE), shape[axis])
         depth /= block[axis]
-    area = BLOCK_CELLS / math.prod(block[axis] for axis in others)
+    area = cells / math.prod(block[axis] for axis in others)
     for left, axis in zip((len(plane), 1), sorted(plane, key=shape.__getitem__), strict=False):
         most = max(area ** (1 / left), 32)
         block[axis] = _even(shape[axis], most, 64 if most > 512 else 32)
         if chunks is not None and most / 2 <= chunks[axis] <= 1.5 * most:
             block[axis] = chunks[axis]
         area /= block[axis]
+    if others and chunks is None and area >= 2:
+        # Small maps leave room for several runs.
+        axis = others[0]
+        n_runs = _even(-(-shape[axis] // block[axis]), int(area))
+        block[axis] = min(n_runs * block[axis], shape[axis])
     return tuple(block)
 
 

@@ -8,6 +8,7 @@ first ``count`` lanes touch memory, which costs nothing if the compiler can see 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ _WIDTH = 8
 #: The number of lanes. It is not a plain integer, for which Numba would compile a function that
 #: takes it once more.
 LANES: Any = np.int64(_WIDTH)
+_HAS_512_BITS = "+avx512f" in binding.get_host_cpu_features().flatten()
+#: The number of ``wide`` lanes. It depends on the processor, so the last digits of a total do too.
+WIDE_LANES: Any = np.int64(16 if _HAS_512_BITS else _WIDTH)
 
 _INT = ir.IntType(32)
 #: LLVM 22 took this argument away from masked loads and stores.
@@ -27,16 +31,22 @@ intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, width: int = _WIDTH) -> None:
         self.dtype = dtype
-        super().__init__(f"lanes({dtype})")
+        self.width = width
+        super().__init__(f"lanes({dtype}, {width})")
+
+    @property
+    def suffix(self) -> str:
+        """The name of the type in LLVM's intrinsic functions."""
+        return f"v{self.width}f{self.dtype.bitwidth}"
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, _WIDTH))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -47,55 +57,63 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(function, args)
 
 
-def _suffix(dtype: Any) -> str:
-    return f"v{_WIDTH}f{dtype.bitwidth}"
-
-
-def _repeat(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, _WIDTH), ir.Undefined)
+def _repeat(builder: Any, value: Any, width: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
     first = builder.insert_element(empty, value, _INT(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, _WIDTH), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, width), None))
 
 
 def _convert(builder: Any, values: Any, old: Any, new: Any) -> Any:
     if old == new:
         return values
     if new == types.float64:
-        return builder.fpext(values, ir.VectorType(ir.DoubleType(), _WIDTH))
-    return builder.fptrunc(values, ir.VectorType(ir.FloatType(), _WIDTH))
+        return builder.fpext(values, ir.VectorType(ir.DoubleType(), values.type.count))
+    return builder.fptrunc(values, ir.VectorType(ir.FloatType(), values.type.count))
 
 
-def _place(context: Any, builder: Any, array: Any, args: Any) -> tuple[Any, ...]:
+def _place(context: Any, builder: Any, array: Any, args: Any, width: int) -> tuple[Any, ...]:
     """From an array, a position and a count: the pointer, any alignment, and the mask."""
-    vector = context.get_value_type(_Lanes(array.dtype))
+    vector = context.get_value_type(_Lanes(array.dtype, width))
     data = context.make_array(array)(context, builder, args[0]).data
-    numbers = ir.Constant(ir.VectorType(_INT, _WIDTH), list(range(_WIDTH)))
-    mask = builder.icmp_signed("<", numbers, _repeat(builder, builder.trunc(args[2], _INT)))
+    numbers = ir.Constant(ir.VectorType(_INT, width), list(range(width)))
+    counts = _repeat(builder, builder.trunc(args[2], _INT), width)
+    mask = builder.icmp_signed("<", numbers, counts)
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer()), *_ALIGNMENT, mask
 
 
-def _load(context: Any, builder: Any, array: Any, args: Any, dtype: Any) -> Any:
-    vector = context.get_value_type(_Lanes(array.dtype))
-    place = _place(context, builder, array, args)
-    name = f"masked.load.{_suffix(array.dtype)}.p0"
-    return _convert(
-        builder, _call(builder, name, vector, *place, ir.Constant(vector, None)), array.dtype, dtype
-    )
+def _load(context: Any, builder: Any, array: Any, args: Any, like: _Lanes) -> Any:
+    stored = _Lanes(array.dtype, like.width)
+    vector = context.get_value_type(stored)
+    place = _place(context, builder, array, args, like.width)
+    name = f"masked.load.{stored.suffix}.p0"
+    values = _call(builder, name, vector, *place, ir.Constant(vector, None))
+    return _convert(builder, values, array.dtype, like.dtype)
 
 
 def _store(context: Any, builder: Any, array: Any, args: Any, values: Any) -> None:
-    name = f"masked.store.{_suffix(array.dtype)}.p0"
-    _call(builder, name, ir.VoidType(), values, *_place(context, builder, array, args))
+    width = values.type.count
+    name = f"masked.store.{_Lanes(array.dtype, width).suffix}.p0"
+    _call(builder, name, ir.VoidType(), values, *_place(context, builder, array, args, width))
 
 
 def _is_plain(array: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C"
 
 
-@intrinsic
-def spread(_: Any, value: Any) -> Any:
-    """A float in every lane."""
-    return _Lanes(value)(value), lambda _, builder, __, args: _repeat(builder, args[0])
+def _spread_over(width: int) -> Any:
+    @intrinsic
+    def repeat(_: Any, value: Any) -> Any:
+        def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+            return _repeat(builder, args[0], width)
+
+        return _Lanes(value, width)(value), generate
+
+    return repeat
+
+
+#: A float in each of ``LANES`` lanes, and in each of ``WIDE_LANES``.
+spread = _spread_over(_WIDTH)
+wide = _spread_over(int(WIDE_LANES))
 
 
 @intrinsic
@@ -103,7 +121,7 @@ def load(_: Any, array: Any, at: Any, count: Any, like: Any) -> Any:
     """``array[at:at + count]`` and then zeros, as lanes of the same type as ``like``."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return _load(context, builder, array, args, like.dtype)
+        return _load(context, builder, array, args, like)
 
     return (like(array, types.int64, types.int64, like), generate) if _is_plain(array) else None
 
@@ -124,10 +142,35 @@ def add_product(_: Any, lanes: Any, x: Any, y: Any) -> Any:
     """``lanes + x * y``."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        name = f"fmuladd.{_suffix(lanes.dtype)}"
+        name = f"fmuladd.{lanes.suffix}"
         return _call(builder, name, args[0].type, args[1], args[2], args[0])
 
     return lanes(lanes, lanes, lanes), generate
+
+
+def _reduced(builder: Any, values: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Combine the two halves of the lanes, until one lane is left."""
+    while half := values.type.count // 2:
+        parts = (
+            ir.Constant(ir.VectorType(_INT, half), list(range(at, at + half))) for at in (0, half)
+        )
+        values = combine(*(builder.shuffle_vector(values, values, part) for part in parts))
+    return builder.extract_element(values, _INT(0))
+
+
+def _smaller(builder: Any, lanes: Any, others: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", others, lanes), others, lanes)
+
+
+@intrinsic
+def add_multiple(_: Any, lanes: Any, x: Any, factor: Any) -> Any:
+    """``lanes + x * factor``, for a single float ``factor``."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        factors = _repeat(builder, args[2], lanes.width)
+        return _call(builder, f"fmuladd.{lanes.suffix}", args[0].type, args[1], factors, args[0])
+
+    return lanes(lanes, lanes, lanes.dtype), generate
 
 
 @intrinsic
@@ -135,15 +178,17 @@ def total(_: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        values = args[0]
-        half = _WIDTH
-        while half := half // 2:
-            parts = (
-                ir.Constant(ir.VectorType(_INT, half), list(range(at, at + half)))
-                for at in (0, half)
-            )
-            values = builder.fadd(*(builder.shuffle_vector(values, values, part) for part in parts))
-        return builder.extract_element(values, _INT(0))
+        return _reduced(builder, args[0], builder.fadd)
+
+    return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def least(_: Any, lanes: Any) -> Any:
+    """The smallest of the lanes, none of which is NaN."""
+
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return _reduced(builder, args[0], partial(_smaller, builder))
 
     return lanes.dtype(lanes), generate
 
@@ -153,11 +198,23 @@ def move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> A
     """``target[to:to + count] = source[start:start + count]``."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        values = _load(context, builder, source, args[2:], target.dtype)
+        values = _load(context, builder, source, args[2:], _Lanes(target.dtype))
         _store(context, builder, target, (*args[:2], args[4]), values)
 
     signature = types.void(target, types.int64, source, types.int64, types.int64)
     return (signature, generate) if _is_plain(target) and _is_plain(source) else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, at: Any) -> Any:
+    """Start to fetch ``array[at]`` into the second-level cache. ``at`` may be past the end."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        _call(builder, "prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+
+    return (types.void(array, types.int64), generate) if _is_plain(array) else None
 
 
 @intrinsic
@@ -176,24 +233,20 @@ def smaller(_: Any, lanes: Any, others: Any) -> Any:
     """In each lane the smaller of the two, or the first if the second is NaN."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", args[1], args[0]), args[1], args[0])
+        return _smaller(builder, *args)
 
     return lanes(lanes, lanes), generate
 
 
 @intrinsic
-def split_at(_: Any, lanes: Any, limits: Any) -> Any:
-    """A bit for each lane whose magnitude is over its limit, and the lanes with 0 in those."""
-    result = types.Tuple([types.uint64, lanes])
+def if_over(_: Any, lanes: Any, limits: Any, then: Any, otherwise: Any) -> Any:
+    """``where(abs(lanes) > limits, then, otherwise)``."""
 
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        sizes = _call(builder, f"fabs.{_suffix(lanes.dtype)}", args[0].type, args[0])
-        is_over = builder.fcmp_ordered(">", sizes, args[1])
-        bits = builder.zext(builder.bitcast(is_over, ir.IntType(_WIDTH)), ir.IntType(64))
-        rest = builder.select(is_over, ir.Constant(args[0].type, None), args[0])
-        return context.make_tuple(builder, result, [bits, rest])
+    def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        sizes = _call(builder, f"fabs.{lanes.suffix}", args[0].type, args[0])
+        return builder.select(builder.fcmp_ordered(">", sizes, args[1]), args[2], args[3])
 
-    return result(lanes, lanes), generate
+    return lanes(lanes, lanes, lanes, lanes), generate
 
 
 def _count_zeros(instruction: str) -> Any:

@@ -12,7 +12,6 @@ from ..arrays.masks import compact
 from ..arrays.moments import Moments
 from ..arrays.tiling import grid_of
 from ..arrays.types import Array, Shape
-from ..kernels.simd import LANES
 from ..model.base import Observed
 from . import tiles
 from .gaps import fill_gaps
@@ -36,8 +35,7 @@ class WorkingBlock:
             self.data[weights <= 0] = np.nan
         self.offset = self._rough_mean() if offset is None else offset
         shift = np.array([self.offset], self.data.dtype)
-        scratch = np.empty(2 * LANES, self.data.dtype)
-        low, high, count, total, squares = tiles.centre(self.data.reshape(-1), shift, scratch)
+        low, high, count, total, squares = tiles.centre(self.data.reshape(-1), shift)
         self.is_in_range = PLAIN_RANGE[0] < high - low < PLAIN_RANGE[1]
         if self.is_in_range and weights is None and offset is None:
             mean = total / count

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays.types import Array
+from ..kernels.jit import kernel
 from .block import WorkingBlock
 
 #: The step of the rounding, in thresholds. Toward an error, a coarse step gives the fewest bytes.
@@ -23,6 +24,13 @@ HEADER_BYTES = 64
 #: A float32 without its last 21 bits is a bin, of which each doubling has four.
 _BIN_SHIFT = 21
 _EDGES = (np.arange(1020, dtype=np.uint32) << _BIN_SHIFT).view(np.float32).astype(np.float64)
+
+
+@kernel
+def _count_bins(bits: Array, counts: Array) -> None:
+    """Add each float32, given as its ``bits`` (n,), to the count of its bin."""
+    for j in range(len(bits)):
+        counts[np.uint32(bits[j] >> _BIN_SHIFT)] += 1
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,11 @@ class Allowance:
     def step_ratio(self) -> float:
         return STEP_FOR_BUDGET if self.is_budget else STEP_FOR_ERROR
 
+    @property
+    def entry_cost(self) -> float:
+        """The size of an entry at the threshold: in parameters under a budget, or else in bytes."""
+        return 1 + POSITION_BITS / 32 if self.is_budget else 1.0
+
     def vector_cost(self, side: int) -> float:
         """What a vector costs, as a number of entries."""
         return side if self.is_budget else 2 + side / 4
@@ -51,6 +64,8 @@ class Curve:
     """Estimates at some rising thresholds."""
 
     thresholds: Array
+    #: The entries over each threshold, and the sum of squared errors.
+    counts: Array
     rss: Array
     #: The parameters under a budget, and otherwise the bytes.
     sizes: Array
@@ -62,12 +77,12 @@ class Curve:
 
         ``peaks`` has, for each axis, the largest magnitude that uses each of its vectors.
         """
-        bins = sizes.astype(np.float32, copy=False).ravel().view(np.uint32) >> _BIN_SHIFT
-        counts = np.bincount(bins.astype(np.intp), minlength=len(_EDGES)) * factor
+        counts = np.zeros(2 ** (32 - _BIN_SHIFT), np.int64)
+        _count_bins(sizes.astype(np.float32, copy=False).ravel().view(np.uint32), counts)
         last = np.flatnonzero(counts)[-1] + 1
         span = slice(max(last - 240, 1), max(last + 1, 3))
         thresholds = _EDGES[span]
-        counts = counts[span]
+        counts = counts[span] * factor
         energies = counts * (1.095 * thresholds) ** 2
         kept = np.cumsum(counts[::-1])[::-1]
         dropped = np.cumsum(energies) - energies
@@ -77,11 +92,11 @@ class Curve:
             for peak in peaks
         )
         if allowance.is_budget:
-            return cls(thresholds, rss, kept * (1 + POSITION_BITS / 32) + vectors, allowance)
+            return cls(thresholds, kept, rss, kept * allowance.entry_cost + vectors, allowance)
         # An entry takes one bit more for each doubling above the threshold.
         doublings = np.cumsum(kept[::-1])[::-1] / 4
         bits = (kept + vectors) * (POSITION_BITS + 1) + 1.2 * doublings
-        return cls(thresholds, rss, bits / 8, allowance)
+        return cls(thresholds, kept, rss, bits / 8, allowance)
 
     def _limited(self) -> Array:
         """The log of the quantity that the allowance limits, signed so that it rises."""
@@ -115,9 +130,10 @@ class Curve:
     def expected_rss(self) -> float:
         return self._at(self.rss, self.allowance.limit)
 
-    @cached_property
-    def cost(self) -> float:
-        """What the allowance leaves free: the error under a budget, and otherwise the bytes."""
-        if self.allowance.is_budget:
-            return self.expected_rss
-        return self._at(self.sizes, self.allowance.limit)
+    def count_over(self, threshold: float) -> float:
+        return float(np.interp(threshold, self.thresholds, self.counts))
+
+    def at(self, threshold: float) -> tuple[float, float]:
+        """The error and the size at a threshold."""
+        rss = np.interp(threshold, self.thresholds, self.rss)
+        return float(rss), float(np.interp(threshold, self.thresholds, self.sizes))

@@ -13,16 +13,24 @@ from .block import WorkingBlock
 from .curves import Allowance, Curve
 from .model import FLOAT32_ERROR, SparseSum, measured, true_rmse
 from .plain import constant, copied
-from .rounding import FLOOR, LOW_FLOOR, Rounded, Rounder
-from .sampling import Trial, best_trial
+from .rounding import Rounded, Rounder
+from .sampling import TileSearch, Trial, sample_of
 
 #: The search for a threshold ends once it leaves less than this share of the allowance unused.
 ERROR_SLACK = 0.12
-BUDGET_SLACK = 0.005
+BUDGET_SLACK = 0.01
 MOST_SEARCH_STEPS = 16
 #: Vectors are left out of the projection only if the squared error is over this share of the
 #: variance, since what they hold is then found by a subtraction.
 TRUNCATION_ERROR = 1e-3
+
+
+def _estimated_cost(rounded: Rounded, allowance: Allowance) -> float:
+    """What the entries use of the allowance, without encoding or expanding all of them."""
+    if not allowance.is_budget:
+        return rounded.estimated_rss()
+    of_vectors = np.dot(rounded.basis.tile, rounded.basis.ranks)
+    return float(len(rounded.entries.levels) * allowance.entry_cost + of_vectors)
 
 
 def _search(
@@ -39,11 +47,14 @@ def _search(
     low = lowest / 2
     high = math.inf
     best = None
-    # The curve spreads a tile's error over its gaps too, but it falls mostly on observed cells.
-    optimism = 1.0 if allowance.is_budget else math.sqrt(max(rounder.observed_share, 0.5))
-    threshold = max(curve.threshold_for(aim * optimism), lowest)
+    threshold = max(curve.threshold_for(aim), lowest)
+    rounded = rounder.at(threshold)
+    if abs((estimate := _estimated_cost(rounded, allowance)) - aim) > allowance.limit * slack / 2:
+        ratio = curve.threshold_for(aim) / curve.threshold_for(estimate)
+        threshold = max(threshold * min(max(ratio, 1 / 2), 2), lowest)
     for step in range(MOST_SEARCH_STEPS):
-        rounded = rounder.at(threshold)
+        if threshold != rounded.threshold:
+            rounded = rounder.at(threshold)
         spent = cost(rounded)
         if is_within := spent <= allowance.limit:
             best = rounded
@@ -79,14 +90,13 @@ def _best_entries(block: WorkingBlock, trial: Trial) -> Rounded | None:
 
     threshold = max(curve.threshold, lowest)
     is_coarse = curve.expected_rss > TRUNCATION_ERROR * variation
-    floor = LOW_FLOOR if np.mean(trial.sizes[::4] > LOW_FLOOR * threshold) < 0.03 else FLOOR
-    rounder = Rounder(block, trial.basis(threshold, is_coarse), allowance.step_ratio, floor)
+    rounder = Rounder(block, trial.basis(threshold, is_coarse), allowance.step_ratio, curve)
     rounder.drop_weak_vectors(threshold, allowance)
     best = _search(rounder, cost, curve, max(lowest, threshold / 4))
     if best is not None and threshold / 4 < best.threshold < 4 * threshold:
         return best
     # The sample misled, so the vectors were chosen for another threshold.
-    rounder = Rounder(block, trial.basis(threshold, False), allowance.step_ratio, floor)
+    rounder = Rounder(block, trial.basis(threshold, False), allowance.step_ratio)
     if best is not None:
         rounder.drop_weak_vectors(best.threshold, allowance)
     return _search(rounder, cost, curve, lowest) or best
@@ -94,19 +104,20 @@ def _best_entries(block: WorkingBlock, trial: Trial) -> Rounded | None:
 
 def curve_of(block: WorkingBlock, allowance: Allowance, share: float) -> Curve:
     """The curve of error against size for the best tile, from this share of the block."""
-    trial = best_trial(block, allowance)
+    trial = TileSearch(block, allowance).best_trial()
     if trial.sizes.size < share * block.data.size:
-        trial = Trial.of(block, trial.learner, trial.tile, allowance, share * block.data.size)
+        numbers = sample_of(block, trial.tile, trial.tile, share * block.data.size)
+        trial = Trial.of(block, trial.vectors, numbers, allowance)
     return trial.curve
 
 
 def _fit(block: WorkingBlock, allowance: Allowance, reason: StopReason) -> Fitted | None:
-    trial = best_trial(block, allowance)
+    trial = TileSearch(block, allowance).best_trial()
     fine = block.sum_of_squares(FLOAT32_ERROR * block.moments.std)
     # Outside the plain range, a cell could also leave the range of float32 on the way.
     if trial.curve.expected_rss < fine or not block.is_in_range:
         block = WorkingBlock(block.observed, np.float64)
-        trial = best_trial(block, allowance, trial.tile)
+        trial = TileSearch(block, allowance).trial_of(trial.tile)
     rounded = _best_entries(block, trial)
     if rounded is None or rounded.is_empty:
         return None

@@ -7,13 +7,10 @@ Lumigraph" (1996), with a few rounds of averaging at each level.
 import numpy as np
 
 from ..arrays.types import Array
-from ..kernels.jit import kernel
+from ..kernels.jit import internal, kernel
+from ..kernels.simd import WIDE_LANES, add_product, if_over, load, store, wide
 
-#: Pairs of averaging rounds at each level.
-RELAXATIONS = 1
-#: Maps are filled in batches of about this many cells, which stay in the processor's cache.
-BATCH_CELLS = 2**17
-_u = np.uint64
+_u = np.uint64  # as an index, this spares Numba's test for negative indices
 
 
 @kernel
@@ -24,82 +21,79 @@ def _halve(fine: Array, coarse: Array) -> None:
     one = fine.dtype.type(1)
     for m in range(n_maps):
         for i in range(coarse.shape[1]):
-            upper = fine[m, 2 * i]
-            lower = fine[m, min(2 * i + 1, n_rows - 1)]
-            means = coarse[m, i]
+            upper = _u(2 * i)
+            lower = _u(min(2 * i + 1, n_rows - 1))
             for j in range(n_columns // 2):
                 total = count = zero
-                left = _u(2 * j)
-                right = _u(2 * j + 1)
-                for value in (upper[left], upper[right], lower[left], lower[right]):
-                    total += value if value == value else zero
-                    count += one if value == value else zero
-                means[j] = total / count
+                for row in (upper, lower):
+                    for value in (fine[m, row, _u(2 * j)], fine[m, row, _u(2 * j + 1)]):
+                        total += value if value == value else zero
+                        count += one if value == value else zero
+                coarse[m, i, j] = total / count
             if n_columns % 2:
-                means[-1] = upper[-1] if upper[-1] == upper[-1] else lower[-1]
+                value = fine[m, upper, -1]
+                coarse[m, i, -1] = value if value == value else fine[m, lower, -1]
+
+
+@internal
+def _relax(given: Array, before: Array, after: Array, n_columns: int) -> None:
+    """Set each gap of a map to the mean of its cell and its four neighbours in ``before``.
+
+    All three are flat, and ``before`` has one cell more at each end. Cells that are not NaN in
+    ``given`` are kept.
+    """
+    zero = wide(given.dtype.type(0))
+    fifth = wide(given.dtype.type(0.2))
+    minus_one = wide(given.dtype.type(-1))
+    for row in range(0, len(given), n_columns):
+        above = max(row - n_columns, 0)
+        below = min(row + n_columns, len(given) - n_columns)
+        for j in range(0, n_columns, WIDE_LANES):
+            count = n_columns - j
+            mean = zero
+            for start in (above + 1, row, row + 1, row + 2, below + 1):
+                mean = add_product(mean, fifth, load(before, start + j, count, zero))
+            cells = load(given, row + j, count, zero)
+            store(after, row + j, count, if_over(cells, minus_one, cells, mean))
+        after[row] = before[row + 1]
+        after[row + n_columns - 1] = before[row + n_columns]
 
 
 @kernel
-def _double(coarse: Array, fine: Array, filled: Array) -> None:
-    """Copy ``fine`` into ``filled``, with the gaps taken from ``coarse``."""
-    n_maps, n_rows, n_columns = fine.shape
-    for m in range(n_maps):
-        for i in range(n_rows):
-            guesses = coarse[m, i // 2]
-            given = fine[m, i]
-            out = filled[m, i]
+def _refine(coarse: Array, fine: Array, filled: Array, scratch: Array, n_columns: int) -> None:
+    """Copy ``fine`` (maps, cells) into ``filled``, with the gaps taken from ``coarse`` and relaxed.
+
+    ``coarse`` is (maps, rows, columns), and ``scratch`` (2, cells + 2).
+    """
+    first = scratch[0]
+    second = scratch[1]
+    for m in range(len(fine)):
+        given = fine[m]
+        for i in range(len(given) // n_columns):
+            row = i * n_columns
             for j in range(n_columns // 2):
-                guess = guesses[j]
-                left = given[_u(2 * j)]
-                right = given[_u(2 * j + 1)]
-                out[_u(2 * j)] = left if left == left else guess
-                out[_u(2 * j + 1)] = right if right == right else guess
-            out[-1] = given[-1] if given[-1] == given[-1] else guesses[-1]
-
-
-@kernel
-def _relax(fine: Array, before: Array, after: Array) -> None:
-    """Set each gap of ``fine`` to the mean of its cell and its four neighbours in ``before``."""
-    n_maps, n_rows, n_columns = fine.shape
-    fifth = fine.dtype.type(0.2)
-    for m in range(n_maps):
-        for i in range(n_rows):
-            above = before[m, max(i - 1, 0)]
-            row = before[m, i]
-            below = before[m, min(i + 1, n_rows - 1)]
-            given = fine[m, i]
-            out = after[m, i]
-            for k in range(n_columns - 2):
-                j = _u(k + 1)
-                mean = (above[j] + below[j] + row[k] + row[j] + row[_u(k + 2)]) * fifth
-                out[j] = given[j] if given[j] == given[j] else mean
-            out[0] = row[0]
-            out[-1] = row[-1]
-
-
-def _fill_maps(maps: Array, filled: Array) -> None:
-    n_maps, n_rows, n_columns = maps.shape
-    if n_rows == n_columns == 1:
-        filled[...] = np.where(np.isnan(maps), 0, maps)
-        return
-    coarse = np.empty((n_maps, -(-n_rows // 2), -(-n_columns // 2)), maps.dtype)
-    guess = np.empty_like(coarse)
-    _halve(maps, coarse)
-    _fill_maps(coarse, guess)
-    _double(guess, maps, filled)
-    spare = np.empty_like(filled)
-    for _ in range(RELAXATIONS):
-        _relax(maps, filled, spare)
-        _relax(maps, spare, filled)
+                guess = coarse[m, _u(i // 2), j]
+                left = given[_u(row + 2 * j)]
+                right = given[_u(row + 2 * j + 1)]
+                first[_u(row + 2 * j + 1)] = left if left == left else guess
+                first[_u(row + 2 * j + 2)] = right if right == right else guess
+            last = given[row + n_columns - 1]
+            first[row + n_columns] = last if last == last else coarse[m, i // 2, -1]
+        _relax(given, first, second[1:], n_columns)
+        _relax(given, second, filled[m], n_columns)
 
 
 def fill_maps(cells: Array) -> Array:
     """A contiguous copy in which each map, over the last two axes, has no NaN."""
     maps = np.ascontiguousarray(cells).reshape(-1, *np.atleast_2d(cells).shape[-2:])
-    filled = np.empty_like(maps)
-    step = max(BATCH_CELLS // maps[0].size, 1)
-    for start in range(0, len(maps), step):
-        _fill_maps(maps[start : start + step], filled[start : start + step])
+    n_maps, n_rows, n_columns = maps.shape
+    if n_rows == n_columns == 1:
+        return np.where(np.isnan(cells), 0, cells)
+    coarse = np.empty((n_maps, -(-n_rows // 2), -(-n_columns // 2)), maps.dtype)
+    _halve(maps, coarse)
+    filled = np.empty((n_maps, n_rows * n_columns), maps.dtype)
+    scratch = np.zeros((2, n_rows * n_columns + 2), maps.dtype)
+    _refine(fill_maps(coarse), maps.reshape(filled.shape), filled, scratch, n_columns)
     return filled.reshape(cells.shape)
 
 

@@ -21,6 +21,10 @@ GROUP = 16
 _GAPS, _MAGNITUDES, _FIRST, _GROUPS, _ORDER, _COUNT = 0, 1024, 2048, 2049, 2050, 2051
 #: A code is a Rice code up to this quotient, and an Exp-Golomb code beyond it.
 _UNARY = 3
+#: An entry takes fewer words than this, with the zeros of its group.
+_MOST_WORDS = 6
+#: The number of bits written, and those of them that lie in the last word.
+Cursor = tuple[int, int]
 _u: Any = np.uint64
 #: A plain integer, where Numba would compile a function again for a literal.
 _int: Any = np.int64
@@ -79,22 +83,29 @@ def _context(remaining: int, place: int) -> int:
 
 
 @inlined
-def _put(words: Array, at: int, bits: int) -> None:
-    shift = _u(at & 63)
-    words[_u(at >> 6)] |= _u(bits) << shift
-    words[_u((at >> 6) + 1)] = _u(bits) >> _u(1) >> (_u(63) - shift)
+def _put(words: Array, cursor: Cursor, bits: int, length: int) -> Cursor:
+    """Append up to 64 bits."""
+    at, word = cursor
+    shift = at & 63
+    word |= bits << shift
+    words[_u(at >> 6)] = word
+    if shift + length >= 64:
+        word = _int(_u(bits) >> _u(1) >> _u(63 - shift))
+    return at + length, word
 
 
 @inlined
-def _write(words: Array, at: int, states: Array, context: int, number: int) -> int:
+def _write(words: Array, cursor: Cursor, states: Array, context: int, number: int) -> Cursor:
     order = _order(states, context)
     _adapt(states, context, number)
     unary = min(number >> order, _UNARY)
     shifted = number - ((unary - 1) << order)
-    length = _bit_length(shifted) - 1
-    at += unary + length - order
-    _put(words, at, 2 * (shifted - (1 << length)) + 1)
-    return at + length + 1
+    length = _bit_length(shifted)
+    zeros = unary + length - 1 - order
+    if zeros + length > 64:
+        cursor = _put(words, cursor, _int(0), zeros)
+        zeros = 0
+    return _put(words, cursor, (2 * shifted - (1 << length) + 1) << zeros, zeros + length)
 
 
 @inlined
@@ -139,91 +150,137 @@ def _group_order(total: int) -> int:
 
 
 @internal
-def _fill_groups(places: Array, levels: Array, start: int, end: int, folded: Array) -> int:
+def _fill_groups(
+    places: Array, levels: Array, start: int, end: int, folded: Array, totals: Array
+) -> int:
     """Lay a tile's first entries out in ``folded``, and say how many groups pay.
 
-    In a group an entry saves the bit or so of its gap, and a zero costs as much as the order.
+    ``totals`` (groups, 2) receives each group's sum and its number of entries. In a group an entry
+    saves the bit or so of its gap, and a zero costs as much as the order. So groups never pay
+    where they would hold three zeros for each entry.
     """
-    n_groups = best = 0
+    n_groups = -(-min(places[end - 1], 4 * (end - start)) // GROUP)
+    for j in range(n_groups * GROUP):
+        folded[_u(j)] = 0
+    for j in range(start, end):
+        folded[_u(min(places[_u(j)] - 1, n_groups * GROUP))] = _folded(levels[_u(j)])
+    best = 0
     gain = best_gain = 0.0
-    while start < end and gain >= best_gain - GROUP:
-        first = n_groups * GROUP
-        folded[first : first + GROUP] = 0
+    for group in range(n_groups):
         count = total = 0
-        while start < end and places[_u(start)] <= first + GROUP:
-            number = _folded(levels[_u(start)])
-            folded[_u(places[_u(start)] - 1)] = number
-            total += number
-            count += 1
-            start += 1
+        for j in range(GROUP):
+            total += folded[_u(group * GROUP + j)]
+            count += folded[_u(group * GROUP + j)] != 0
+        totals[_u(group), 0] = total
+        totals[_u(group), 1] = count
         gain += count - (GROUP - count) * (_group_order(total) + 0.45)
-        n_groups += 1
         if gain > best_gain:
-            best = n_groups
+            best = group + 1
             best_gain = gain
+        if gain < best_gain - GROUP:
+            break
     return best
+
+
+@inlined
+def _put_group(words: Array, cursor: Cursor, folded: Array, base: int, order: int) -> Cursor:
+    """Append the quotients of a group in unary, and then the remainders."""
+    mask = (1 << order) - 1
+    quotients = remainders = _int(0)
+    length = _int(GROUP)
+    for j in range(GROUP - 1, -1, -1):
+        number = folded[_u(base + j)]
+        quotients = (2 * quotients + 1) << (number >> order)
+        remainders = remainders << order | number & mask
+        length += number >> order
+    cursor = _put(words, cursor, quotients, length)
+    if GROUP * order <= 64:
+        return _put(words, cursor, remainders, GROUP * order)
+    for j in range(GROUP):
+        cursor = _put(words, cursor, folded[_u(base + j)] & mask, order)
+    return cursor
 
 
 @kernel
 def _encode(
-    starts: Array, places: Array, levels: Array, states: Array, folded: Array, words: Array
+    entries: tuple[Array, Array, Array], states: Array, folded: Array, totals: Array, words: Array
 ) -> tuple[int, int]:
-    """Fill the zeroed ``words``. Returns all bits, and the bits that say where the entries are."""
-    at = position_bits = previous = _int(0)
+    """Fill ``words``. Returns all bits, and the bits that say where the entries are.
+
+    Both are -1 if ``words`` may be too short.
+    """
+    starts, places, levels = entries
+    cursor = (_int(0), _int(0))
+    position_bits = previous = _int(0)
     for tile in range(len(starts) - 1):
         start = starts[tile]
         end = starts[tile + 1]
+        if cursor[0] // 64 + _MOST_WORDS * (end - start + 2) > len(words):
+            return -1, -1
         first = _int(0)
         if start < end and places[start] == 0:
             first = levels[start]
             start += 1
-        at = _write(words, at, states, _FIRST, _folded(first - previous))
+        cursor = _write(words, cursor, states, _FIRST, _folded(first - previous))
         previous = first
 
-        n_groups = _fill_groups(places, levels, start, end, folded) if end - start > 4 else 0
-        position_bits -= at
-        at = _write(words, at, states, _GROUPS, n_groups)
-        position_bits += at
+        n_groups = _int(0)
+        if end - start > 4:
+            n_groups = _fill_groups(places, levels, start, end, folded, totals)
+        position_bits -= cursor[0]
+        cursor = _write(words, cursor, states, _GROUPS, n_groups)
+        position_bits += cursor[0]
         order = _int(0)
-        for base in range(0, n_groups * GROUP, GROUP):
-            total = count = _int(0)
-            for j in range(GROUP):
-                total += folded[_u(base + j)]
-                count += folded[_u(base + j)] != 0
-            at = _write(words, at, states, _ORDER, _folded(_group_order(total) - order))
-            order = _group_order(total)
-            quotients = length = _int(0)
-            for j in range(GROUP):
-                length += folded[_u(base + j)] >> order
-                quotients |= 1 << (length + j)
-            _put(words, at, quotients)
-            at += length + GROUP
-            remainders = length = _int(0)
-            for j in range(GROUP if order else 0):
-                remainders |= (folded[_u(base + j)] & ((1 << order) - 1)) << length
-                length += order
-                if length + order > 63 or j == GROUP - 1:
-                    _put(words, at, remainders)
-                    at += length
-                    remainders = length = _int(0)
-            position_bits += (GROUP - count) * (order + 1)
-            start += count
+        for group in range(n_groups):
+            change = _group_order(totals[_u(group), 0]) - order
+            order += change
+            cursor = _write(words, cursor, states, _ORDER, _folded(change))
+            cursor = _put_group(words, cursor, folded, group * GROUP, order)
+            position_bits += (GROUP - totals[_u(group), 1]) * (order + 1)
+            start += totals[_u(group), 1]
 
-        position_bits -= at
-        at = _write(words, at, states, _COUNT, end - start)
-        position_bits += at
+        position_bits -= cursor[0]
+        cursor = _write(words, cursor, states, _COUNT, end - start)
+        position_bits += cursor[0]
         place = n_groups * GROUP
         for j in range(start, end):
             context = _context(end - j, place)
+            gap = _int(places[_u(j)]) - place - 1
+            place += gap + 1
             level = levels[_u(j)]
-            position_bits -= at
-            at = _write(words, at, states, _GAPS + context, _int(places[_u(j)]) - place - 1)
-            position_bits += at
-            place = _int(places[_u(j)])
-            at = _write(words, at, states, _MAGNITUDES + context, abs(level) - 1)
-            words[_u(at >> 6)] |= _u(level < 0) << _u(at & 63)
-            at += 1
-    return at, position_bits
+            position_bits -= cursor[0]
+            cursor = _write(words, cursor, states, _GAPS + context, gap)
+            position_bits += cursor[0]
+            cursor = _write(words, cursor, states, _MAGNITUDES + context, abs(level) - 1)
+            cursor = _put(words, cursor, _int(level < 0), _int(1))
+    words[cursor[0] >> 6] = cursor[1]
+    return cursor[0], position_bits
+
+
+@inlined
+def _read_group(
+    words: Array, at: int, order: int, base: int, places: Array, levels: Array, n_read: int
+) -> tuple[int, int]:
+    """Add the entries of the group after place ``base``. Returns ``at`` and ``n_read`` after it."""
+    quotients = rest = _peek(words, at)
+    for _ in range(GROUP - 1):
+        rest &= rest - _u(1)
+    at += trailing_zeros(rest) + 1
+    mask = (1 << order) - 1
+    remainders = _peek(words, at)
+    next_bit = _int(0)
+    for j in range(GROUP):
+        if GROUP * order > 64:
+            remainders = _peek(words, at + j * order)
+        one = trailing_zeros(quotients)
+        number = (one - next_bit) << order | _int(remainders) & mask
+        quotients &= quotients - _u(1)
+        remainders >>= _u(order)
+        next_bit = one + 1
+        places[_u(n_read)] = base + j + 1
+        levels[_u(n_read)] = _unfolded(number)
+        n_read += number != 0
+    return at + GROUP * order, n_read
 
 
 @kernel
@@ -252,27 +309,7 @@ def _decode(
             order += _unfolded(change)
             if n_read > most or not 0 <= order <= 60:
                 return -1
-            quotients = rest = _peek(words, at)
-            for _ in range(GROUP - 1):
-                rest &= rest - _u(1)
-            at += trailing_zeros(rest) + 1
-            last = _int(-1)
-            remainders = _u(0)
-            n_bits = _int(0)
-            for j in range(GROUP):
-                if n_bits < order:
-                    remainders = _peek(words, at + j * order)
-                    n_bits = 64
-                one = trailing_zeros(quotients)
-                number = (one - last - 1) << order | _int(remainders) & ((1 << order) - 1)
-                quotients &= quotients - _u(1)
-                remainders >>= _u(order)
-                n_bits -= order
-                last = one
-                places[_u(n_read)] = base + j + 1
-                levels[_u(n_read)] = _unfolded(number)
-                n_read += number != 0
-            at += GROUP * order
+            at, n_read = _read_group(words, at, order, base, places, levels, n_read)
 
         count, at = _read(words, at, states, _COUNT)
         if not 0 <= count <= most - n_read or (n_read and places[n_read - 1] >= n_terms):
@@ -300,14 +337,17 @@ def _first_states() -> Array:
 
 def encode(entries: Entries) -> tuple[bytes, int]:
     """The stream, and how many of its bits say where the entries are."""
-    largest = max(entries.levels.max(initial=1), -entries.levels.min(initial=0))
-    last_place = int(entries.places.max(initial=1))
-    # A code takes twice its number's bits at most, and groups hold under three zeros an entry.
-    most_bits = 6 * (int(largest).bit_length() + last_place.bit_length()) + 32
-    words = np.zeros((len(entries.places) + len(entries.starts)) * most_bits // 64 + 4, "<u8")
-    folded = np.empty(last_place + 2 * GROUP, np.int64)
-    n_bits, position_bits = _encode(*entries, _first_states(), folded, words)
-    return words.view(np.uint8)[: -(-n_bits // 8)].tobytes(), position_bits
+    longest = int(np.diff(entries.starts).max(initial=0))
+    folded = np.empty(4 * longest + 2 * GROUP, np.int64)
+    totals = np.empty((len(folded) // GROUP, 2), np.int64)
+    n_words = len(entries.places) // 2 + len(entries.starts) + _MOST_WORDS * (longest + 2)
+    while True:
+        words = np.empty(n_words, "<i8")
+        arrays = (entries.starts, entries.places, entries.levels)
+        n_bits, position_bits = _encode(arrays, _first_states(), folded, totals, words)
+        if n_bits >= 0:
+            return words.view(np.uint8)[: -(-n_bits // 8)].tobytes(), position_bits
+        n_words *= 4
 
 
 def decode(stream: bytes, n_tiles: int, n_terms: int, n_entries: int) -> Entries:

@@ -11,8 +11,8 @@ import numpy as np
 from ..arrays.types import Array
 from . import golomb, tiles, transform
 from .basis import Basis
-from .block import WorkingBlock
-from .curves import Allowance
+from .block import WorkingBlock, evenly_spread
+from .curves import Allowance, Curve
 from .golomb import Entries
 
 #: Entries are listed down to this share of the threshold, so that it can move without a new pass.
@@ -31,9 +31,11 @@ class Rounded:
     threshold: float
     step: float
     n_terms: int
-    #: The squared error of the tiles whose cells all count the same, and the other tiles' numbers.
+    #: The squared error of the tiles whose cells all count the same.
     plain_rss: float
+    #: The other tiles' numbers, and their squared errors if those were spread evenly over cells.
     uneven: Array
+    uneven_rss: Array
 
     @property
     def is_empty(self) -> bool:
@@ -43,30 +45,38 @@ class Rounded:
     def stream(self) -> tuple[bytes, int]:
         return golomb.encode(self.entries)
 
+    def _measure(self, numbers: Array) -> float:
+        block = self.block
+        vectors = self.basis.vectors
+        scaling = (self.step, 0.0)
+        return transform.expand(
+            self.entries, vectors, self.basis.order, scaling, numbers, block.data, block.weights
+        )
+
     @cached_property
     def rss(self) -> float:
         """The weighted sum of squared errors. Tiles with gaps, weights or padding are expanded."""
-        block = self.block
-        basis = self.basis
-        scaling = (self.step, 0.0)
-        return self.plain_rss + transform.expand(
-            self.entries,
-            basis.vectors,
-            basis.order,
-            scaling,
-            self.uneven,
-            block.data,
-            block.weights,
-        )
+        return self.plain_rss + self._measure(self.uneven)
+
+    def estimated_rss(self) -> float:
+        """The same, with only a sample of those tiles expanded."""
+        some = evenly_spread(len(self.uneven), max(len(self.uneven) // 16, 8))
+        ratio = self._measure(self.uneven[some]) / (self.uneven_rss[some].sum() or 1)
+        return float(self.plain_rss + ratio * self.uneven_rss.sum())
 
 
 class Rounder:
+    """Projects a block once, and rounds its entries at any threshold.
+
+    The ``curve`` of a sample, if there is one, says how many entries to expect.
+    """
+
     def __init__(
-        self, block: WorkingBlock, basis: Basis, step_ratio: float, floor: float = FLOOR
+        self, block: WorkingBlock, basis: Basis, step_ratio: float, curve: Curve | None = None
     ) -> None:
         self._block = block
         self._step_ratio = step_ratio
-        self._floor_share = floor
+        self._curve = curve
         self._projected_on = basis
         self._basis = basis
         self._new_places = np.arange(len(basis.order))
@@ -77,17 +87,18 @@ class Rounder:
         self._weights = weights[self._numbers]
         self._is_plain = (self._weights == 1) & (len(block.weights) == 0)
 
-    @property
-    def observed_share(self) -> float:
-        return self._block.count / self._block.data.size
-
     def _candidates(self, threshold: float) -> transform.Candidates:
         if threshold < self._floor:
-            self._floor = self._floor_share * threshold
+            self._floor = FLOOR * threshold
+            expected = math.inf
+            if self._curve is not None:
+                if self._curve.count_over(LOW_FLOOR * threshold) < self._block.data.size / 32:
+                    self._floor = LOW_FLOOR * threshold
+                expected = self._curve.count_over(self._floor) + self._block.data.size / 64
             basis = self._projected_on
             floors = self._floor / np.sqrt(self._weights)
             self._found = transform.project(
-                self._block.filled, basis.vectors, basis.order, self._numbers, floors
+                self._block.filled, basis.vectors, basis.order, self._numbers, floors, expected
             )
         return self._found
 
@@ -142,7 +153,8 @@ class Rounder:
             entries,
             threshold,
             step,
-            int(is_used.sum()),
+            int(np.count_nonzero(is_used)),
             plain_rss,
             uneven,
+            (errors * self._weights)[~self._is_plain],
         )

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
+from ..arrays.tiling import grid_of
 from ..arrays.types import Array, Shape
 from . import transform
-from .basis import Basis
+from .basis import Basis, cosines
 from .block import WorkingBlock, evenly_spread
 from .curves import Allowance, Curve
 
@@ -18,19 +20,36 @@ from .curves import Allowance, Curve
 LONGEST_SIDE = 128
 #: The most cells in a tile, so that it stays in the processor's cache.
 TILE_CELLS = 2**15
-#: The least cells in each sample, and their share of a larger block.
+#: The cells in a sample of a large block.
 SAMPLE_CELLS = 2**16
-SAMPLE_SHARE = 1 / 32
 #: A block of up to this many cells is its own sample.
 WHOLE_SAMPLE = 2**18
 #: A tile's bytes count double if each of its cells takes this many multiplications.
 SIDE_THAT_DOUBLES = 200
 
 
-def sample_size(block: WorkingBlock) -> int:
-    if block.data.size <= WHOLE_SAMPLE:
-        return 2 * block.data.size
-    return int(max(SAMPLE_CELLS, SAMPLE_SHARE * block.data.size))
+def sample_of(block: WorkingBlock, tile: Shape, patch: Shape, cells: float) -> Array:
+    """The numbers of the tiles in some patches of the block, which have about so many cells.
+
+    Tiles of two shapes are compared in the same patches. Otherwise chance would decide, since one
+    place differs more from the next than one tile from another.
+    """
+    used = np.flatnonzero(block.tile_weights(patch))
+    count = max(cells // math.prod(patch), 4 if patch != tile else 8)
+    if count >= len(used):
+        return np.flatnonzero(block.tile_weights(tile))
+    numbers: Array = used[evenly_spread(len(used), int(count))]
+    if patch == tile:
+        return numbers
+    corners = np.unravel_index(numbers, grid_of(block.shape, patch))
+    numbers = np.zeros((len(numbers), 1), np.int64)
+    grid = grid_of(block.shape, tile)
+    for corner, outer, side, n_tiles in zip(corners, patch, tile, grid, strict=True):
+        along = (corner[:, None] * outer + side // 2) // side + np.arange(round(outer / side))
+        numbers = numbers[:, :, None] * n_tiles + np.minimum(along, n_tiles - 1)[:, None]
+        numbers = numbers.reshape(len(corner), -1)
+    numbers = numbers[block.tile_weights(tile)[numbers] > 0]
+    return numbers if len(numbers) else sample_of(block, tile, tile, cells)
 
 
 def _sides(size: int) -> list[int]:
@@ -47,10 +66,8 @@ def _sides(size: int) -> list[int]:
 class Learner:
     """The eigenvectors of each axis's Gram matrix, for tiles of any side."""
 
-    def __init__(self, block: WorkingBlock, cells_per_line: int) -> None:
-        """Learn from one line for every ``cells_per_line`` cells of a sample."""
+    def __init__(self, block: WorkingBlock) -> None:
         self._block = block
-        self._cells_per_line = cells_per_line
         self._found: dict[tuple[int, int], Array] = {}
 
     def vectors(self, axis: int, side: int) -> Array:
@@ -66,20 +83,23 @@ class Learner:
         shape = block.shape
         stride = math.prod(shape[axis + 1 :])
         grid = (math.prod(shape[:axis]), shape[axis] // side, stride)
-        count = max(sample_size(block) // self._cells_per_line, 16 * side)
+        is_small = block.data.size <= WHOLE_SAMPLE
+        count = max(block.data.size // 8, 16 * side) if is_small else SAMPLE_CELLS // 64
         before, tile, after = np.unravel_index(evenly_spread(math.prod(grid), count), grid)
         firsts = (before * shape[axis] + tile * side) * stride + after
         if block.missing is not None:
             observed = firsts[~np.isnan(block.data.reshape(-1)[firsts])]
             firsts = observed if len(observed) > side else firsts
-        return block.filled.reshape(-1).take(firsts[:, None] + stride * np.arange(side))
+        cells = block.filled.reshape(-1)
+        n_lines = len(cells) - stride * (side - 1)
+        lines: Array = as_strided(cells, (n_lines, side), (cells.itemsize, stride * cells.itemsize))
+        return lines[firsts]
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """The entries of a sample of tiles, and what they predict for the whole block."""
 
-    learner: Learner
     vectors: list[Array]
     #: Their magnitudes (tiles, terms), each times the root of its tile's weight.
     sizes: Array
@@ -89,18 +109,15 @@ class Trial:
 
     @classmethod
     def of(
-        cls, block: WorkingBlock, learner: Learner, tile: Shape, allowance: Allowance, cells: float
+        cls, block: WorkingBlock, vectors: list[Array], numbers: Array, allowance: Allowance
     ) -> Trial:
-        """Try a tile, with about so many ``cells`` in the sample."""
-        vectors = [learner.vectors(axis, side) for axis, side in enumerate(tile)]
+        """Try the vectors on the tiles with these numbers."""
+        tile = tuple(map(len, vectors))
         weights = block.tile_weights(tile)
-        used = np.flatnonzero(weights)
-        n_terms = math.prod(tile)
-        numbers = used[evenly_spread(len(used), int(min(max(cells // n_terms, 8), len(used))))]
         sizes = transform.all_entries(block.filled, vectors, numbers)
         np.abs(sizes, out=sizes)
         sizes *= np.sqrt(weights[numbers, None]).astype(sizes.dtype)
-        return cls(learner, vectors, sizes, len(used) / len(numbers), allowance)
+        return cls(vectors, sizes, np.count_nonzero(weights) / len(numbers), allowance)
 
     @property
     def tile(self) -> Shape:
@@ -120,15 +137,17 @@ class Trial:
     def curve(self) -> Curve:
         return Curve.of(self.sizes, self.factor, self._peaks, self.allowance)
 
-    @cached_property
-    def cost(self) -> float:
-        """What tiles are compared by. Toward an error, a long side must pay for its arithmetic."""
-        if self.allowance.is_budget:
-            return self.curve.cost
-        in_use = [(peaks > self.curve.threshold).sum() for peaks in self._peaks]
-        # Each tile also has a fixed cost, of about the arithmetic of a few hundred cells.
-        work = sum(in_use) + 2000 / math.prod(self.tile)
-        return self.curve.cost * (1 + work / SIDE_THAT_DOUBLES)
+    def cost(self, threshold: float) -> float:
+        """What trials are compared by: the size at ``threshold``, and the error as a size.
+
+        Toward an error, a long side must also pay for its arithmetic.
+        """
+        rss, size = self.curve.at(threshold)
+        if not self.allowance.is_budget:
+            in_use = [np.count_nonzero(peaks > threshold) for peaks in self._peaks]
+            # Each tile also has a fixed cost, of about the arithmetic of a few hundred cells.
+            size *= 1 + (sum(in_use) + 2000 / math.prod(self.tile)) / SIDE_THAT_DOUBLES
+        return size + self.allowance.entry_cost * rss / threshold**2
 
     def basis(self, threshold: float, may_truncate: bool) -> Basis:
         """The vectors, rounded as finely as the entries above ``threshold`` need."""
@@ -150,45 +169,76 @@ class Trial:
         )
 
 
-def best_trial(block: WorkingBlock, allowance: Allowance, start: Shape | None = None) -> Trial:
+class TileSearch:
     """Climb from tile to tile, doubling or halving the sides, while that lowers the cost.
 
     The last two long axes are taken to be a map, whose sides move together. So do the others.
-    A place is the power of two for the other axes, and that for the map. Given ``start``, that
-    tile is taken.
+    A place is the power of two for the other axes, and that for the map.
     """
-    is_small = block.data.size <= WHOLE_SAMPLE
-    learner = Learner(block, 16 if is_small else 40)
-    sides = [_sides(size) for size in block.shape]
-    plane = [axis for axis, size in enumerate(block.shape) if size > 4][-2:]
-    trials: dict[Shape, Trial] = {}
 
-    def tile_at(place: tuple[int, int]) -> Shape:
-        targets = [2 ** place[axis in plane] for axis in range(len(sides))]
+    def __init__(self, block: WorkingBlock, allowance: Allowance) -> None:
+        self._block = block
+        self._allowance = allowance
+        self._is_small = block.data.size <= WHOLE_SAMPLE
+        self._learner = Learner(block)
+        self._sides = [_sides(size) for size in block.shape]
+        self._plane = [axis for axis, size in enumerate(block.shape) if size > 4][-2:]
+        self._trials: dict[tuple[Shape, Shape, bool], Trial] = {}
+
+    def _tile_at(self, place: tuple[int, int]) -> Shape:
+        targets = [2 ** place[axis in self._plane] for axis in range(len(self._sides))]
         return tuple(
             min(choices, key=lambda side: abs(math.log(side / target)))
-            for choices, target in zip(sides, targets, strict=True)
+            for choices, target in zip(self._sides, targets, strict=True)
         )
 
-    def cost(place: tuple[int, int]) -> float:
-        tile = tile_at(place)
-        if math.prod(tile) > TILE_CELLS:
-            return math.inf
-        if tile not in trials:
-            trials[tile] = Trial.of(block, learner, tile, allowance, sample_size(block))
-        return trials[tile].cost
+    def _trial(self, tile: Shape, patch: Shape, with_cosines: bool) -> Trial:
+        """``with_cosines``, the axes of the map get cosines in place of learnt vectors."""
+        if self._is_small:
+            patch = tile
+        if (tile, patch, with_cosines) not in self._trials:
+            vectors = [
+                cosines(side).T
+                if with_cosines and axis in self._plane
+                else self._learner.vectors(axis, side)
+                for axis, side in enumerate(tile)
+            ]
+            cells = 2 * WHOLE_SAMPLE if self._is_small else SAMPLE_CELLS
+            numbers = sample_of(self._block, tile, patch, cells)
+            trial = Trial.of(self._block, vectors, numbers, self._allowance)
+            self._trials[tile, patch, with_cosines] = trial
+        return self._trials[tile, patch, with_cosines]
 
-    if start is None:
+    def _suits_cosines(self, tile: Shape) -> bool:
+        """On rough maps, cosines do better than vectors that are learnt from a sample."""
+        learnt = self._trial(tile, tile, False)
+        threshold = learnt.curve.threshold
+        return self._trial(tile, tile, True).cost(threshold) < learnt.cost(threshold)
+
+    def trial_of(self, tile: Shape) -> Trial:
+        return self._trial(tile, tile, self._suits_cosines(tile))
+
+    def best_trial(self) -> Trial:
+        tile_at = self._tile_at
         is_stack = math.prod(tile_at((7, 0))) > 4 * math.prod(tile_at((0, 0)))
         place = (7, 3) if is_stack else (7, 4)
         while math.prod(tile_at(place)) > TILE_CELLS and place[1]:
             place = (place[0] - 1, place[1]) if place[0] > 1 else (place[0], place[1] - 1)
-        moves = [(-3, 0), (0, 1), (0, -1)] + [(1, 0), (-1, 0)] * is_small
-        for along, across in moves:
-            while cost(moved := (place[0] + along, place[1] + across)) < cost(place):
-                place = moved
-        start = tile_at(place)
-        # Under a budget, vectors from more lines are worth their time.
-        if start in trials and (is_small or not allowance.is_budget):
-            return trials[start]
-    return Trial.of(block, Learner(block, 8), start, allowance, sample_size(block))
+        tile = tile_at(place)
+        with_cosines = self._suits_cosines(tile)
+        threshold = self._trial(tile, tile, with_cosines).curve.threshold
+        tried = {tile}
+        for along, across in [(-3, 0), (0, -1), (0, 1)] + [(1, 0), (-1, 0)] * self._is_small:
+            while (other := tile_at((place[0] + along, place[1] + across))) not in tried:
+                tried.add(other)
+                if math.prod(other) > TILE_CELLS:
+                    break
+                patch = tuple(map(max, tile, other))
+                old, new = (self._trial(each, patch, with_cosines) for each in (tile, other))
+                if self._is_small:
+                    threshold = old.curve.threshold
+                if new.cost(threshold) >= old.cost(threshold):
+                    break
+                place = (place[0] + along, place[1] + across)
+                tile = other
+        return self.trial_of(tile) if self._is_small else self._trial(tile, tile, with_cosines)

@@ -7,10 +7,12 @@ still in the processor's cache. Three arrays describe the work:
     The shape of the block, the shape of a tile, the number of vectors along each axis, where
     each axis's matrix starts in ``matrices``, and the strides of the block in cells.
 ``matrices`` (n,)
-    The matrices end to end, each row padded with zeros to a whole number of lanes.
-``scratch`` (2, n)
-    Two buffers that hold a tile, and some more.
+    The matrices end to end, each row padded with zeros to a whole number of wide lanes.
+``scratch`` (2 * n,)
+    Two buffers end to end, each of which holds a tile and some more.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -18,61 +20,74 @@ from ..arrays.types import Array
 from ..kernels.jit import inlined, internal, kernel
 from ..kernels.simd import (
     LANES,
+    WIDE_LANES,
+    add_multiple,
     add_product,
+    if_over,
+    least,
     load,
-    move,
+    prefetch,
     smaller,
-    split_at,
     spread,
     store,
     total,
-    trailing_zeros,
+    wide,
     without_nan,
 )
 
 SHAPE, TILE, RANKS, MATRIX, STRIDE = range(5)
 _unsigned = np.uint64  # as an index, this spares Numba's test for negative indices
+_signed: Any = np.int64  # for a literal, Numba would compile the function that takes it again
 
 
 @inlined
 def _padded(length: int) -> int:
-    return int(-(-length // LANES) * LANES)
+    return int(-(-length // WIDE_LANES) * WIDE_LANES)
 
 
 @internal
-def _multiply(source: Array, target: Array, matrix: Array, sizes: tuple[int, int, int]) -> None:
-    """``target (rest, n_out) = source (n_in, rest).T @ matrix (n_in, n_out)``.
-
-    The axis that is multiplied moves from first to last. So after one call for each axis, the axes
-    are in their first order again. Up to seven rows and seven lanes are written past the end.
-    """
+def _multiply_in(
+    zero: Any, scratch: Array, source: int, matrices: Array, matrix: int, sizes: tuple[int, ...]
+) -> int:
+    """``_multiply`` in lanes like ``zero``, which are wide unless a row fits in narrow lanes."""
     n_in, n_out, rest = sizes
+    target = len(scratch) // 2 - source
     width = _padded(n_out)
-    zero = spread(source.dtype.type(0))
     for row in range(0, rest, 8):
-        # The last lanes of a row spill into the next row, so they are written first.
-        for column in range(width - LANES, -1, -LANES):
+        for column in range(0, width, WIDE_LANES):
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero
             for j in range(n_in):
-                vector = load(matrix, j * width + column, LANES, zero)
-                at = j * rest + row
-                s0 = add_product(s0, vector, spread(source[_unsigned(at)]))
-                s1 = add_product(s1, vector, spread(source[_unsigned(at + 1)]))
-                s2 = add_product(s2, vector, spread(source[_unsigned(at + 2)]))
-                s3 = add_product(s3, vector, spread(source[_unsigned(at + 3)]))
-                s4 = add_product(s4, vector, spread(source[_unsigned(at + 4)]))
-                s5 = add_product(s5, vector, spread(source[_unsigned(at + 5)]))
-                s6 = add_product(s6, vector, spread(source[_unsigned(at + 6)]))
-                s7 = add_product(s7, vector, spread(source[_unsigned(at + 7)]))
-            at = row * n_out + column
-            store(target, at, LANES, s0)
-            store(target, at + n_out, LANES, s1)
-            store(target, at + 2 * n_out, LANES, s2)
-            store(target, at + 3 * n_out, LANES, s3)
-            store(target, at + 4 * n_out, LANES, s4)
-            store(target, at + 5 * n_out, LANES, s5)
-            store(target, at + 6 * n_out, LANES, s6)
-            store(target, at + 7 * n_out, LANES, s7)
+                vector = load(matrices, matrix + j * width + column, WIDE_LANES, zero)
+                at = source + j * rest + row
+                s0 = add_multiple(s0, vector, scratch[_unsigned(at)])
+                s1 = add_multiple(s1, vector, scratch[_unsigned(at + 1)])
+                s2 = add_multiple(s2, vector, scratch[_unsigned(at + 2)])
+                s3 = add_multiple(s3, vector, scratch[_unsigned(at + 3)])
+                s4 = add_multiple(s4, vector, scratch[_unsigned(at + 4)])
+                s5 = add_multiple(s5, vector, scratch[_unsigned(at + 5)])
+                s6 = add_multiple(s6, vector, scratch[_unsigned(at + 6)])
+                s7 = add_multiple(s7, vector, scratch[_unsigned(at + 7)])
+            at = target + row * n_out + column
+            for sums in (s0, s1, s2, s3, s4, s5, s6, s7):
+                store(scratch, at, n_out - column, sums)
+                at += n_out
+    return target
+
+
+@inlined
+def _multiply(
+    scratch: Array, source: int, matrices: Array, matrix: int, sizes: tuple[int, int, int]
+) -> int:
+    """``target (rest, n_out) = source (n_in, rest).T @ matrix (n_in, n_out)``.
+
+    ``source`` and ``matrix`` say where those start. The result says where the target starts, which
+    is the other buffer. The axis that is multiplied moves from first to last. So after one call
+    for each axis, the axes are in their first order again. Up to seven rows go past the end.
+    """
+    zero = scratch.dtype.type(0)
+    if sizes[1] <= LANES:
+        return _multiply_in(spread(zero), scratch, source, matrices, matrix, sizes)
+    return _multiply_in(wide(zero), scratch, source, matrices, matrix, sizes)
 
 
 @internal
@@ -108,34 +123,14 @@ def _locate(number: int, axes: Array, rows: Array) -> tuple[int, int]:
     return count, inside
 
 
-@inlined
-def _copy(target: Array, to: int, source: Array, start: int, count: int) -> None:
-    done = 0
-    while done + LANES <= count:
-        move(target, to + done, source, start + done, LANES)
-        done += LANES
-    if done + 4 <= count:
-        move(target, to + done, source, start + done, 4)
-        done += 4
-    while done < count:
-        target[_unsigned(to + done)] = source[_unsigned(start + done)]
-        done += 1
-
-
 @internal
-def _sum_of_squares(values: Array, count: int) -> float:
-    """The sum of squares of the first ``count`` values, in float64."""
-    even = odd = spread(0.0)
-    whole = count - count % (2 * LANES)
-    for j in range(0, whole, 2 * LANES):
-        first = load(values, j, LANES, even)
-        second = load(values, j + LANES, LANES, even)
-        even = add_product(even, first, first)
-        odd = add_product(odd, second, second)
-    result = float(total(even) + total(odd))
-    for j in range(whole, count):
-        result += np.float64(values[_unsigned(j)]) ** 2
-    return result
+def _sum_of_squares(values: Array, start: int, count: int) -> float:
+    """The sum of squares of ``count`` values, in float64."""
+    squares = wide(0.0)
+    for j in range(0, count, WIDE_LANES):
+        some = load(values, start + j, count - j, squares)
+        squares = add_product(squares, some, some)
+    return float(total(squares))
 
 
 @kernel
@@ -145,77 +140,72 @@ def project(
     matrices: Array,
     numbers: Array,
     floors: Array,
-    orders: tuple[Array, Array, Array],
+    order: Array,
+    minus_ends: Array,
     scratch: Array,
     rows: Array,
     found: tuple[Array, Array, Array, Array],
-) -> None:
+) -> bool:
     """Project some tiles on the vectors, and list the entries that pass each tile's floor.
 
-    ``cells`` (n,) is the block. ``numbers`` and ``floors`` are (tiles,). No floor is negative.
-    ``orders`` has the term at each place of storage (terms,), each term's place (terms,), and a
-    zero bit for each place. ``found`` receives where each tile's entries end (tiles,),
-    their places (n + 1,), their values (n + 1,), and the sum of squares of all that
-    each tile's listed entries leave (tiles,). Without the bits, it receives only every value.
+    ``cells`` (n,) is the block. ``numbers`` and ``floors`` are (tiles,). ``order`` (terms,) has
+    the term at each place of storage, and ``minus_ends`` (terms,) is -1 less each term's place.
+    ``found`` receives where each tile's entries end (tiles,), their places (n,), their values
+    (n,), and the sum of squares of all that each tile's listed entries leave (tiles,).
+    If ``floors`` is empty, ``found`` receives only the values, and all of them.
+    Returns whether there was room for the entries.
     """
     ends, places, values, remainders = found
-    order, place_of, marks = orders
-    zero = spread(cells.dtype.type(0))
+    zero = wide(cells.dtype.type(0))
     side = axes[TILE, -1]
     n_found = 0
     for k in range(len(numbers)):
-        source = scratch[0]
-        target = scratch[1]
+        if n_found + len(order) > len(values):
+            return False
         n_rows, inside = _locate(numbers[k], axes, rows)
         for r in range(n_rows):
             row = max(rows[_unsigned(r)], ~rows[_unsigned(r)])
-            _copy(source, r * side, cells, row, inside)
+            for j in range(0, inside, WIDE_LANES):
+                store(scratch, r * side + j, inside - j, load(cells, row + j, inside - j, zero))
+                prefetch(cells, row + j + 2 * side)
             for j in range(inside, side):
-                source[_unsigned(r * side + j)] = cells[_unsigned(row + 2 * inside - 1 - j)]
+                scratch[_unsigned(r * side + j)] = cells[_unsigned(row + 2 * inside - 1 - j)]
 
         size = n_rows * side
+        source = _signed(0)
         is_truncated = len(order) < size
-        remainder = _sum_of_squares(source, size) if is_truncated else 0.0
+        remainder = _sum_of_squares(scratch, source, size) if is_truncated else 0.0
         for axis in range(axes.shape[1]):
             rest = size // axes[TILE, axis]
             sizes = (axes[TILE, axis], axes[RANKS, axis], rest)
-            _multiply(source, target, matrices[axes[MATRIX, axis] :], sizes)
+            source = _multiply(scratch, source, matrices, axes[MATRIX, axis], sizes)
             size = rest * axes[RANKS, axis]
-            source, target = target, source
         if is_truncated:
-            remainder = max(remainder - _sum_of_squares(source, size), 0.0)
+            remainder = max(remainder - _sum_of_squares(scratch, source, size), 0.0)
 
-        if not len(marks):
-            _copy(values, n_found, source, 0, size)
+        if not len(floors):
+            for j in range(0, size, WIDE_LANES):
+                store(values, n_found + j, size - j, load(scratch, source + j, size - j, zero))
             n_found += size
             continue
 
-        # Mark the place of each entry over the floor, and then list the marks in order.
-        floor = spread(floors[k])
-        for j in range(size, size + 64, LANES):
-            store(source, j, LANES, zero)
-        squares = zero
-        for base in range(0, size, 64):
-            passed = _unsigned(0)
-            for j in range(0, 64, 8):
-                bits, rest_lanes = split_at(load(source, base + j, LANES, zero), floor)
-                passed |= bits << _unsigned(j)
-                squares = add_product(squares, rest_lanes, rest_lanes)
-            while passed:
-                place = place_of[_unsigned(base + trailing_zeros(passed))]
-                marks[place >> _unsigned(6)] |= _unsigned(1) << (place & _unsigned(63))
-                passed &= passed - _unsigned(1)
-        for word in range(len(marks)):
-            passed = marks[word]
-            marks[word] = 0
-            while passed:
-                place = _unsigned(64 * word + trailing_zeros(passed))
-                places[_unsigned(n_found)] = place
-                values[_unsigned(n_found)] = source[order[place]]
-                n_found += 1
-                passed &= passed - _unsigned(1)
+        # The entries under the floor are summed. The others are listed, as far as the last of them.
+        floor = floors[k]
+        squares = minus_end = zero
+        for j in range(0, size, WIDE_LANES):
+            some = load(scratch, source + j, size - j, zero)
+            small = if_over(some, wide(floor), zero, some)
+            squares = add_product(squares, small, small)
+            own = if_over(some, wide(floor), load(minus_ends, j, size - j, zero), zero)
+            minus_end = smaller(minus_end, own)
+        for place in range(-int(least(minus_end))):
+            value = scratch[_unsigned(source + order[place])]
+            places[_unsigned(n_found)] = place
+            values[_unsigned(n_found)] = value
+            n_found += abs(value) > floor
         ends[k] = n_found
         remainders[k] = remainder + total(squares)
+    return True
 
 
 @kernel
@@ -242,10 +232,8 @@ def expand(
     ``weights`` (n,) or (0,).
     """
     starts, places, levels = entries
-    zero = spread(scratch.dtype.type(0))
-    one = spread(scratch.dtype.type(1))
-    minus_one = spread(scratch.dtype.type(-1))
-    offset = spread(scaling[1])
+    zero = wide(scratch.dtype.type(0))
+    offset = wide(scaling[1])
     depth = axes[TILE, 0]
     width = _padded(depth)
     side = axes[TILE, -1]
@@ -254,49 +242,46 @@ def expand(
         n_products *= axes[RANKS, axis]
     error = 0.0
     for k in range(len(numbers)):
-        source = scratch[0]
-        target = scratch[1]
         size = n_products * depth
-        for j in range(0, size + LANES, LANES):
-            store(source, j, LANES, zero)
+        for j in range(0, size + WIDE_LANES, WIDE_LANES):
+            store(scratch, j, WIDE_LANES, zero)
         # Along the first axis, only the entries that are there cost anything.
         for j in range(starts[numbers[k]], starts[numbers[k] + 1]):
             place = places[_unsigned(j)]
-            value = spread(scratch.dtype.type(levels[_unsigned(j)] * scaling[0]))
+            value = levels[_unsigned(j)] * scaling[0]
             vector = terms[0, place] * width
             at = terms[1, place] * depth
-            for i in range(0, width, LANES):
-                before = load(source, at + i, LANES, zero)
-                after = add_product(before, value, load(matrices, vector + i, LANES, zero))
-                store(source, at + i, LANES, after)
+            for i in range(0, width, WIDE_LANES):
+                before = load(scratch, at + i, WIDE_LANES, zero)
+                after = add_multiple(before, load(matrices, vector + i, WIDE_LANES, zero), value)
+                store(scratch, at + i, WIDE_LANES, after)
+        source = _signed(0)
         for axis in range(1, axes.shape[1]):
             rest = size // axes[RANKS, axis]
             sizes = (axes[RANKS, axis], axes[TILE, axis], rest)
-            _multiply(source, target, matrices[axes[MATRIX, axis] :], sizes)
+            source = _multiply(scratch, source, matrices, axes[MATRIX, axis], sizes)
             size = rest * axes[TILE, axis]
-            source, target = target, source
 
         n_rows, inside = _locate(numbers[k], axes, rows)
-        if not to_measure:
-            for j in range(0, size, LANES):
-                store(source, j, LANES, add_product(offset, one, load(source, j, LANES, zero)))
         for r in range(n_rows):
             row = rows[_unsigned(r)]
             if row < 0:
                 continue
-            if not to_measure:
-                _copy(cells, row, source, r * side, inside)
-                continue
             squares = zero
-            for j in range(0, inside, LANES):
-                model = load(source, r * side + j, inside - j, zero)
+            for j in range(0, inside, WIDE_LANES):
+                model = load(scratch, source + r * side + j, inside - j, zero)
+                prefetch(cells, row + j + 2 * side)
+                if not to_measure:
+                    store(cells, row + j, inside - j, add_multiple(offset, model, 1))
+                    continue
                 data = load(cells, row + j, inside - j, zero)
-                miss = without_nan(add_product(data, minus_one, model))
+                miss = without_nan(add_multiple(data, model, -1))
                 weighted = miss
                 if len(weights):
                     weighted = add_product(zero, miss, load(weights, row + j, inside - j, zero))
                 squares = add_product(squares, miss, weighted)
-            error += total(squares)
+            if to_measure:
+                error += total(squares)
     return error
 
 
@@ -344,12 +329,9 @@ def round_entries(
 
 
 @kernel
-def centre(
-    cells: Array, offset: Array, extremes: Array
-) -> tuple[float, float, float, float, float]:
+def centre(cells: Array, offset: Array) -> tuple[float, float, float, float, float]:
     """Subtract ``offset`` (1,) from ``cells`` (n,) in place, where NaN is a missing cell.
 
-    ``extremes`` (2 * LANES,) is scratch.
     Returns the lowest and highest cell before that, and the count, sum and sum of squares after.
     """
     zero = spread(cells.dtype.type(0))
@@ -375,13 +357,8 @@ def centre(
         count += total(counts)
         plain += total(sums)
         squares += total(products)
-    store(extremes, 0, LANES, lows)
-    store(extremes, LANES, LANES, minus_highs)
-    low = high = np.inf
-    for j in range(LANES):
-        low = min(low, extremes[j])
-        high = min(high, extremes[LANES + j])
-    high = -high
+    low = least(lows)
+    high = -least(minus_highs)
     for j in range(whole, len(cells)):
         if cells[j] == cells[j]:
             low = min(low, cells[j])

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..arrays.types import Array, Shape
-from ..kernels.simd import LANES
+from ..kernels.simd import WIDE_LANES
 from . import tiles
 from .golomb import Entries
 
@@ -24,40 +25,60 @@ class Candidates(NamedTuple):
     remainders: Array
 
 
+def _padded(length: int) -> int:
+    return length + -length % int(WIDE_LANES)
+
+
+def _aligned_zeros(size: int, dtype: np.dtype[Any]) -> Array:
+    """Zeros that start on a cache line, so that a load of wide lanes touches only one."""
+    zeros = np.zeros(size + 64, dtype)
+    first = -zeros.ctypes.data % 64 // dtype.itemsize
+    return zeros[first : first + size]
+
+
 def _arguments(
     cells: Array, tile: Shape, ranks: Shape, matrices: Sequence[Array]
 ) -> tuple[Array, Array, Array, Array]:
     """The kernels' ``axes``, ``matrices``, ``scratch`` and ``rows``."""
     dtype = cells.dtype
-    padded = []
-    for matrix in matrices:
-        n_rows, width = matrix.shape
-        padded.append(np.zeros((n_rows, -(-width // LANES) * LANES), dtype))
-        padded[-1][:, :width] = matrix
-    starts = np.cumsum([0] + [matrix.size for matrix in padded[:-1]])
+    sizes = [len(matrix) * _padded(matrix.shape[1]) for matrix in matrices]
+    *starts, end = itertools.accumulate(sizes, initial=0)
+    joined = _aligned_zeros(end, dtype)
+    for matrix, start, size in zip(matrices, starts, sizes, strict=True):
+        joined[start : start + size].reshape(len(matrix), -1)[:, : matrix.shape[1]] = matrix
     axes = np.array([cells.shape, tile, ranks, starts, cells.strides], np.int64)
     axes[tiles.STRIDE] //= cells.itemsize
-    slack = 8 * max(tile) + 64 + LANES
-    scratch = np.zeros((2, math.prod(tile) + slack), dtype)
+    half = math.prod(tile) + 8 * max(tile) + 2 * WIDE_LANES
+    scratch = _aligned_zeros(2 * _padded(half), dtype)
     rows = np.empty(math.prod(tile[:-1]), np.int64)
-    return axes, np.concatenate(padded, axis=None), scratch, rows
+    return axes, joined, scratch, rows
 
 
 def project(
-    cells: Array, vectors: Sequence[Array], order: Array, numbers: Array, floors: Array
+    cells: Array,
+    vectors: Sequence[Array],
+    order: Array,
+    numbers: Array,
+    floors: Array,
+    expected: float = math.inf,
 ) -> Candidates:
-    """The entries above ``floors`` of the tiles ``numbers`` of a contiguous, complete block."""
+    """The entries above ``floors`` of the tiles ``numbers`` of a contiguous, complete block.
+
+    If there are more than twice the ``expected`` number of them, it takes a second pass.
+    """
     tile = tuple(len(each) for each in vectors)
     ranks = tuple(each.shape[1] for each in vectors)
     axes, matrices, scratch, rows = _arguments(cells, tile, ranks, vectors)
-    most = len(numbers) * len(order) + 1
+    most = int(min(2 * expected + 4 * len(order), len(numbers) * len(order)))
     ends = np.empty(len(numbers), np.int64)
     found = (ends, np.empty(most, np.uint32), np.empty(most, cells.dtype), np.empty(len(numbers)))
     floors = floors.astype(cells.dtype)
-    place_of = np.empty(len(order), np.uint64)
-    place_of[order] = np.arange(len(order))
-    orders = (order, place_of, np.zeros(-(-len(order) // 64), np.uint64))
-    tiles.project(cells.reshape(-1), axes, matrices, numbers, floors, orders, scratch, rows, found)
+    minus_ends = np.empty(len(order), cells.dtype)
+    minus_ends[order] = -1 - np.arange(len(order))
+    flat = cells.reshape(-1)
+    arguments = (flat, axes, matrices, numbers, floors, order, minus_ends, scratch, rows, found)
+    if not tiles.project(*arguments):
+        return project(cells, vectors, order, numbers, floors)
     count = ends[-1] if len(ends) else 0
     return Candidates(ends, found[1][:count], found[2][:count], found[3])
 
@@ -67,10 +88,11 @@ def all_entries(cells: Array, vectors: Sequence[Array], numbers: Array) -> Array
     tile = tuple(len(each) for each in vectors)
     axes, matrices, scratch, rows = _arguments(cells, tile, tile, vectors)
     values = np.empty(len(numbers) * math.prod(tile), cells.dtype)
-    unused = np.empty(0, np.uint64)
-    orders = (np.empty(math.prod(tile), np.uint32), unused, unused)
+    order = np.empty(math.prod(tile), np.uint32)
+    unused = values[:0]
     found = (np.empty(0, np.int64), np.empty(0, np.uint32), values, np.empty(0))
-    tiles.project(cells.reshape(-1), axes, matrices, numbers, values, orders, scratch, rows, found)
+    flat = cells.reshape(-1)
+    tiles.project(flat, axes, matrices, numbers, unused, order, unused, scratch, rows, found)
     return values.reshape(len(numbers), -1)
 
 

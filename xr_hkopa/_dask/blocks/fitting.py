@@ -12,6 +12,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.system import CPU_COUNT
 
 from ..._core.arrays.inputs import float_dtype, warn_of_fill_values
 from ..._core.arrays.masks import compact
@@ -32,20 +33,25 @@ from ..._core.model.kronecker_sum import KroneckerSum
 from ..in_chunks import fit_in_chunks
 from ..progress import compute_watched
 from ..routes import Route, gather_limit, in_chunks, is_dask, whole_route
+from ..stacks import TASK_CELLS, TASKS_PER_CORE, in_regions
+from ..threads import one_blas_thread
 from .pricing import choose_blocks, price_slices
-from .regions import for_each_block, grid_chunks, in_regions, region_for
+from .regions import for_each_block, grid_chunks, region_for, run_of_regions
 
 #: Small sparse blocks are fitted and stored in regions of at least this many cells.
 LEAST_REGION_CELLS = 2**18
 #: The most blocks in one fit. Their graph takes a few seconds to build.
 MOST_TASKS = 2**21
+#: The most cells in a task of a sparse fit that takes several regions.
+MOST_TASK_CELLS = 2**25
 
 
 @dataclass(frozen=True)
 class BlockFit:
     blocking: Blocking
     #: The blocks, over the looped dimensions and the grid of blocks. Each element is a ``Fitted``.
-    blocks: da.Array
+    #: A single sparse block of data in memory is fitted at once, and comes as a NumPy array.
+    blocks: da.Array | Array
     #: The most terms and parameters of any block, where those are known.
     largest: tuple[int, int] | None = None
     #: The plans of blocks that are searched each on its own.
@@ -53,6 +59,12 @@ class BlockFit:
     #: For each slice, a number that tells its data from other data, if it has been read.
     identities: Array | None = None
     has_gaps: bool = True
+
+    @property
+    def lazy_blocks(self) -> da.Array:
+        if isinstance(self.blocks, np.ndarray):
+            return da.from_array(self.blocks, 1, name=False)
+        return self.blocks
 
 
 def identities_of(values: Any, weights: Any, ndim: int, *rest: Any) -> Array:
@@ -135,6 +147,23 @@ def _fit_sparse_region(region: Observed, blocking: Blocking) -> Array:
     return with_missing(SparseSolver(blocking).fit_region(region), region, blocking.block)
 
 
+def _sparse_task(values: Any, region: Shape) -> tuple[Shape, int]:
+    """The cells of a slice that one task fits, and the cells that it takes from all slices.
+
+    A sparse fit is so quick that cutting chunks up would rival it. So chunks of whole slices or of
+    whole maps are kept, unless that would leave cores idle.
+    """
+    if not is_dask(values):
+        return region, TASK_CELLS
+    ndim = len(region)
+    chunk = values.chunksize
+    run = run_of_regions(values.shape[-ndim:], chunk[-ndim:], region)
+    most = min(max(math.prod(chunk), math.prod(run)), MOST_TASK_CELLS)
+    if math.prod(run) > min(most, values.size / (TASKS_PER_CORE * CPU_COUNT)):
+        return region, TASK_CELLS
+    return run, max(most, TASK_CELLS)
+
+
 def _fit_sparse(
     values: Any, weights: Any, ndim: int, options: Options, block: Shape | None
 ) -> BlockFit:
@@ -159,7 +188,11 @@ def _fit_sparse(
             return _fit_priced(values, weights, solver, region, None)
         region = shape
     fit = partial(_fit_sparse_region, blocking=blocking)
-    values, weights = in_regions(values, weights, region, is_quick=True)
+    if isinstance(values, np.ndarray) and values.shape == block:
+        with one_blas_thread():  # a graph would take a third of the time
+            return BlockFit(blocking, fit(Observed.of(values, weights)))
+    # A peer-to-peer shuffle would cost more than the fit.
+    values, weights = in_regions(values, weights, *_sparse_task(values, region), method="tasks")
     return BlockFit(blocking, for_each_block(fit, values, weights, block))
 
 
@@ -219,7 +252,10 @@ def fit_blocks(
 def block_sum(fitted: BlockFit, dtype: np.dtype[Any]) -> BlockSum:
     """Compute the model of a single slice."""
     blocking = fitted.blocking
-    [blocks] = compute_watched([fitted.blocks], blocking.options.progress, "fit")
+    blocks: Any = fitted.blocks
+    if is_dask(blocks):
+        with one_blas_thread():  # once for all tasks, each of which would otherwise start a thread
+            [blocks] = compute_watched([blocks], blocking.options.progress, "fit")
     totals = Totals.of(list(blocks.flat))
     return BlockSum(
         [block.model for block in blocks.flat],

@@ -26,9 +26,9 @@ from ..._core.fit.sources import ArraySource
 from ..in_memory import slice_at
 from ..mapping import map_chunks, one_each
 from ..progress import compute_watched
-from ..stacks import checked_slices
+from ..stacks import checked_slices, in_regions
 from ..threads import one_blas_thread
-from .regions import in_regions, region_for
+from .regions import region_for
 
 #: "auto" chooses the block of a stack on this many of its slices.
 TRIAL_SLICES = 3

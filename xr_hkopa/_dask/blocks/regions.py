@@ -15,8 +15,7 @@ from ..._core.arrays.tiling import grid_of, shrink_to
 from ..._core.arrays.types import Array, Shape
 from ..in_memory import slice_at
 from ..mapping import map_chunks
-from ..regrouping import regrouped
-from ..stacks import checked_slices, chunked_like, task_chunks
+from ..stacks import checked_slices
 from ..threads import one_blas_thread
 
 #: A region holds at most this many cells, unless one block is larger.
@@ -37,25 +36,15 @@ def region_for(values: Any, block: Shape) -> Shape:
     return tuple(map(operator.mul, counts, block))
 
 
-def in_regions(
-    values: Any, weights: Any, region: Shape, is_quick: bool = False
-) -> tuple[da.Array, da.Array | None]:
-    """The values and weights with one region of some slices in each chunk.
+def run_of_regions(shape: Shape, chunks: Shape, region: Shape) -> Shape:
+    """A region that is widened along the last axes, as far as ``chunks`` hold those whole.
 
-    If a fit ``is_quick``, Dask's overhead would rival it. Chunks of whole slices are then kept as
-    they are, and other chunks are cut by plain tasks, which cost less than a peer-to-peer shuffle.
+    The regions within it are consecutive in C order.
     """
-    ndim = len(region)
-    given = getattr(values, "chunksize", values.shape)
-    loop = values.shape[:-ndim]
-    chunks = task_chunks(loop, given[:-ndim], math.prod(region))
-    if is_quick and isinstance(values, da.Array) and given[-ndim:] == region:
-        kept = task_chunks(
-            loop, given[:-ndim], math.prod(region), min(math.prod(given), 8 * REGION_CELLS)
-        )
-        chunks = max(chunks, kept, key=math.prod)
-    values = regrouped(values, chunks + region, "tasks" if is_quick else None)
-    return values, None if weights is None else chunked_like(weights, values)
+    axis = len(shape)
+    while axis and chunks[axis - 1] >= shape[axis - 1]:
+        axis -= 1
+    return region[:axis] + shape[axis:]
 
 
 def grid_chunks(values: da.Array, block: Shape) -> tuple[Shape, ...]:

@@ -25,7 +25,7 @@ from ..._dask.in_chunks import fit_in_chunks
 from ..._dask.in_memory import fit_in_memory, for_slice
 from ..._dask.mapping import map_chunks, row_at
 from ..._dask.routes import choose_route
-from ..._dask.stacks import checked_slices, whole_slices
+from ..._dask.stacks import checked_slices, in_regions
 from ..._dask.threads import one_blas_thread
 from ..fields import Dims, resolve_dims
 from .building import Builder
@@ -77,13 +77,13 @@ def fit_array(
     if route.name == "sparse":
         most = options.most_params(math.prod(builder.shape))
         region = stored_region(builder.shape, block)
-        return sparse_model(builder, found.blocks, block, region, most, options.progress)
+        return sparse_model(builder, found.lazy_blocks, block, region, most, options.progress)
     identities = found.identities
     if identities is None:
         identities = identities_of(*given, options.describe())
     capacity = _block_capacity(found, builder)
     rest = (found.has_gaps, options.progress)
-    return block_model(builder, found.blocks, block, identities, capacity, *rest)
+    return block_model(builder, found.lazy_blocks, block, identities, capacity, *rest)
 
 
 def _block_capacity(found: BlockFit, builder: Builder) -> Capacity:
@@ -138,7 +138,7 @@ def _in_memory(builder: Builder, plan: Plan) -> xr.Dataset:
     capacity = capacity_for(plan)
     if builder.is_lazy:
         # The mask shares these chunks, and so their reads.
-        builder.values, weights = whole_slices(builder.values, builder.weights, builder.ndim)
+        builder.values, weights = in_regions(builder.values, builder.weights, builder.shape)
         chunks = builder.values.chunks[: -builder.ndim]
         numbers = da.from_array(np.arange(math.prod(builder.loop)).reshape(builder.loop), chunks)
         task = partial(_fit_slices, options=plan.options, ndim=builder.ndim, stack=builder.loop)

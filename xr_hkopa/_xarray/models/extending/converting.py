@@ -13,7 +13,7 @@ import xarray as xr
 
 from ...._core.arrays.masks import compact
 from ...._core.arrays.moments import Moments
-from ...._core.arrays.tiling import extent, grid_of, outer
+from ...._core.arrays.tiling import extent, outer
 from ...._core.arrays.types import Array, Objects
 from ...._core.blocks.totals import Totals
 from ...._core.model.block_sum import cells_within
@@ -91,7 +91,7 @@ def _converted(model: Layout) -> Rows:
         runs_in(index, side) if model.is_whole(axis) else (len(index),)
         for axis, (index, side) in enumerate(zip(model.indices, model.region, strict=True))
     ]
-    inputs: list[Any] = [regions, row_numbers(grid_of(shape, model.region), first)]
+    inputs: list[Any] = [regions, row_numbers(one_each(regions, model.ndim)[first:], first)]
     inputs.append(model.missing_in_chunks((*regions.chunks[:first], *chunks)))
     inputs += [along(model.indices[k], first + k, chunks[k]) for k in range(model.ndim)]
     rows = map_chunks(_as_rows, inputs, one_each(regions, model.ndim), "rows")

@@ -21,7 +21,7 @@ from ...._core.model.projection import common_shape
 from ...._dask.mapping import map_chunks, outputs_of, per_element, row_at
 from ...._dask.projecting import like_slices, project_in_chunks, project_slices
 from ...._dask.routes import gather_limit, in_chunks
-from ...._dask.stacks import whole_slices
+from ...._dask.stacks import in_regions
 from ..building import Builder
 from ..checks import whole_numbers
 from ..stored import CHUNK_CELLS, TermShape
@@ -73,11 +73,10 @@ class DenseLayout(TermLayout):
         return self.origin.shape
 
     def totals(self) -> tuple[int, float]:
-        if not self.has_large_factors:
-            model = self.in_memory()
-            assert isinstance(model, KroneckerSum)
-            if len(model.terms) != self.dataset["n_terms"]:  # some terms were selected
-                return model.n_params, model.rel_error
+        model = self.in_memory()
+        assert isinstance(model, KroneckerSum)
+        if len(model.terms) != self.dataset["n_terms"]:  # some terms were selected
+            return model.n_params, model.rel_error
         return super().totals()
 
     def task_shape(self, window: Shape) -> Shape:
@@ -180,7 +179,7 @@ class DenseLayout(TermLayout):
             models = project_in_chunks(builder.values, builder.weights, slices, ndim)
             arrays = packed_lazily(models, capacity, builder)
         elif builder.is_lazy or isinstance(slices, da.Array):
-            builder.values, weights = whole_slices(builder.values, builder.weights, ndim)
+            builder.values, weights = in_regions(builder.values, builder.weights, builder.shape)
             inputs = [
                 builder.values,
                 weights,

@@ -25,7 +25,7 @@ from ...._dask.projecting import project_in_chunks
 from ...._dask.routes import gather_limit
 from ..building import Builder
 from ..checks import damaged
-from ..stored import CHUNK_CELLS, TermShape, Unpacked, Wanted, runs_in
+from ..stored import CHUNK_CELLS, Layout, TermShape, Unpacked, Wanted, runs_in
 from .dense import DenseLayout, packed_lazily, too_many_unknowns
 from .packing import RECORDS, Row, unpack
 
@@ -136,6 +136,10 @@ def _put_together(row: Row, side: int, shape: Shape) -> Unpacked:
 
 class LargeLayout(DenseLayout):
     has_large_factors = True
+
+    def totals(self) -> tuple[int, float]:
+        """As they were stored, so that the factors stay unread."""
+        return Layout.totals(self)
 
     @property
     def _grids(self) -> TermShape:

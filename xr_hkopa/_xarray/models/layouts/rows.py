@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 import struct
@@ -13,13 +14,17 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 
 from ...._core.arrays.moments import Moments
 from ...._core.arrays.tiling import grid_of
 from ...._core.arrays.types import Array, Objects, Shape
+from ...._core.blocks.blocking import windows
 from ...._core.blocks.totals import Totals
 from ...._core.model.history import STOP_REASONS
-from ...._dask.mapping import map_chunks, one_each
+from ...._dask.blocks.regions import grid_chunks, run_of_regions
+from ...._dask.mapping import map_chunks
 from ...._dask.progress import compute_watched
 from .. import schema
 from ..building import LABEL_CHUNK, Builder, assembled
@@ -88,18 +93,25 @@ class PackedRow:
         self.totals = totals
 
 
-def _rows_of(blocks: Objects, numbers: Array, ndim: int) -> Array:
-    out = np.empty(blocks.shape[:-ndim] + (1,) * ndim, object)
-    for index in np.ndindex(blocks.shape[:-ndim]):
-        fitted = list(blocks[index].flat)
-        records = (record_of(block.model, block.missing) for block in fitted)
-        out[index] = PackedRow(records, numbers.item(), Totals.of(fitted))
+def _rows_of(blocks: Objects, numbers: Array, per_region: Shape) -> Array:
+    """The rows (*loop, *regions) of a chunk of blocks, whose regions have these ``numbers``."""
+    ndim = len(per_region)
+    loop = blocks.shape[:-ndim]
+    numbers = numbers.reshape(numbers.shape[-ndim:])
+    out = np.empty(loop + numbers.shape, object)
+    for index in np.ndindex(loop):
+        for place, box in windows(blocks.shape[-ndim:], per_region):
+            fitted = list(blocks[index][box].flat)
+            records = (record_of(block.model, block.missing) for block in fitted)
+            out[index][place] = PackedRow(records, int(numbers[place]), Totals.of(fitted))
     return out
 
 
-def row_numbers(grid: Shape, n_looped: int) -> da.Array:
+def row_numbers(chunks: Sequence[Shape], n_looped: int) -> da.Array:
+    """The number of each region's row. ``chunks`` are those of the grid of regions."""
+    grid = tuple(map(sum, chunks))
     numbers = np.arange(math.prod(grid)).reshape((1,) * n_looped + grid)
-    return da.from_array(numbers, 1)
+    return da.from_array(numbers, (1,) * n_looped + tuple(chunks))
 
 
 def _payload(rows: Objects, capacity: int) -> Array:
@@ -199,20 +211,37 @@ def _leave_room_for_later_times(variable: xr.Variable) -> None:
         variable.encoding |= {"units": "seconds since 1970-01-01", "dtype": "int64"}
 
 
+def _flatten(rows: Objects, ndim: int) -> Array:
+    return np.reshape(rows, (*rows.shape[:-ndim], -1))
+
+
 def flattened(rows: da.Array, ndim: int) -> da.Array:
-    """Rows on the grid of regions, as (*loop, row)."""
-    if math.prod(rows.shape[-ndim:]) == 1:  # Dask's reshape would make a task for each slice
-        only_region = operator.itemgetter((..., *[0] * (ndim - 1)))
-        return map_chunks(only_region, [rows], rows.chunks[:-ndim], "row", tail=(1,))
-    return rows.reshape((*rows.shape[:-ndim], math.prod(rows.shape[-ndim:])), merge_chunks=False)
+    """Rows on the grid of regions, as (*loop, row). Each chunk must be one run of rows.
+
+    Dask's ``reshape`` would take seconds to find that out.
+    """
+    flatten = partial(_flatten, ndim=ndim)
+    loop = rows.chunks[:-ndim]
+    lengths = tuple(map(math.prod, itertools.product(*rows.chunks[-ndim:])))
+    if len(lengths) == 1:
+        return map_chunks(flatten, [rows], loop, "row", tail=lengths)
+    name = f"hkopa-row-{tokenize(rows)}"
+    keys = itertools.product([name], *map(range, (*rows.numblocks[:-ndim], len(lengths))))
+    sources = itertools.product([rows.name], *map(range, rows.numblocks))
+    tasks = {key: (flatten, source) for key, source in zip(keys, sources, strict=True)}
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[rows])
+    return da.Array(graph, name, (*loop, lengths), meta=np.empty((0,) * (len(loop) + 1), object))
 
 
 def rows_of(blocks: da.Array, segment: Segment) -> da.Array:
     """A ``PackedRow`` for each slice and region, from a ``Fitted`` for each block."""
     ndim = len(segment.shape)
-    blocks = blocks.rechunk((*blocks.chunks[:-ndim], *grid_of(segment.region, segment.block)))
-    inputs = [blocks, row_numbers(blocks.numblocks[-ndim:], blocks.ndim - ndim)]
-    rows = map_chunks(partial(_rows_of, ndim=ndim), inputs, one_each(blocks, ndim), "rows")
+    per_region = grid_of(segment.region, segment.block)
+    run = run_of_regions(blocks.shape[-ndim:], blocks.chunksize[-ndim:], per_region)
+    blocks = blocks.rechunk((*blocks.chunks[:-ndim], *run))
+    chunks = grid_chunks(blocks, per_region)
+    inputs = [blocks, row_numbers(chunks[-ndim:], blocks.ndim - ndim)]
+    rows = map_chunks(partial(_rows_of, per_region=per_region), inputs, chunks, "rows")
     return flattened(rows, ndim)
 
 
