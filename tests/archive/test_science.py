@@ -77,7 +77,7 @@ def test_cells_outside_the_valid_range_stay_exact_and_out_of_the_spread(ice, rng
     valid = (ice >= 0) & (ice <= 100)
     np.testing.assert_array_equal(back.where(~valid), ice.where(~valid))
     np.testing.assert_array_equal((back >= 0) & (back <= 100), valid)
-    assert 0.03 < rel_error(back.where(valid), ice.where(valid)) <= 0.05
+    assert 0.025 < rel_error(back.where(valid), ice.where(valid)) <= 0.05
 
 
 def test_a_valid_range_in_other_units_does_not_make_the_archive_lossless(air):

@@ -50,13 +50,17 @@ def plate(version):
     Path("in.zarr/OME/METADATA.ome.xml").write_text("<OME/>")
 
 
+def content_of(path):
+    if path.suffix == ".xml":
+        return path.read_text()
+    # Some versions of Zarr write the key even where there is nothing consolidated.
+    return {"consolidated_metadata": None} | json.loads(path.read_text())
+
+
 def files_but_chunks(name):
     found = (p for p in Path(name).rglob("*") if p.is_file() and not p.name.isdigit())
     found = (p for p in found if not p.name.replace(".", "").isdigit())
-    return {
-        p.relative_to(name): p.read_text() if p.suffix == ".xml" else json.loads(p.read_text())
-        for p in found
-    }
+    return {p.relative_to(name): content_of(p) for p in found}
 
 
 @pytest.mark.filterwarnings("ignore:Object at OME")

@@ -82,7 +82,7 @@ def test_the_contract(name, gaps, weighted, dtype, tmp_path):
 def test_a_variable_left_by_another_fit_is_refused_or_harmless(name, tmp_path):
     case = CASES[name]
     data = field_of("land")
-    case.fit((3 * data + 5).roll(time=2)).to_zarr(tmp_path / "old")
+    case.fit((3 * data + 5).roll(time=2)).compute().to_zarr(tmp_path / "old")
     (model := case.fit(data).compute()).to_zarr(tmp_path / "new")
     refused = set()
     for variable in model.data_vars:
