@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -13,15 +13,16 @@ from .allocator import reusing_memory
 
 _lock = threading.Lock()
 _users = 0
-_keeper: _Keeper | None = None
+#: The settings that hold while any task runs.
+_held = ExitStack()
 
 
 def _reset() -> None:
     """Reset the state in a forked child, which has none of its parent's threads."""
-    global _lock, _users, _keeper
+    global _lock, _users
     _lock = threading.Lock()
     _users = 0
-    _keeper = None
+    _held.pop_all()
 
 
 if hasattr(os, "register_at_fork"):
@@ -36,25 +37,33 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
-class _Keeper(threading.Thread):
-    """A thread that holds the BLAS limit and the allocator's settings.
+def _keep_limit(holding: threading.Event, done: threading.Event) -> None:
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            holding.set()
+            done.wait()
+    finally:
+        holding.set()
 
-    threadpoolctl lets only the thread that set a limit lift it, and tasks end in any order.
-    """
 
-    def __init__(self) -> None:
-        super().__init__(name="hkopa-blas-limit", daemon=True)
-        self._controller = _controller()
-        self.holding = threading.Event()
-        self.done = threading.Event()
+@contextmanager
+def _limit_in_own_thread() -> Iterator[None]:
+    """threadpoolctl lets only the thread that set a limit lift it, and tasks end in any order."""
+    holding = threading.Event()
+    done = threading.Event()
+    keeper = threading.Thread(None, _keep_limit, "hkopa-blas-limit", (holding, done), daemon=True)
+    keeper.start()
+    holding.wait()
+    try:
+        yield
+    finally:
+        done.set()
+        keeper.join()
 
-    def run(self) -> None:
-        try:
-            with self._controller.limit(limits=1, user_api="blas"), reusing_memory():
-                self.holding.set()
-                self.done.wait()
-        finally:
-            self.holding.set()
+
+def _has_threads() -> bool:
+    libraries = _controller().lib_controllers
+    return any(each.user_api == "blas" and each.num_threads != 1 for each in libraries)
 
 
 @contextmanager
@@ -63,20 +72,19 @@ def one_blas_thread() -> Iterator[None]:
 
     The limit holds for the whole process, so the last task to leave lifts it.
     """
-    global _users, _keeper
+    global _users
     with _lock:
-        if _keeper is None:
-            _keeper = _Keeper()
-            _keeper.start()
-            _keeper.holding.wait()
+        if _users == 0:
+            if _has_threads():
+                _held.enter_context(_limit_in_own_thread())
+            _held.enter_context(reusing_memory())
         _users += 1
     try:
-        with _controller().limit(limits=1, user_api="blas"):  # some BLAS count by the thread
+        # Some BLAS libraries count their threads for each calling thread.
+        with _controller().limit(limits=1, user_api="blas") if _has_threads() else nullcontext():
             yield
     finally:
         with _lock:
             _users -= 1
             if _users == 0:
-                _keeper.done.set()
-                _keeper.join()
-                _keeper = None
+                _held.close()

@@ -65,10 +65,10 @@ def default_block(shape: Shape, chunks: Shape | None = None) -> Shape:
         if chunks is not None and most / 2 <= chunks[axis] <= 1.5 * most:
             block[axis] = chunks[axis]
         area /= block[axis]
-    if others and chunks is None and area >= 2:
+    if others and all(block[axis] == shape[axis] for axis in plane):
         # Small maps leave room for several runs.
         axis = others[0]
-        n_runs = _even(-(-shape[axis] // block[axis]), int(area))
+        n_runs = _even(-(-shape[axis] // block[axis]), max(BLOCK_CELLS // math.prod(block), 1))
         block[axis] = min(n_runs * block[axis], shape[axis])
     return tuple(block)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -38,6 +39,8 @@ class _Row(NamedTuple):
     number: int
     #: Reads its bytes (*loop, 1, byte) beyond the first chunk, at least up to the given length.
     read_more: Callable[[int], Array]
+    #: Where its key lies in the chunk of keys that it comes with.
+    key_place: int = 0
 
 
 def _more_chunks(length: int, graph: HighLevelGraph, first: tuple[Any, ...], ends: Array) -> Array:
@@ -71,7 +74,7 @@ def _unpack_rows(rows: Sequence[_Row], box: Box, loop: Shape, *heads_and_keys: A
                 raise altered("a row of its payload is longer than its capacity") from None
         for index in np.ndindex(loop):
             # A key of 0 marks a row that belongs to other slices, which were fitted apart.
-            if key := np.asarray(keys)[index].item():
+            if key := np.asarray(keys)[index][row.key_place].item():
                 records = data[index][0, 4 : lengths[index]].tobytes()
                 if key != row_key(records, row.number):
                     raise altered("a row of its payload fails its check")
@@ -187,7 +190,8 @@ class PackedLayout(Layout):
             # A task cannot fetch chunks that a cluster holds, so those rows are taken whole.
             length = -1 if is_on_workers(payload.data) else max(payload.chunks[-1][0], 4)
             data = payload.data.rechunk((*loop_chunks, 1, length))
-            checks = da.asarray(keys.data).rechunk((*loop_chunks, 1))
+            checks = da.asarray(keys.data).rechunk(dict(enumerate(loop_chunks)))
+            key_starts = [0, *itertools.accumulate(checks.chunks[-1])]
             sources = [data, checks]
             name = f"hkopa-unpack-{tokenize(data, checks, self.origin.segments, sides)}"
             graph = data.__dask_graph__() if data.numblocks[-1] > 1 else None
@@ -199,8 +203,10 @@ class PackedLayout(Layout):
                     arguments = []
                     for row, segment, k in under:
                         first = (data.name, *number, row, 0)
-                        rows.append(_Row(segment, k, partial(more, first=first)))
-                        arguments += [first, (checks.name, *number, row)]
+                        chunk = bisect.bisect(key_starts, row) - 1
+                        read_more = partial(more, first=first)
+                        rows.append(_Row(segment, k, read_more, row - key_starts[chunk]))
+                        arguments += [first, (checks.name, *number, chunk)]
                     task = partial(_unpack_rows, rows, box, extent(within))
                     tasks[name, *number, *place] = (task, *arguments)
         chunks = (*(tuple(np.diff(e).tolist()) for e in edges), *((1,) * count for count in grid))

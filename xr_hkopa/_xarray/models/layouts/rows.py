@@ -193,6 +193,10 @@ def packed_model(
         "chunks": (*slices, 1, min(length, capacity) if loop else length),
         "chunksizes": (*slices, 1, min(length, capacity)),
     }
+    keys = variables["payload_key"]
+    if not loop:  # a chunk for each key would double the reads
+        variables["payload_key"] = keys = keys.chunk(LABEL_CHUNK) if keys.chunks else keys
+        keys.encoding = {"chunks": (LABEL_CHUNK,)}
     model = assembled(variables, coords, origin, positions, guard)
     for variable in model.coords.variables.values():
         _leave_room_for_later_times(variable)
