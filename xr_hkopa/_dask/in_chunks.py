@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 
 from .._core.arrays.inputs import float_dtype
+from .._core.arrays.sizes import CHUNK_CELLS
 from .._core.arrays.types import Shape
 from .._core.fit.centering import CenterSums, plan_for_anomalies, with_center
 from .._core.fit.eofs import fit_eofs, row_axes
@@ -30,9 +31,8 @@ from .threads import one_blas_thread
 
 #: Slices that share their reads. Each holds up to 100 MiB of samples in the calling process.
 SHARED_SLICES = 8
-#: For EOFs, a slice of up to so many bytes is rechunked into bands of columns, of so many cells.
+#: For EOFs, a slice of up to so many bytes is rechunked into bands of columns.
 EOF_RECHUNK_BYTES = 2**28
-EOF_CHUNK_CELLS = 2**22
 
 
 def _eofs(reader: Reader, plan: Plan) -> KroneckerSum | None:
@@ -43,7 +43,7 @@ def _eofs(reader: Reader, plan: Plan) -> KroneckerSum | None:
     if any(len(reader.chunks[axis]) > 1 for axis in axes):
         if math.prod(plan.shape) * dtype.itemsize > EOF_RECHUNK_BYTES:
             return None
-        band = column_band(plan.shape, axes, EOF_CHUNK_CELLS)
+        band = column_band(plan.shape, axes, CHUNK_CELLS)
         reader = reader.changed(lambda values: values.rechunk(band, method="tasks"))
     with one_blas_thread():
         return fit_eofs(reader.read, plan, axes, dtype)

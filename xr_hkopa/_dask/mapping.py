@@ -15,6 +15,8 @@ from numpy.typing import DTypeLike
 from .._core.arrays.types import Array, Shape
 
 Chunks = Sequence[Shape]
+#: The partial results that are merged together, so that few of them wait in memory at a time.
+FAN_IN = 8
 
 
 def map_chunks(

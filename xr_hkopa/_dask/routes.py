@@ -12,14 +12,13 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 from .._core.arrays.inputs import float_dtype
+from .._core.arrays.sizes import TASK_NUMBERS
 from .._core.fit.options import TARGETS, Options, Plan, least_params, make_plan
 
 #: A fit in memory takes up to five times the slice, which at this size suits a 1 GiB worker.
 GATHER_LIMIT = "128 MiB"
 #: The default ``max_factor_size`` in chunks: 8 MiB for each vector, enough for a 721 x 1440 map.
 FACTOR_SIZE = 2**20
-#: Terms of different configurations are backfitted in memory, so may have this many parameters.
-MIXED_PARAMS = 2**25
 
 RouteName: TypeAlias = Literal["memory", "chunks", "large", "blocks", "priced", "sparse"]
 _ALWAYS = {*TARGETS, "sparse", "block", "center", "max_params", "progress", "seed"}
@@ -92,7 +91,7 @@ def whole_route(options: Options, array: Any, ndim: int, names: Sequence[object]
         known = make_plan(replace(options, max_factor_size=None), shape, names)
         [grid] = known.grids
         if max(grid.rows.max(), grid.columns.max()) > limit:
-            if len(grid) > 1 and least_params(known.options, grid) > MIXED_PARAMS:
+            if len(grid) > 1 and least_params(known.options, grid) > TASK_NUMBERS:
                 raise ValueError(
                     f"factors of more than max_factor_size={limit} numbers stay lazy only if all "
                     "terms have the same configuration; fit one configuration, and then the next "

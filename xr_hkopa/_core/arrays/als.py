@@ -10,14 +10,13 @@ import math
 
 import numpy as np
 
+from .sizes import CHUNK_CELLS
 from .types import Array
 
 #: The ridge on a weighted step, where weights have a mean of 1 and the other factor is orthonormal.
 #: A step then changes the missing cells by at most a few times what it gains on the observed ones.
 #: Without it, tiles with few observed cells grow without limit. A converged fit has no bias.
 DAMPING = 2e-2
-#: Numbers in the normal equations of one weighted step. Larger groups go a few terms at a time.
-NORMAL_EQUATION_SIZE = 2**22
 
 
 def right_correction(left: Array, right: Array, d_left: Array, product: Array) -> Array:
@@ -41,7 +40,7 @@ def solve_gram(gram: Array, rhs: Array) -> Array:
 
 def batches(rank: int, longest_side: int) -> list[slice]:
     """Runs of terms whose normal equations are of a bounded size."""
-    most = max(1, math.isqrt(NORMAL_EQUATION_SIZE // longest_side))
+    most = max(1, math.isqrt(CHUNK_CELLS // longest_side))
     size = math.ceil(rank / math.ceil(rank / most))
     return [slice(start, start + size) for start in range(0, rank, size)]
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .sizes import CACHE_CELLS
 from .tiling import bands, whole
 from .types import Array
 
-#: Cells converted to float64 at a time.
-BAND_CELLS = 2**17
 #: The error, in units of the last place, of a fit that is exact. A float32 array is exact to its
 #: own rounding. A float64 one also carries the rounding of the fit.
 EXACT_ULPS = {4: 0.6, 8: 50.0}
@@ -38,7 +37,7 @@ class Moments:
     def of(cls, values: Array, weights: Array | None = None) -> Moments:
         """NaN cells are left out, and an infinity is an error."""
         total = cls()
-        for band in bands(whole(values.shape), BAND_CELLS) if values.size else ():
+        for band in bands(whole(values.shape), CACHE_CELLS) if values.size else ():
             weight = None if weights is None else weights[band].ravel().astype(np.float64)
             total += cls._of_band(values[band].ravel().astype(np.float64, copy=False), weight)
         return total

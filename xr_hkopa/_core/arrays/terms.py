@@ -15,6 +15,19 @@ from .types import Array, Config, Shape
 NEGLIGIBLE = 1e-14
 
 
+def orthonormalised(factor: Array) -> tuple[Array, Array]:
+    """The QR decomposition of a tall matrix.
+
+    A sweep leaves a factor nearly orthonormal. The Cholesky factor of its Gram matrix is then as
+    accurate as Householder's reflections, and several times quicker.
+    """
+    gram = factor.T @ factor
+    if np.linalg.norm(gram - np.eye(len(gram))) > 0.9:
+        return np.linalg.qr(factor)
+    triangle = np.linalg.cholesky(gram).T
+    return factor @ np.linalg.inv(triangle), triangle
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
     """One Kronecker product, ``scale * np.kron(a, b)``.
@@ -105,7 +118,7 @@ class Group:
         if self.rank == 1:
             norm = math.sqrt(np.vdot(self.right, self.right))
             return self.with_factors(self.left * norm, self.right / (norm or 1.0))
-        basis, triangle = np.linalg.qr(self.right)
+        basis, triangle = orthonormalised(self.right)
         return self.with_factors(self.left @ triangle.T, basis)
 
     def canonical(self) -> Group:

@@ -1,4 +1,4 @@
-"""The sizes at which a dense fit changes its method, each with the benchmark that set it."""
+"""The sizes at which a method gives way to another, each with the benchmark that set it."""
 
 import math
 
@@ -35,6 +35,24 @@ SKETCHED_SIDE = 512
 #: Set by ``large``.
 ITERATIVE_SIDE = 1500
 ITERATIVE_RANK = 12
+#: ``svd_compressed`` sketches a matrix with a side this short in full, which is exact. Dask then
+#: keeps no vectors of the long side for power iterations. Set by ``large``.
+EXACT_SIDE = 64
+#: Up to this many rows, EOFs come from their Gram matrix, which then takes 32 MiB. Set by
+#: ``analysis``.
+EOF_ROWS = 2048
+#: Up to this many unknowns, a projection factorises its system, which then serves every slice with
+#: the same gaps. Beyond it the factors grow too large. Set by ``transform``.
+DIRECT_UNKNOWNS = 2**16
+#: An array of this many cells, with rows this long, is formed a row at a time, unless it has more
+#: terms for each configuration than one pass through BLAS costs, or few rows for each term. Set by
+#: ``speed``.
+ROW_WISE_CELLS = 2**15
+LONG_ROW = 64
+TERMS_PER_PASS = 10
+ROWS_PER_TERM = 4
+#: A sparse block of up to this many cells is its own sample. Set by ``sparse_models``.
+WHOLE_SAMPLE = 2**18
 
 
 def is_large(shape: Shape) -> bool:

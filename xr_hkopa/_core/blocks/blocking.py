@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.configs import SHORTEST_PADDED, check_config, divisors, tile_of
+from ..arrays.sizes import LONGEST_RUN
 from ..arrays.thresholds import LARGE_ARRAY, MEDIUM_ARRAY, is_large
 from ..arrays.tiling import boxes, cover, grid_of, regular_edges
 from ..arrays.types import Box, Shape
@@ -27,8 +28,6 @@ LARGE_BLOCKS = (2**12, 2**16, 2**20)
 LEAST_BLOCK = 2**8
 #: Pricing holds 1 KiB for each block, so "auto" makes no more than this many.
 MOST_BLOCKS = 2**16
-#: "auto" takes up to this many steps of an axis such as time into one block.
-LONGEST_RUN = 128
 #: The cells of an "auto" block under a target that holds for each block.
 USUAL_BLOCK = 2**16
 

@@ -14,14 +14,16 @@ import numpy as np
 
 from ..arrays import als
 from ..arrays.configs import ConfigSet, tile_of
-from ..arrays.inpaint import smooth_fill
+from ..arrays.masks import compact
 from ..arrays.moments import Moments, rms_difference
+from ..arrays.sizes import CACHE_CELLS
 from ..arrays.terms import Group
 from ..arrays.tiling import cover, extent, grid_of, mirror_to, rearrange, zeros_to
 from ..arrays.types import Array, Box, Shape
 from ..fit.fitting import setting_for
 from ..fit.options import Options, Plan
 from ..fit.sources import ArraySource
+from ..kernels.gaps import fill_gaps
 from ..kernels.jit import kernel
 from ..kernels.vectors import add_multiple, dot, weighted_dot
 from ..model.base import Fitted, Observed, shares_of
@@ -32,8 +34,6 @@ from .allocation import POINT, POINTS, thin
 from .blocking import Blocking, term_params, windows
 from .solver import BlockSolver
 
-#: Blocks are decomposed together in stacks of about this many cells, which stay in the cache.
-STACK_CELLS = 2**18
 #: A Gram matrix resolves what is left of a block down to about this share of its sum of squares.
 GRAM_RESOLUTION = 1e-13
 #: So below this relative error, spectra come from a full SVD.
@@ -123,8 +123,10 @@ def _price_weighted(values: Array, weights: Array | None, blocking: Blocking) ->
         fine = _is_fine(blocking.options, moments.std)
         for number, tile in enumerate(blocking.tiles(values.shape)[:-1]):
             mine = np.flatnonzero((offers["tile"] == number) & (offers["rank"] > 0))
-            if len(mine):
+            if len(mine) and blocking.options.to_error:
                 rss[mine] = _weighted_errors(data, weight, tile, offers["rank"][mine], fine)
+            elif len(mine):
+                rss[mine] = _balanced_errors(data, weight, tile, offers["rank"][mine])
     return np.asarray(thin(np.sqrt(rss)[None] * moments.std, offers)[0])
 
 
@@ -132,7 +134,7 @@ def _standardised(values: Array, weights: Array | None, moments: Moments) -> tup
     """A block at unit variance with its gaps inpainted, and its weights."""
     weight = np.where(np.isnan(values), 0.0, 1.0 if weights is None else np.float64(weights))
     data = np.where(weight > 0, (values - np.float64(moments.mean)) / moments.std, np.nan)
-    return smooth_fill(data), weight
+    return fill_gaps(data, compact(weight <= 0)), weight
 
 
 @kernel
@@ -157,12 +159,25 @@ def _errors_by_rank(
     return errors
 
 
+def _balanced(data: Array, weights: Array, tile: Shape) -> tuple[Array, Array, Array, Array]:
+    """The rearranged data and weights, and ``als.balance`` of those weights."""
+    matrix = _matrices(data[None], tile)[0]
+    laid_out = _matrices(zeros_to(weights, cover(data.shape, tile))[None], tile)[0]
+    return matrix, laid_out, *als.balance(laid_out.sum(axis=1), laid_out.sum(axis=0))
+
+
+def _balanced_errors(data: Array, weights: Array, tile: Shape, ranks: Array) -> Array:
+    """Estimates of ``_weighted_errors`` from a spectrum alone, which will do under a budget."""
+    matrix, _, rows, columns = _balanced(data, weights, tile)
+    tall = _tall(matrix * rows[:, None] * columns)
+    energies = np.maximum(eigenvalues(tall.T @ tall)[::-1], 0)
+    tails = np.cumsum(energies)[::-1] + GRAM_RESOLUTION * energies.sum()
+    return np.asarray(tails[np.minimum(ranks, len(tails) - 1)])
+
+
 def _weighted_errors(data: Array, weights: Array, tile: Shape, ranks: Array, fine: bool) -> Array:
     """The weighted sums of squares that the balanced SVD leaves at these ranks."""
-    shape = cover(data.shape, tile)
-    matrix = _matrices(data[None], tile)[0]
-    laid_out = _matrices(zeros_to(weights, shape)[None], tile)[0]
-    rows, columns = als.balance(laid_out.sum(axis=1), laid_out.sum(axis=0))
+    matrix, laid_out, rows, columns = _balanced(data, weights, tile)
     left, right = _factors(matrix * np.outer(rows, columns), int(ranks[-1]), fine)
     parts = [matrix, laid_out, left / rows[:, None], right.T / columns]
     if len(rows) > len(columns):  # the kernel wants long rows
@@ -212,7 +227,7 @@ class DenseSolver(BlockSolver):
             else:
                 points[place] = _price_weighted(*region.within(box), blocking)
         for block_shape, blocks in alike.items():
-            step = max(STACK_CELLS // math.prod(block_shape), 1)
+            step = max(CACHE_CELLS // math.prod(block_shape), 1)
             for start in range(0, len(blocks), step):
                 places, stacked = zip(*blocks[start : start + step], strict=True)
                 stack = np.array([region.values[box] for box in stacked], np.float64)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..arrays.moments import Moments
+from ..arrays.sizes import LONGEST_RUN
 from ..arrays.tiling import grid_of
 from ..arrays.types import Array, Shape
 from ..fit.fitting import warn_of_shortfall
@@ -17,7 +18,6 @@ from ..model.history import StopReason
 from ..sparse.block import WorkingBlock
 from ..sparse.curves import Allowance
 from ..sparse.fitting import curve_of, to_budget, to_error
-from ..sparse.sampling import LONGEST_SIDE
 from .allocation import POINT, POINTS
 from .blocking import windows
 from .solver import Allocation, BlockSolver
@@ -52,11 +52,11 @@ def default_block(shape: Shape, chunks: Shape | None = None) -> Shape:
     if chunks is not None:
         depth = min(depth, 4 * cells / math.prod(chunks[axis] for axis in plane))
     for axis in others:
-        most = max(min(depth, LONGEST_SIDE), 1)
+        most = max(min(depth, LONGEST_RUN), 1)
         block[axis] = _even(shape[axis], most)
         if chunks is not None and chunks[axis] < shape[axis]:
             chunk = chunks[axis]
-            block[axis] = min(max(int(most // chunk), 1) * _even(chunk, LONGEST_SIDE), shape[axis])
+            block[axis] = min(max(int(most // chunk), 1) * _even(chunk, LONGEST_RUN), shape[axis])
         depth /= block[axis]
     area = cells / math.prod(block[axis] for axis in others)
     for left, axis in zip((len(plane), 1), sorted(plane, key=shape.__getitem__), strict=False):

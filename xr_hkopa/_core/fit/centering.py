@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays.moments import BAND_CELLS, Moments
+from ..arrays.moments import Moments
+from ..arrays.sizes import CACHE_CELLS
 from ..arrays.tiling import bands, whole
 from ..arrays.types import Array, Box, Shape
 from ..model.kronecker_sum import KroneckerSum
@@ -25,7 +26,7 @@ class CenterSums(NamedTuple):
     def of(cls, values: Array, weights: Array | None, box: Box, axes: Shape) -> CenterSums:
         shape = tuple(1 if axis in axes else size for axis, size in enumerate(values.shape))
         sums, totals = np.zeros((2, *shape))
-        for band in bands(whole(values.shape), BAND_CELLS):
+        for band in bands(whole(values.shape), CACHE_CELLS):
             is_observed = ~np.isnan(values[band])
             weight = is_observed * (1.0 if weights is None else np.float64(weights[band]))
             cells = np.where(is_observed, values[band], 0) * weight

@@ -21,6 +21,7 @@ from ..arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..arrays.masks import compact
 from ..arrays.moments import Moments
 from ..arrays.terms import Group
+from ..arrays.thresholds import EOF_ROWS
 from ..arrays.types import Array, Box, Shape
 from ..model.history import Step
 from ..model.kronecker_sum import KroneckerSum
@@ -28,8 +29,6 @@ from ..residual.svd import leading_eigenvectors
 from .criterion import information, noise_threshold
 from .options import Plan
 
-#: The most rows. The Gram matrix then takes 32 MiB.
-MOST_ROWS = 2048
 #: Data within these magnitudes can be squared in float32.
 SAFE_RANGE = (1e-12, 1e12)
 
@@ -49,7 +48,7 @@ def row_axes(plan: Plan) -> Shape | None:
     short = config if n_tiles <= tile_cells else tile_of(config, plan.shape)
     axes = tuple(axis for axis, size in enumerate(short) if size > 1)
     centered = {axis for axis in options.center_axes if plan.shape[axis] > 1}
-    is_possible = math.prod(short) <= MOST_ROWS and (not options.center_axes or centered == {*axes})
+    is_possible = math.prod(short) <= EOF_ROWS and (not options.center_axes or centered == {*axes})
     return axes if is_possible else None
 
 

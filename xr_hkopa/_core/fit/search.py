@@ -29,8 +29,8 @@ LEADERS = 2
 #: climb crosses a grid about sqrt(n) wide. It makes at most STEP_SHARE * n, and LEAST_SCORES or
 #: more.
 STEP_CELLS = 550_000
-STEP_SHARE = 0.15
-LEAST_SCORES = 8
+STEP_SHARE = 0.06
+LEAST_SCORES = 6
 
 
 class Search:

@@ -12,6 +12,7 @@ from typing import Any
 from ..arrays.gil import concurrently
 from ..arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..arrays.moments import Moments
+from ..arrays.sizes import BAND_CELLS
 from ..arrays.tiling import bands, boxes, regular_edges, whole
 from ..arrays.types import Shape
 from ..model.base import Observed
@@ -22,9 +23,6 @@ from .eofs import ReadBands, fit_eofs, row_axes
 from .fitting import fit_source, ignore_progress
 from .options import Plan, least_params
 from .sources import ArraySource
-
-#: The cells in a band of columns for EOFs, which then stays in the processor's cache.
-EOF_BAND_CELLS = 2**19
 
 
 def column_band(shape: Shape, axes: Shape, cells: int) -> Shape:
@@ -37,7 +35,7 @@ def column_band(shape: Shape, axes: Shape, cells: int) -> Shape:
 
 def _band_reader(observed: Observed, axes: Shape) -> ReadBands:
     values = observed.values
-    band = column_band(values.shape, axes, EOF_BAND_CELLS)
+    band = column_band(values.shape, axes, BAND_CELLS)
 
     def read(function: Callable[..., Any], merge: Callable[[Any, Any], Any]) -> Any:
         windows = boxes(regular_edges(values.shape, band))

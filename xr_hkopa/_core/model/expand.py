@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arrays.gil import concurrently
+from ..arrays.sizes import CACHE_CELLS
 from ..arrays.terms import Group
 from ..arrays.tiling import bands, extent, interleave, pieces, relative, unrearrange
 from ..arrays.types import Array, Box, Shape
 
-#: The number of cells summed at a time, so that the partial sums stay in a core's cache.
-BAND_CELLS = 2**17
 #: A strided window is cut out of its bounding box when it holds this share of the box.
 DENSE_SHARE = 1 / 8
 
@@ -62,8 +61,8 @@ def expand_box(
     if out.size == 0:
         return out
     factors = [_within(group, box, work_dtype) for group in groups]
-    spare = np.empty((2, min(out.size, BAND_CELLS)), work_dtype)
-    for band in bands(box, BAND_CELLS):
+    spare = np.empty((2, min(out.size, CACHE_CELLS)), work_dtype)
+    for band in bands(box, CACHE_CELLS):
         total = target = out[relative(band, box)]
         if out.dtype != work_dtype:
             total = spare[0, : target.size].reshape(target.shape)

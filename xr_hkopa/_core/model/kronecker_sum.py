@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from ..arrays.inputs import largest_of, saturated
 from ..arrays.terms import Group, Term, group_terms
+from ..arrays.thresholds import LONG_ROW, ROW_WISE_CELLS, ROWS_PER_TERM, TERMS_PER_PASS
 from ..arrays.tiling import outer, whole
 from ..arrays.types import Array, Box, Shape
 from . import display
@@ -25,12 +26,6 @@ from .history import Step, StopReason
 FLOAT32_SPREAD = 1e4
 #: Outside this range of scales, a product on the way could leave the range of float32.
 FLOAT32_SCALES = (1e-20, 1e30)
-#: An array of this many cells, with rows this long, is formed a row at a time, unless it has more
-#: terms for each configuration than one pass through BLAS costs, or few rows for each term.
-LARGE = 2**15
-LONG_ROW = 64
-TERMS_PER_PASS = 10
-ROWS_PER_TERM = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -157,7 +152,7 @@ class KroneckerSum(DenseTerms):
         cells = math.prod(self.shape)
         length = self.shape[-1]
         most = min(TERMS_PER_PASS * len(groups), cells // (ROWS_PER_TERM * length))
-        if cells >= LARGE and length >= LONG_ROW and 0 < len(self.terms) <= most:
+        if cells >= ROW_WISE_CELLS and length >= LONG_ROW and 0 < len(self.terms) <= most:
             return expand_rows(groups, self.shape, self.offset, self.dtype, self._work_dtype)
         return expand_box(groups, whole(self.shape), self._constant, self.dtype, self._work_dtype)
 

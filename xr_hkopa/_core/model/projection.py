@@ -20,7 +20,9 @@ import scipy.sparse.linalg
 from ..arrays import als
 from ..arrays.configs import tile_of
 from ..arrays.moments import Moments, rounding_error
+from ..arrays.sizes import BAND_CELLS, CHUNK_CELLS
 from ..arrays.terms import Term, group_terms
+from ..arrays.thresholds import DIRECT_UNKNOWNS
 from ..arrays.tiling import Piece, bands, cover, extent, pieces, rearrange, relative
 from ..arrays.types import Array, Box, Shape
 from .base import DenseTerms, Fitted, TermSum, shares_of
@@ -30,11 +32,7 @@ from .expand import expand_box
 RESOLUTION = 1e-8
 #: The ridge, as a share of a tile's Gram matrix. It only settles what the data leaves open.
 DAMPING = 1e-9
-#: Cells taken at a time.
-BAND_CELLS = 2**19
-#: Up to this many unknowns the system is factorised, which then serves every slice with the same
-#: gaps. Beyond it the factors grow too large, and conjugate gradients take these limits.
-DIRECT_UNKNOWNS = 2**16
+#: The limits of conjugate gradients, which solve a system of over ``DIRECT_UNKNOWNS``.
 ITERATIVE = {"rtol": 1e-9, "maxiter": 2000}
 
 #: Rows for the tiles in a box of one group's grid. A single row holds for all of them.
@@ -168,7 +166,7 @@ class Projection:
         def own(matrix: Array | None, basis: Array) -> Array:
             if matrix is None:
                 return np.asarray((basis.T @ basis)[np.triu_indices(basis.shape[1])][None])
-            step = max(als.NORMAL_EQUATION_SIZE // basis.shape[1] ** 2, 1)
+            step = max(CHUNK_CELLS // basis.shape[1] ** 2, 1)
             runs = [slice(start, start + step) for start in range(0, len(basis), step)]
             return np.asarray(sum(als.row_grams(matrix[:, run], basis[run]) for run in runs))
 

@@ -8,13 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..arrays.moments import Moments, rms_difference
+from ..arrays.sizes import BAND_CELLS
 from ..arrays.tiling import whole
 from ..arrays.types import Array
 from .base import DenseTerms, Fitted, Observed
 from .projection import Projection, SliceSums, Solver, cell_weights, is_unresolved
 
-#: Cells of the slices that are solved together, which then stay in the processor's cache.
-BATCH_CELLS = 2**18
 #: The most rounds of iterative refinement, for data whose mean dwarfs its variation.
 REFINEMENTS = 8
 
@@ -59,7 +58,7 @@ def project(model: DenseTerms, data: Sequence[Observed]) -> Iterator[Fitted]:
         weights = key.cells
         solve = projection.solver(projection.grams(weights, box))
         slices = [observed.values for observed in alike]
-        step = max(BATCH_CELLS // slices[0].size, 1)
+        step = max(BAND_CELLS // slices[0].size, 1)
         for start in range(0, len(slices), step):
             batch = slices[start : start + step]
             rests = [projection.remainder(values, box) for values in batch]

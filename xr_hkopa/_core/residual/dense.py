@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import als
 from ..arrays.configs import ConfigSet, sides
 from ..arrays.gil import concurrently
-from ..arrays.inpaint import smooth_fill
+from ..arrays.masks import compact
 from ..arrays.moments import Moments
 from ..arrays.terms import Group
 from ..arrays.thresholds import (
@@ -28,6 +28,7 @@ from ..arrays.thresholds import (
 from ..arrays.tiling import clear_padding, mirror_to, whole, zeros_to
 from ..arrays.types import Array, Config, Shape
 from ..kernels import layout, refitting, scoring, vectors
+from ..kernels.gaps import fill_gaps
 from .base import Residual, Setting
 from .importance_sampling import Draw, plan_stages
 from .sampling import sampler_for
@@ -68,10 +69,15 @@ def working_copy(
         data = np.ldexp(values, exponent, order="C")
     if offset:
         np.subtract(data, offset / moments.unit, out=data, dtype=np.float64)
-    if weighted:
-        mean = (moments.mean - offset) / moments.unit
-        data = smooth_fill(data, mean) if inpaint else np.nan_to_num(data, copy=False)
+    if weighted and inpaint:
+        data = fill_gaps(data, compact(np.isnan(data)))
+    elif weighted:
+        np.nan_to_num(data, copy=False)
     return np.ascontiguousarray(data if data.shape == shape else mirror_to(data, shape)), weight
+
+
+def _tail(energies: Array) -> Array:
+    return np.append(np.cumsum(energies[::-1])[::-1], 0.0)
 
 
 def _offsets(shape: Shape, config: Config) -> tuple[Array, Array]:
@@ -146,7 +152,8 @@ class DenseResidual(Residual):
         exact for tiles that span the other axes or cut them into single cells, and near for others.
         """
         distinct = self._distinct_weights
-        is_exact = self.setting.exhaustive or self.setting.sized or not self.groups
+        is_thorough = self.setting.sized and not self.is_large
+        is_exact = self.setting.exhaustive or is_thorough or not self.groups
         if distinct is None or distinct.shape == self.shape or is_exact:
             return self._flat, self._weights
         if self._scaled is None:
@@ -223,9 +230,12 @@ class DenseResidual(Residual):
         """One of the ``tails``, or a few percent higher if a sketch is much quicker."""
         return self._spectrum(config, rank, rough=True)
 
+    def coarse_tail(self, config: Config) -> Array:
+        """One of the ``tails`` of a residual without weights, right only where it is large."""
+        return _tail(self._tall(config, rough=False).coarse_energies())
+
     def _spectrum(self, config: Config, rank: int, rough: bool = False) -> Array:
-        energies = self._tall(config, rough or self.is_large).energies(rank)
-        return np.append(np.cumsum(energies[::-1])[::-1], 0.0)
+        return _tail(self._tall(config, rough or self.is_large).energies(rank))
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
         def compute() -> list[Array]:

@@ -74,8 +74,8 @@ class TallMatrix:
         self._long, self._short = (rows, columns)[:: self._order]
         self._scales = None if scales is None else scales[:: self._order]
 
-    def _unscaled(self, long: Array) -> Array:
-        buffer = np.empty(len(long) * len(self._short))
+    def _unscaled(self, long: Array, dtype: Any = np.float64) -> Array:
+        buffer = np.empty(len(long) * len(self._short), dtype)
         # Either way, read along the cells of a tile, which lie close together.
         rows, columns = (long, self._short)[:: self._order]
         block = gather(self._flat, rows, columns, buffer)
@@ -136,6 +136,16 @@ class TallMatrix:
         if rank < len(values) and values[rank:].sum() < GRAM_RESOLUTION * values[0]:
             values = np.linalg.svd(self._triangle(), compute_uv=False) ** 2
         return np.maximum(values, 0)
+
+    def coarse_energies(self) -> Array:
+        """``energies`` in the array's own type, which must have no weights.
+
+        In float32 that takes about half the time. Each sum of the smallest values is then wrong by
+        about a millionth of the total.
+        """
+        matrix = self._unscaled(self._long, self._flat.dtype)
+        values = scipy.linalg.eigvalsh((matrix.T @ matrix).T, driver="ev", **_IN_PLACE)
+        return np.asarray(np.maximum(values[::-1], 0), np.float64)
 
     def _sketch(self, rank: int) -> tuple[Array, Array] | None:
         """About the first short vectors, and their energies followed by the sum of the rest.

@@ -12,9 +12,9 @@ from ..arrays.masks import compact
 from ..arrays.moments import Moments
 from ..arrays.tiling import grid_of
 from ..arrays.types import Array, Shape
+from ..kernels.gaps import fill_gaps
 from ..model.base import Observed
 from . import tiles
-from .gaps import fill_gaps
 
 #: Data whose range lies within these limits needs no scaling: its squares fit float32.
 PLAIN_RANGE = (1e-9, 1e9)

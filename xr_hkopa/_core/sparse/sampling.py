@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from ..arrays.sizes import LONGEST_RUN
+from ..arrays.thresholds import WHOLE_SAMPLE
 from ..arrays.tiling import grid_of
 from ..arrays.types import Array, Shape
 from . import transform
@@ -16,14 +18,10 @@ from .basis import Basis, cosines
 from .block import WorkingBlock, evenly_spread
 from .curves import Allowance, Curve
 
-#: The longest side of a tile. A longer one costs more to learn and to store than it gains.
-LONGEST_SIDE = 128
 #: The most cells in a tile, so that it stays in the processor's cache.
 TILE_CELLS = 2**15
 #: The cells in a sample of a large block.
 SAMPLE_CELLS = 2**16
-#: A block of up to this many cells is its own sample.
-WHOLE_SAMPLE = 2**18
 #: A tile's bytes count double if each of its cells takes this many multiplications.
 SIDE_THAT_DOUBLES = 200
 
@@ -55,10 +53,10 @@ def sample_of(block: WorkingBlock, tile: Shape, patch: Shape, cells: float) -> A
 def _sides(size: int) -> list[int]:
     """The sides to try along an axis: about each power of two, with little past the edge."""
     sides = set()
-    for power in range(1, LONGEST_SIDE.bit_length()):
+    for power in range(1, LONGEST_RUN.bit_length()):
         side = 2**power
         if size < 6 * side:
-            side = -(-size // max(round(size / side), -(-size // LONGEST_SIDE)))
+            side = -(-size // max(round(size / side), -(-size // LONGEST_RUN)))
         sides.add(side)
     return sorted(sides)
 

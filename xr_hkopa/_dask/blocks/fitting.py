@@ -17,6 +17,7 @@ from dask.system import CPU_COUNT
 from ..._core.arrays.inputs import float_dtype, warn_of_fill_values
 from ..._core.arrays.masks import compact
 from ..._core.arrays.moments import Moments
+from ..._core.arrays.sizes import TASK_NUMBERS
 from ..._core.arrays.thresholds import LARGE_ARRAY
 from ..._core.arrays.tiling import grid_of
 from ..._core.arrays.types import Array, Shape
@@ -42,8 +43,6 @@ from .regions import for_each_block, grid_chunks, region_for, run_of_regions
 LEAST_REGION_CELLS = 2**18
 #: The most blocks in one fit. Their graph takes a few seconds to build.
 MOST_TASKS = 2**21
-#: The most cells in a task of a sparse fit that takes several regions.
-MOST_TASK_CELLS = 2**25
 
 
 @dataclass(frozen=True)
@@ -158,7 +157,7 @@ def _sparse_task(values: Any, region: Shape) -> tuple[Shape, int]:
     ndim = len(region)
     chunk = values.chunksize
     run = run_of_regions(values.shape[-ndim:], chunk[-ndim:], region)
-    most = min(max(math.prod(chunk), math.prod(run)), MOST_TASK_CELLS)
+    most = min(max(math.prod(chunk), math.prod(run)), TASK_NUMBERS)
     if math.prod(run) > min(most, values.size / (TASKS_PER_CORE * CPU_COUNT)):
         return region, TASK_CELLS
     return run, max(most, TASK_CELLS)

@@ -11,15 +11,13 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from ..._core.arrays.sizes import CHUNK_CELLS
 from ..._core.arrays.tiling import grid_of, shrink_to
 from ..._core.arrays.types import Array, Shape
 from ..in_memory import slice_at
 from ..mapping import map_chunks
 from ..stacks import checked_slices
 from ..threads import one_blas_thread
-
-#: A region holds at most this many cells, unless one block is larger.
-REGION_CELLS = 2**22
 
 
 def region_for(values: Any, block: Shape) -> Shape:
@@ -28,7 +26,7 @@ def region_for(values: Any, block: Shape) -> Shape:
     shape = values.shape[-ndim:]
     given = getattr(values, "chunksize", values.shape)[-ndim:]
     counts = [max(round(size / side), 1) for size, side in zip(given, block, strict=True)]
-    most = max(min(REGION_CELLS, math.prod(shape) // 4) // math.prod(block), 1)
+    most = max(min(CHUNK_CELLS, math.prod(shape) // 4) // math.prod(block), 1)
     counts = list(shrink_to(tuple(counts), most))
     for axis in reversed(range(ndim)):  # tiny chunks are joined
         fewest = max(most // 16 // math.prod(counts), 1)

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._core.arrays.sizes import TASK_NUMBERS
 from ..._core.arrays.types import Config
 from ..._core.fit.backfitting import backfit, limits
 from ..._core.fit.criterion import record
@@ -25,8 +26,6 @@ from .survey import Samples
 #: Power iterations of the shortlist. From the second on, those this far behind the leader drop out.
 ITERATIONS = 4
 BEHIND = 0.1
-#: Numbers in the vectors of the whole shortlist.
-SHORTLIST_SIZE = 2**25
 #: The least length of the list of configurations. The list is cut to what one read can answer, but
 #: keeps the likeliest configuration and the SVD.
 LEAST_LISTED = 2
@@ -84,7 +83,7 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
     )
     ranks = np.minimum(most, np.maximum(allowance // configs.params, 1)).astype(int)
     chosen = [i for config in listed.configs if ranks[i := configs.index[config]]]
-    del chosen[fitting([ranks[i] * configs.params[i] for i in chosen], SHORTLIST_SIZE) :]
+    del chosen[fitting([ranks[i] * configs.params[i] for i in chosen], TASK_NUMBERS) :]
     subspaces = [residual.subspace(configs.configs[i], ranks[i]) for i in chosen]
     del subspaces[max(fitting([each.answer_size for each in subspaces]), LEAST_LISTED) :]
     residual.running = {subspace.config: subspace for subspace in subspaces}

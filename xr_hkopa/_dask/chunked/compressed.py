@@ -13,20 +13,17 @@ import numpy as np
 
 from ..._core.arrays import tiling
 from ..._core.arrays.configs import sides, tile_of
+from ..._core.arrays.sizes import CHUNK_CELLS
 from ..._core.arrays.terms import Group
+from ..._core.arrays.thresholds import EXACT_SIDE
 from ..._core.arrays.types import Array, Box, Config, Shape
+from ..._core.residual.svd import POWER_ITERATIONS
 from ..rearrange import Rearrangement
 from .chunk import LEFT, RIGHT, Chunk, View
 from .reader import Reader
 
-#: Numbers in a block of the matrix, and in a block of its vectors.
-BLOCK_CELLS = 2**22
 #: ``svd_compressed`` takes this many vectors beyond the rank, and never fewer than the second.
 OVERSAMPLES, LEAST_WIDTH = 10, 20
-POWER_ITERATIONS = 2
-#: A matrix with a side this short is sketched in full, which is exact. Without power iterations,
-#: Dask does not have to keep any vectors of the long side.
-EXACT_SIDE = 64
 #: Data in float32 is decomposed in float32, unless its RMS is over this many times its spread.
 FLOAT32_LIFT = 100
 
@@ -38,14 +35,14 @@ def width_for(rank: int, short: int) -> int:
 def without_shuffle(shape: Shape, config: Config, chunks: Shape, width: int) -> Rearrangement:
     """A rearrangement whose blocks follow the chunks, and suit vectors of this ``width``."""
     tile = tile_of(config, shape)
-    most = max(BLOCK_CELLS // width, 1)
+    most = max(CHUNK_CELLS // width, 1)
     cells = tiling.shrink_to(tuple(map(min, tile, chunks)), most)
     counts = [max(c // t, 1) if n == t else 1 for c, t, n in zip(chunks, tile, cells, strict=True)]
     # With fewer rows than the width, a block would be smaller than its product.
     for axis, count in enumerate(config):
         if cells[axis] == tile[axis]:
             counts[axis] = min(counts[axis] * -(-width // math.prod(counts)), count)
-    tiles = tiling.shrink_to(tuple(counts), min(most, BLOCK_CELLS // math.prod(cells)) or 1)
+    tiles = tiling.shrink_to(tuple(counts), min(most, CHUNK_CELLS // math.prod(cells)) or 1)
     return Rearrangement(shape, config, tiles, cells)
 
 

@@ -23,6 +23,7 @@ from ..._core.arrays.types import Array, Box, Config, Shape
 from ..._core.fit.options import Plan
 from ..._core.model.base import shares_of
 from ..._core.model.kronecker_sum import KroneckerSum
+from ..._core.model.projection import DAMPING
 from ..._core.residual.checkpoint import Journal
 from .chunk import LEFT, RIGHT, Chunk, View
 from .compressed import svd, width_for, without_shuffle, work_dtype
@@ -30,8 +31,6 @@ from .reader import Reader
 
 #: The default ``tol`` and ``max_sweeps`` under weights. Each sweep is a read.
 LIMITS = (1e-4, 10)
-#: The damping is only enough to settle entries with fewer observed cells than there are terms.
-DAMPING = 1e-9
 
 
 @dataclass(frozen=True)

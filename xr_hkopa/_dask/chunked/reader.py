@@ -27,6 +27,7 @@ from ..._core.arrays.types import Array, Box, Shape
 from ..allocator import release_memory
 from ..client import active_client
 from ..in_memory import slice_at
+from ..mapping import FAN_IN
 from ..stacks import chunked_like
 from ..threads import one_blas_thread
 
@@ -34,8 +35,6 @@ Result = TypeVar("Result")
 #: Dask itself recomputes what a dead worker held, except what was sent to it. A read that lost
 #: its factors that way is started again, up to this many times.
 RETRIES = 3
-#: Results are merged one by one in chains this long, so few partial sums wait at a time.
-CHAIN = 8
 #: Padding mirrors the last chunk, so one thinner than this joins its neighbour.
 LEAST_EDGE = 32
 
@@ -193,7 +192,7 @@ class Reader:
             return key
 
         while len(level) > 1:
-            level = [reduce(merged, level[i : i + CHAIN]) for i in range(0, len(level), CHAIN)]
+            level = [reduce(merged, level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
         graph = self._layered(name, tasks)
         if self._index:  # the other slices' chunks are not sent to the scheduler
             graph = HighLevelGraph.from_collections(name, dict(graph.cull({level[0]})))

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
+from tifffile import PHOTOMETRIC
 
 from ..._core.arrays.types import Array
 from . import photos, tiff
-
-WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, CMYK = 0, 1, 2, 5
 
 
 def palette_colours(cells: Array, colormap: list[int]) -> Array:
@@ -31,22 +30,28 @@ def for_photo(cells: Array, layout: dict[str, Any], suffix: str) -> tuple[Array,
         order = layout["byteorder"]
         kind = settings["photometric"]
         bits = settings["bitspersample"] or 8 * cells.itemsize
-        if kind not in (WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, tiff.PALETTE, CMYK):
+        if kind not in (
+            PHOTOMETRIC.MINISWHITE,
+            PHOTOMETRIC.MINISBLACK,
+            PHOTOMETRIC.RGB,
+            PHOTOMETRIC.PALETTE,
+            PHOTOMETRIC.SEPARATED,
+        ):
             raise ValueError(f"a {suffix} file cannot hold TIFF's colour model {kind}; write .tif")
         if tiff.tag_of(settings, tiff.GEO_KEYS):
             raise ValueError(f"a {suffix} file cannot hold georeferencing; write .tif or .nc")
-        if kind == tiff.PALETTE:
+        if kind == PHOTOMETRIC.PALETTE:
             cells = palette_colours(cells, settings["colormap"])
         elif cells.dtype.kind in "bu":
             dtype = np.dtype(np.uint8 if cells.dtype.kind == "b" else cells.dtype)
             if bits < 8:
                 cells = np.rint(cells * (255 / (2**bits - 1))).astype(dtype)
-            cells = np.iinfo(dtype).max - cells if kind == WHITE_IS_ZERO else cells
+            cells = np.iinfo(dtype).max - cells if kind == PHOTOMETRIC.MINISWHITE else cells
         exif = Image.Exif()
         if orientation := tiff.tag_of(settings, tiff.ORIENTATION):
             exif[tiff.ORIENTATION] = struct.unpack_from(f"{order}H", orientation)[0]
         layout = {
-            "cmyk": kind == CMYK,
+            "cmyk": kind == PHOTOMETRIC.SEPARATED,
             "icc_profile": photos.encoded(tiff.tag_of(settings, tiff.PROFILE)),
         }
         layout["exif"] = photos.encoded(exif.tobytes()) if exif else None
@@ -78,10 +83,14 @@ def for_tiff(shape: tuple[int, ...], layout: dict[str, Any]) -> dict[str, Any]:
         settings = layout["settings"][0] | {"subifds": 0}
         tags = [tag for tag in settings["extratags"] if tag[0] != tiff.DESCRIPTION]
     else:
-        kind = CMYK if layout.get("cmyk") else RGB if bands in (3, 4) else BLACK_IS_ZERO
+        kind = PHOTOMETRIC.RGB if bands in (3, 4) else PHOTOMETRIC.MINISBLACK
+        if layout.get("cmyk"):
+            kind = PHOTOMETRIC.SEPARATED
         settings = {"photometric": kind, "compression": 8 if layout else 1}
         settings["planarconfig"] = 1 if bands > 1 else None
-        settings["extrasamples"] = [2] if layout and kind != CMYK and bands in (2, 4) else None
+        settings["extrasamples"] = (
+            [2] if layout and kind != PHOTOMETRIC.SEPARATED and bands in (2, 4) else None
+        )
         exif = Image.Exif()
         exif.load(base64.b64decode(layout.get("exif") or ""))
         if orientation := exif.get(tiff.ORIENTATION):

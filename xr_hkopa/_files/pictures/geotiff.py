@@ -23,10 +23,10 @@ import xarray as xr
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
+from ..._core.arrays.sizes import CHUNK_CELLS
 from ..._core.arrays.types import Array
 from . import vrt
 from .naming import EXACT, MASK_OF, image_variable, name_of, with_alpha_apart
-from .tiff import CHUNK_CELLS
 
 #: Any other compression becomes Deflate, since a lossy one would add to the error.
 LOSSLESS = ("LZW", "DEFLATE", "PACKBITS", "LZMA", "ZSTD")

@@ -94,12 +94,15 @@ def _nodata_attrs(text: bytes | None, dtype: np.dtype[Any]) -> dict[str, Any]:
 
 def _with_palette_applied(array: da.Array, pages: list[dict[str, Any]]) -> da.Array:
     """The colours of palette indices. The settings of the ``pages`` become those of RGB."""
+    from tifffile import PHOTOMETRIC
+
     from . import tiff
-    from .conversions import RGB, palette_colours
+    from .conversions import palette_colours
 
     task = partial(palette_colours, colormap=pages[0]["colormap"])
     for settings in pages:
-        settings |= {"photometric": RGB, "colormap": None, "bitspersample": None, "planarconfig": 1}
+        settings["photometric"] = int(PHOTOMETRIC.RGB)
+        settings |= {"colormap": None, "bitspersample": None, "planarconfig": 1}
         settings["extratags"] = [tag for tag in settings["extratags"] if tag[0] != tiff.NODATA]
     meta = task(np.zeros((1,) * array.ndim, int))[:0]
     return array.map_blocks(task, chunks=(*array.chunks[:-1], (3,)), meta=meta)
@@ -107,6 +110,8 @@ def _with_palette_applied(array: da.Array, pages: list[dict[str, Any]]) -> da.Ar
 
 def _read_pages(path: Path, colours: bool) -> Picture:
     """A TIFF through tifffile. With ``colours``, a palette is applied."""
+    from tifffile import PHOTOMETRIC
+
     from . import tiff
 
     arrays, axes, layout = tiff.read(path)
@@ -116,10 +121,10 @@ def _read_pages(path: Path, colours: bool) -> Picture:
         pages = [layout["settings"][k] for k in used]
         first = pages[0]
         has_one_palette = all(page["colormap"] == first["colormap"] for page in pages)
-        if colours and first["photometric"] == tiff.PALETTE and has_one_palette:
+        if colours and first["photometric"] == PHOTOMETRIC.PALETTE and has_one_palette:
             array = _with_palette_applied(array, pages)
         attrs = _nodata_attrs(tiff.tag_of(first, tiff.NODATA), array.dtype)
-        if first["photometric"] in (tiff.PALETTE, tiff.MASK):
+        if first["photometric"] in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MASK):
             attrs |= EXACT
         variables[name_of(number)] = image_variable(array, number, attrs, axes[number])
         extra = first["extrasamples"] or []

@@ -17,10 +17,9 @@ import dask.array as da
 import numpy as np
 import tifffile
 
+from ..._core.arrays.sizes import CHUNK_CELLS
 from ..._core.arrays.types import Array
 
-#: Cells of a chunk, which is a few small pages or part of a large one.
-CHUNK_CELLS = 2**22
 #: Tags that say how the pixels are stored, which the writer makes anew.
 STRUCTURAL = {*range(254, 260), 262, 266, 273, 277, 278, 279, 282, 283, 284, 292, 293, 296, 317}
 STRUCTURAL |= {320, *range(322, 326), 330, 338, 339, 347, *range(512, 522), *range(529, 533)}
@@ -30,7 +29,6 @@ POINTERS = {288, 289, 400, *range(33628, 33632), 34412, 34665, 34853, 40965}
 DESCRIPTION, ORIENTATION, PROFILE, GEO_KEYS, NODATA = 270, 274, 34675, 34735, 42113
 #: None, LZW, Deflate, PackBits, Deflate again, LZMA and Zstandard. Others become Deflate.
 LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
-PALETTE, MASK, YCBCR = 3, 4, 6
 
 
 def _settings(page: Any, lost: set[str]) -> dict[str, Any]:
@@ -44,7 +42,8 @@ def _settings(page: Any, lost: set[str]) -> dict[str, Any]:
             file.seek(tag.valueoffset)
             data = base64.b64encode(file.read(tag.valuebytecount)).decode()
             tags.append([tag.code, int(tag.dtype), tag.count, data])
-    is_rgb = page.photometric == YCBCR and page.compression in (6, 7, 33007, 34892)  # as decoded
+    is_jpeg = page.compression in (6, 7, 33007, 34892)
+    is_rgb = is_jpeg and page.photometric == tifffile.PHOTOMETRIC.YCBCR  # as decoded
     resolution = [page.tags.valueof(code) for code in (282, 283)]
     colormap = page.tags.valueof(320)
     return {

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 
 import imagecodecs
 import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC
 
-from .tiff import ORIENTATION, PALETTE, STRUCTURAL, YCBCR
+from .tiff import ORIENTATION, STRUCTURAL
 
 #: The tags of GeoTIFF, GDAL's metadata and nodata, and a sensor model.
 GEOGRAPHIC = {33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844}
 #: Names, dates and the like, which GDAL carries as metadata.
 DESCRIPTIVE = {269, 270, 280, 281, 305, 306, 315, 316, 33432}
-JPEG = 7
-LERC = 34887
 
 
 class TiffFacts(NamedTuple):
@@ -44,15 +43,15 @@ def _has_lerc_mask(page: Any) -> bool:
 def _unreadable(page: Any, is_geographic: bool) -> str | None:
     if page.dtype is None:
         return "pixels of an unusual type"
-    if page.compression == LERC and page.dtype.kind == "f" and _has_lerc_mask(page):
+    if page.compression == COMPRESSION.LERC and page.dtype.kind == "f" and _has_lerc_mask(page):
         return "missing cells in a LERC mask"
-    if page.compression != JPEG or page.samplesperpixel < 3:
+    if page.compression != COMPRESSION.JPEG or page.samplesperpixel < 3:
         return None
     if page.planarconfig == 2:
         return "JPEG bands that are stored apart"
     if page.photometric < 2 and page.samplesperpixel == 3:
         return "three JPEG bands that are no colours"
-    if page.photometric == YCBCR and is_geographic:
+    if page.photometric == PHOTOMETRIC.YCBCR and is_geographic:
         return "subsampled JPEG colours, which each library smooths in its own way"
     return None
 
@@ -88,11 +87,11 @@ def survey(path: Path) -> TiffFacts:
         known = STRUCTURAL | GEOGRAPHIC | DESCRIPTIVE
         reasons = (_unreadable(page, is_geographic) for page in pages)
         return TiffFacts(
-            is_one_image and first.photometric in (1, 2, PALETTE, YCBCR),
+            is_one_image and first.photometric in (1, 2, PHOTOMETRIC.PALETTE, PHOTOMETRIC.YCBCR),
             is_geographic,
             has_gdal_layout or (is_geographic and has_overviews and _is_cloud_optimised(pages)),
-            first.photometric == YCBCR,
-            first.photometric == PALETTE,
+            first.photometric == PHOTOMETRIC.YCBCR,
+            first.photometric == PHOTOMETRIC.PALETTE,
             [t.name for t in first.tags if t.code not in known and not _is_upright(t)],
             next(filter(None, reasons), None),
         )

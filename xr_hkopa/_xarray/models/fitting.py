@@ -15,6 +15,7 @@ import xarray as xr
 
 from ..._core.arrays.configs import sides, tile_of
 from ..._core.arrays.gil import serialised
+from ..._core.arrays.thresholds import MEDIUM_ARRAY
 from ..._core.arrays.types import Array, Shape
 from ..._core.fit.options import Options, Plan, center_axes, make_plan
 from ..._core.fit.slices import fit_slice
@@ -24,7 +25,7 @@ from ..._dask.chunked.large_factors import LazyModel
 from ..._dask.in_chunks import fit_in_chunks
 from ..._dask.in_memory import fit_in_memory, for_slice
 from ..._dask.mapping import map_chunks, row_at
-from ..._dask.routes import choose_route
+from ..._dask.routes import FACTOR_SIZE, choose_route
 from ..._dask.stacks import checked_slices, in_regions
 from ..._dask.threads import one_blas_thread
 from ..fields import Dims, resolve_dims
@@ -35,9 +36,6 @@ from .layouts.capacity import capacity_for
 from .layouts.dense import packed, packed_lazily
 from .layouts.packing import Capacity, blank, pack
 from .layouts.rows import sparse_model
-
-#: Up to this many cells, a fit makes so many short calls that threads do better in series.
-SMALL_SLICE = 2**19
 
 
 def _by_position(options: Options, dims: tuple[Hashable, ...]) -> Options:
@@ -126,7 +124,11 @@ def _fit_slices(
     plan = make_plan(options, values.shape[-ndim:])
     capacity = capacity_for(plan).parameter
     models = np.empty(values.shape[:-ndim], object)
-    with one_blas_thread(), serialised() if math.prod(plan.shape) <= SMALL_SLICE else nullcontext():
+    # The fit of a small slice makes so many short calls that threads do better in series.
+    with (
+        one_blas_thread(),
+        serialised() if math.prod(plan.shape) <= MEDIUM_ARRAY else nullcontext(),
+    ):
         for index, observed in checked_slices(values, weights, ndim):
             where = tuple(map(int, np.unravel_index(numbers[index], stack))) if stack else ()
             models[index] = fit_slice(observed, for_slice(plan, where), capacity)
@@ -152,7 +154,7 @@ def _in_memory(builder: Builder, plan: Plan) -> xr.Dataset:
 
 
 def _one_chunk_per_slice(arrays: Mapping[str, Array], loop: Shape) -> dict[str, Any]:
-    chunks = (1,) * len(loop) + (large.FACTOR_CHUNK,) * 2
+    chunks = (1,) * len(loop) + (FACTOR_SIZE,) * 2
     return {name: da.from_array(array, chunks[: array.ndim]) for name, array in arrays.items()}
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._core.arrays.sizes import CHUNK_CELLS
 from ..._core.arrays.tiling import extent, is_run, outer, shrink_to
 from ..._core.arrays.types import Array, Box, Config, Objects, Shape
 from ..._core.model.base import Model, TermSum
@@ -27,9 +28,6 @@ from ..variables import portable_coords
 from . import schema
 from .building import Builder
 from .checks import WAY_OUT, altered, damaged, moved, reduced_along
-
-#: Cells in a chunk of a slice too large to rebuild whole, or in a chunk of several slices.
-CHUNK_CELLS = 2**22
 
 
 class Unpacked(NamedTuple):

@@ -59,6 +59,8 @@ LEAST_EXCHANGES = 4
 LARGE_EXCHANGE = Exchange(0.33, True, 0.11)
 #: A matrix of medium size gets a smaller one, which needs fewer sweeps.
 MEDIUM_EXCHANGE = Exchange(0.15, True, 0.06, sweeps=6)
+#: Outside its exchange, a large array is backfitted only this many sweeps at a time.
+QUICK_SWEEPS = 2
 #: Terms of different configurations are correlated, so backfitting converges slowly. Over-relaxing
 #: each step by this factor takes about half the sweeps, and still never raises the error.
 OVER_RELAXATION = 1.6
@@ -78,7 +80,7 @@ def fit_to_size(residual: Residual, plan: Plan, listed: Shortlist | None = None)
     if listed:
         exchanges = (LARGE_EXCHANGE if residual.is_large else MEDIUM_EXCHANGE,)
     exchanger = _Exchanger(residual, goal, tol, min(exchanges[0].sweeps, max_sweeps), bool(listed))
-    max_sweeps = options.max_sweeps or (2 if listed else max_sweeps)
+    max_sweeps = options.max_sweeps or (QUICK_SWEEPS if listed else max_sweeps)
 
     def note(added: list[Group]) -> None:
         if added:
@@ -89,7 +91,7 @@ def fit_to_size(residual: Residual, plan: Plan, listed: Shortlist | None = None)
         note(added)
         return Outcome(stop_reason(residual, plan, goal), history, (), [*start, *added])
     del start
-    exchanger.settle()
+    exchanger.settle(sweeps=QUICK_SWEEPS if listed else None)
     note(exchanger.spend())
     for exchange in exchanges if len(residual.configs) > 1 else ():
         if residual.is_exact:
@@ -145,9 +147,10 @@ class _Exchanger:
         self.settle(to_beat)
         return added
 
-    def settle(self, to_beat: float = math.inf) -> None:
+    def settle(self, to_beat: float = math.inf, sweeps: int | None = None) -> None:
         if not is_optimal(self._residual):
-            backfit(self._residual, self._tol, self._sweeps, OVER_RELAXATION, to_beat=to_beat)
+            sweeps = min(sweeps or self._sweeps, self._sweeps)
+            backfit(self._residual, self._tol, sweeps, OVER_RELAXATION, to_beat=to_beat)
         self.trim()
 
     def spend(self, banned: Array | None = None, batch: float | None = None) -> list[Group]:
@@ -207,7 +210,8 @@ class _Exchanger:
             saved = residual.snapshot()
             self._put_back(terms[: max(count, 1)])
             if residual.rss > rss:
-                backfit(residual, self._tol, self._sweeps, OVER_RELAXATION, to_beat=rss)
+                sweeps = min(QUICK_SWEEPS, self._sweeps) if self._is_quick else self._sweeps
+                backfit(residual, self._tol, sweeps, OVER_RELAXATION, to_beat=rss)
             if residual.rss > rss:
                 residual.restore(saved)
                 return

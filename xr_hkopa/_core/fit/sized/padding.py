@@ -13,6 +13,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...arrays.configs import SHORTEST_PADDED, ConfigSet, divisors, is_mirror, tile_of
+from ...arrays.thresholds import is_large
 from ...arrays.tiling import cover, grid_of
 from ...arrays.types import Array, Shape
 from ...residual.dense import DenseResidual
@@ -24,6 +25,8 @@ from .single import CLOSE, LEADERS, START_SIDE, Survey
 STEP = 1.5
 #: The thorough search rates at most this many tiles.
 TRIALS = 40
+#: Float32 gives a remainder of this share of the sum of squares to a part in a thousand.
+COARSE_SHARE = 1e-3
 
 
 class TileSearch:
@@ -41,6 +44,7 @@ class TileSearch:
         self._largest_factor = int(max(residual.configs.rows.max(), residual.configs.columns.max()))
         self._allowance = min(goal.max_params - residual.n_params, 2 * math.prod(self._shape))
         self.ratings: dict[Shape, Rating] = {}
+        self._least_share = 1.0
 
     @property
     def best(self) -> Shape:
@@ -57,8 +61,22 @@ class TileSearch:
         residual = self._residual
         if cover(self._shape, tile) != residual.shape:
             residual = residual.reshaped(ConfigSet(cover(self._shape, tile), [config]))
-        tail = residual.rough_tail(config, rank) if rough else residual.tails([config], [rank])[0]
-        return self._goal.rate(tail, sum(factors), rank, self._allowance)
+        if rough:
+            tail = residual.rough_tail(config, rank)
+        elif self._is_coarse:
+            tail = residual.coarse_tail(config)
+        else:
+            [tail] = residual.tails([config], [rank])
+        rating = self._goal.rate(tail, sum(factors), rank, self._allowance)
+        self._least_share = min(self._least_share, tail[rating.rank] / tail[0])
+        return rating
+
+    @property
+    def _is_coarse(self) -> bool:
+        """Whether the ratings so far leave so much that float32 will do for the next."""
+        residual = self._residual
+        is_suited = is_large(self._shape) and not (residual.weighted or residual.is_large)
+        return is_suited and bool(self.ratings) and self._least_share > COARSE_SHARE
 
     def rate(self, tiles: Iterable[Shape]) -> None:
         for tile in tiles:

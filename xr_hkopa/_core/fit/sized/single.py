@@ -127,7 +127,8 @@ def best_single(
         return badness
 
     # Under weights a spectrum is only a guide, so the leaders are fitted to see.
-    if residual.weighted:
+    # On a large array that would take a third of the time, and gain under 1%.
+    if residual.weighted and not residual.is_large:
         missed, value, _ = ratings[leaders[0]].badness
         close = (missed, value * (1 + 3 * CLOSE), math.inf)
         finalists = [c for c in leaders[:FINALISTS] if not among or ratings[c].badness <= close]

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from ...._core.arrays.configs import divisors
+from ...._core.arrays.sizes import CHUNK_CELLS
 from ...._core.arrays.tiling import boxes, extent, grid_of, outer, regular_edges, shrink_to
 from ...._core.arrays.types import Array, Box, Objects, Shape
 from ...._core.blocks.totals import Totals
@@ -27,7 +28,7 @@ from .. import schema
 from ..building import Builder
 from ..checks import altered, block_key, key_from, whole_numbers
 from ..schema import OF_BLOCK, OF_SLICE, VARIABLES, Origin
-from ..stored import CHUNK_CELLS, Unpacked, runs_in
+from ..stored import Unpacked, runs_in
 from .packing import RECORDS, Capacity, Row, blank, pack, unpack
 from .terms import TermLayout
 

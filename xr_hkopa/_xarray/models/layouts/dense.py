@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from ...._core.arrays.configs import tile_of
+from ...._core.arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
 from ...._core.arrays.tiling import shrink_to, whole
 from ...._core.arrays.types import Array, Box, Shape
 from ...._core.model.base import Model
@@ -24,12 +25,9 @@ from ...._dask.routes import gather_limit, in_chunks
 from ...._dask.stacks import in_regions
 from ..building import Builder
 from ..checks import whole_numbers
-from ..stored import CHUNK_CELLS, TermShape
+from ..stored import TermShape
 from .packing import RECORDS, Capacity, Row, blank, pack, unpack
 from .terms import TermLayout
-
-#: The ``a``s of a slice are solved for in one task, so may hold this many numbers.
-MOST_UNKNOWNS = 2**25
 
 
 def packed(models: Array, capacity: Capacity, ndim: int, dtype: np.dtype[Any]) -> dict[str, Array]:
@@ -159,7 +157,7 @@ class DenseLayout(TermLayout):
             unknowns = sum(cells // min(map(math.prod, each)) for each in tiles if each)
             of_b = len(tiles) if long_b else sum(max(map(math.prod, e), default=0) for e in tiles)
             sizes["parameter"] = unknowns + of_b + 1
-        if unknowns > MOST_UNKNOWNS:
+        if unknowns > TASK_NUMBERS:
             raise too_many_unknowns(unknowns)
         return Capacity(**sizes)
 

@@ -16,21 +16,20 @@ import numpy as np
 import xarray as xr
 
 from ...._core.arrays.configs import tile_of
+from ...._core.arrays.sizes import CHUNK_CELLS
 from ...._core.arrays.terms import Term
 from ...._core.arrays.tiling import bands, extent, outer, shrink_to, whole
 from ...._core.arrays.types import Array, Config, Objects, Shape
 from ...._core.model.kronecker_sum import KroneckerSum
 from ...._dask.mapping import along, map_chunks, per_element
 from ...._dask.projecting import project_in_chunks
-from ...._dask.routes import gather_limit
+from ...._dask.routes import FACTOR_SIZE, gather_limit
 from ..building import Builder
 from ..checks import damaged
-from ..stored import CHUNK_CELLS, Layout, TermShape, Unpacked, Wanted, runs_in
+from ..stored import Layout, TermShape, Unpacked, Wanted, runs_in
 from .dense import DenseLayout, packed_lazily, too_many_unknowns
 from .packing import RECORDS, Row, unpack
 
-#: Numbers in a chunk of ``factors``.
-FACTOR_CHUNK = 2**20
 #: Peer-to-peer rechunking would take buffers that small workers do not have.
 BY_TASKS: dict[str, Any] = {"method": "tasks", "threshold": 2**30}
 
@@ -73,7 +72,7 @@ def enlarged(
     used = arrays["tile"][..., :1] > 0
     return {
         **arrays,
-        "factors": da.concatenate(parts, axis=-1).rechunk((*ones, FACTOR_CHUNK), **BY_TASKS),
+        "factors": da.concatenate(parts, axis=-1).rechunk((*ones, FACTOR_SIZE), **BY_TASKS),
         "config": used * np.array(config, np.int32),
         "tile": used * np.array(tile, np.int32),
         "term_start": used[..., 0] * np.arange(rank) * (short + size),
@@ -158,7 +157,7 @@ class LargeLayout(DenseLayout):
         """The reduced ``Unpacked`` of each slice, and the long factors (*loop, term, *grid)."""
         variables = self.variables(() if records else RECORDS)
         factors = variables.pop("factors")
-        flat = (factors if factors.chunks else factors.chunk({"parameter": FACTOR_CHUNK})).data
+        flat = (factors if factors.chunks else factors.chunk({"parameter": FACTOR_SIZE})).data
         ones = self._ones
         if not len(self.labels):
             raise damaged("it has no terms")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...._archive.block.fields import Cursor, cells_of, inflate, number, section
+from ...._core.arrays.sizes import LONGEST_RUN
 from ...._core.arrays.terms import Term
 from ...._core.arrays.tiling import extent
 from ...._core.arrays.types import Array, Box, Shape
@@ -18,7 +19,7 @@ from ...._core.model.base import TermSum
 from ...._core.model.history import STOP_REASONS
 from ...._core.model.kronecker_sum import KroneckerSum
 from ...._core.sparse.model import SparseSum, Stream
-from ...._core.sparse.sampling import LONGEST_SIDE, TILE_CELLS
+from ...._core.sparse.sampling import TILE_CELLS
 from ..checks import damaged
 from ..stored import Unpacked
 
@@ -111,7 +112,7 @@ def _read_sparse(cursor: Cursor, n_terms: int, is_precise: bool, **facts: Any) -
     ranks = cursor.numbers(len(shape))
     # The kernels rely on these bounds.
     sides = zip(ranks, tile, shape, strict=True)
-    is_sound = all(0 < rank <= side <= min(size, LONGEST_SIDE) for rank, side, size in sides)
+    is_sound = all(0 < rank <= side <= min(size, LONGEST_RUN) for rank, side, size in sides)
     if not is_sound or math.prod(tile) > TILE_CELLS:
         raise ValueError(f"a block of shape {shape} cannot have tile {tile} with ranks {ranks}")
     position_bytes = cursor.number()

@@ -1,4 +1,4 @@
-"""A smooth guess for the missing cells of a block, so that they cost few entries.
+"""A quick, smooth guess for missing cells, so that a fit spends little on them.
 
 Each map is filled from coarse to fine, as in the pull-push method of Gortler et al., "The
 Lumigraph" (1996), with a few rounds of averaging at each level.
@@ -7,8 +7,8 @@ Lumigraph" (1996), with a few rounds of averaging at each level.
 import numpy as np
 
 from ..arrays.types import Array
-from ..kernels.jit import internal, kernel
-from ..kernels.simd import WIDE_LANES, add_product, if_over, load, store, wide
+from .jit import internal, kernel
+from .simd import WIDE_LANES, add_product, if_over, load, store, wide
 
 _u = np.uint64  # as an index, this spares Numba's test for negative indices
 
@@ -99,6 +99,8 @@ def fill_maps(cells: Array) -> Array:
 
 def fill_gaps(cells: Array, missing: Array) -> Array:
     """``missing`` broadcasts to ``cells``, and has length 1 along the axes where it is constant."""
+    if not missing.any():
+        return cells
     if cells.ndim < 3 or len(missing) == 1:
         return fill_maps(cells)
     # Under clouds, a place's own mean over time says more than its neighbours do.

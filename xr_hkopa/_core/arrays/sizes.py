@@ -1,0 +1,13 @@
+"""How much is held at a time: in the processor's cache, in a chunk, and in a task."""
+
+#: Cells that are worked on together, so that they stay in the processor's cache.
+CACHE_CELLS = 2**17
+#: The same for products through BLAS, which needs longer rows.
+BAND_CELLS = 2**19
+#: Numbers in a chunk or a large temporary array: enough to dwarf the overhead of a Dask task.
+CHUNK_CELLS = 2**22
+#: The most numbers that a single task may hold, which suits a worker of 1 GiB.
+TASK_NUMBERS = 2**25
+#: The most steps of an axis such as time in one tile or default block. A longer run costs more to
+#: decompose and to store than it gains. Readers of the model format refuse a longer sparse tile.
+LONGEST_RUN = 128
