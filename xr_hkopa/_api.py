@@ -127,7 +127,7 @@ def fit(
         Weights on the squared error, which broadcast to the array.
     tol : float, optional
         Backfitting ends when sweeps lower the squared error by less than this share. The
-        default is 1e-6 with ``configs``, 1e-4 for a size or error, otherwise 5e-3.
+        default is 1e-6 with ``configs``, 1e-4 for a size or error, otherwise 2e-3.
     max_sweeps : int, optional
         Or after this many sweeps: 100 with ``configs``, 20 for a size or error, otherwise 10.
     n_starts : int, default 1

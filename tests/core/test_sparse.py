@@ -1,15 +1,21 @@
+import os
+import pickle
+import subprocess
+import sys
+
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 
 import xr_hkopa
 from docs.sparse_reader import read_slice
 from tests.strategies import seeds
 from tests.support import by_kron, on, rel_error
-from xr_hkopa._core.sparse import golomb
+from xr_hkopa._core.sparse import golomb, transform
 
 
 @given(seeds, st.sampled_from([0.01, 0.3, 1]), st.sampled_from([1, 8, 50]), st.integers(1, 300))
@@ -68,6 +74,7 @@ def test_a_real_scan_and_the_reader_in_the_manual(real):
 @pytest.mark.parametrize("dims", [("y", "x"), ("x",)])
 def test_chunks_of_whole_slices_are_fitted_as_they_are(dims, monkeypatch):
     monkeypatch.setattr("xr_hkopa._dask.stacks.CPU_COUNT", 1)
+    monkeypatch.setattr("xr_hkopa._dask.blocks.fitting.CPU_COUNT", 1)
     huge = xr.DataArray(da.zeros((2400, 721, 1440), chunks=(24, -1, -1)), dims=("t", "y", "x"))
     assert huge.hkopa.fit(dims, rmse=1, sparse=True)["rel_error"].chunks[0] == (24,) * 100
 
@@ -77,3 +84,62 @@ def test_chunks_of_whole_slices_are_fitted_as_they_are(dims, monkeypatch):
     first, second = (model.hkopa.reconstruct().values for model in models)
     np.testing.assert_array_equal(first, second)
     assert 0 < np.sqrt(np.mean((first - values) ** 2)) <= 0.3
+
+
+def test_a_joint_fit_keeps_whole_maps_in_a_task_and_gives_the_same_rows(monkeypatch, tmp_path):
+    values = np.random.default_rng(0).normal(size=(24, 600, 700)).cumsum(axis=2).astype("f4")
+    data = xr.DataArray(values, dims=("t", "y", "x"))
+    options = {"rmse": 2, "sparse": True, "block": {"t": 2, "y": 400, "x": 400}}
+    monkeypatch.setattr("xr_hkopa._dask.blocks.fitting.CPU_COUNT", 1)
+    by_maps = data.chunk(t=1).hkopa.fit(data.dims, **options)
+    by_regions = data.chunk(t=2, y=300, x=350).hkopa.fit(data.dims, **options)
+    assert by_maps["payload"].chunks[0] == (4,) * 12
+    assert by_regions["payload"].chunks[0] == (1,) * 48
+    by_maps.to_zarr(tmp_path)
+    stored = xr.open_zarr(tmp_path)
+    np.testing.assert_array_equal(stored["payload_key"], by_regions["payload_key"])
+    assert stored["payload_key"].data.npartitions == 1
+    window = {"t": slice(20, 23), "y": slice(390, 410), "x": slice(380, None)}
+    errors = stored.isel(window).hkopa.reconstruct() - data.isel(window)
+    assert 0 < errors.std() < 3
+
+
+def test_steps_with_nothing_in_common_get_tiles_one_step_deep(rng):
+    showers = gaussian_filter(rng.normal(size=(24, 64, 64)), (0, 2, 2))
+    [block] = xr_hkopa.fit(np.maximum(showers - 0.15, 0), rel_error=0.02, sparse=True).parts
+    assert block.tile[0] == 1
+
+
+def test_vectors_are_learnt_where_cosines_would_not_do(rng):
+    patterns = rng.normal(size=(2, 16))
+    planted = np.kron(rng.normal(size=(48, 48)), np.outer(*patterns))
+    [block] = xr_hkopa.fit(planted, rel_error=0.01, sparse=True).parts
+    assert block.n_params < 2 * 48 * 48  # each of the 256 cosines of a tile would take as many
+
+
+def test_more_entries_than_expected_take_a_second_pass(rng):
+    cells = rng.normal(size=(64, 64)).astype("f4")
+    numbers = np.arange(64)
+    order = np.arange(64, dtype=np.uint32)
+    found = transform.project(cells, [np.eye(8)] * 2, order, numbers, np.full(64, 0.5), expected=1)
+    tiles = xr_hkopa.rearrange(cells, (8, 8))
+    np.testing.assert_array_equal(found.values, tiles[abs(tiles) > 0.5])
+    np.testing.assert_allclose(found.remainders, (tiles**2).sum(1, where=abs(tiles) <= 0.5), 1e-5)
+
+
+def test_a_processor_without_wide_lanes_fits_and_reads_alike(rng, tmp_path):
+    cells = rng.normal(size=(20, 45, 50)).cumsum(axis=0).cumsum(axis=2).astype("f4")
+    model = xr_hkopa.fit(cells, rel_error=0.05, sparse=True)
+    (tmp_path / "given").write_bytes(pickle.dumps((cells, model, model.to_array())))
+    code = """
+import pathlib, pickle, numpy, xr_hkopa
+from xr_hkopa._core.kernels.simd import WIDE_LANES
+cells, model, expanded = pickle.loads(pathlib.Path("given").read_bytes())
+assert WIDE_LANES == 8
+numpy.testing.assert_allclose(model.to_array(), expanded, atol=1e-4)
+again = xr_hkopa.fit(cells, rel_error=0.05, sparse=True)
+assert abs(again.n_params / model.n_params - 1) < 0.01
+assert abs((again.to_array() - cells).std() / cells.std() - again.rel_error) < 1e-4
+"""
+    settings = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=settings, check=True)

@@ -10,8 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-import numpy as np
-
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 #: The initial threshold of glibc for mapping memory, and the limit of its adaptive threshold.
 FIRST, GROWN = 2**17, 2**25
@@ -32,6 +30,18 @@ def release_memory() -> None:
         glibc.malloc_trim(0)
 
 
+@cache
+def _raise_adaptive_threshold() -> None:
+    """Free a large allocation, as most programs soon do. No page of it is touched.
+
+    Until then, glibc returns the temporary arrays of each block to the kernel, and faults them in
+    again for the next block.
+    """
+    if glibc := _glibc():
+        glibc.malloc.restype = ctypes.c_void_p
+        glibc.free(ctypes.c_void_p(glibc.malloc(ctypes.c_size_t(GROWN - FIRST))))
+
+
 @contextmanager
 def reusing_memory() -> Iterator[None]:
     """Keep memory as it would be without the ``MALLOC_TRIM_THRESHOLD_`` of Dask's nanny.
@@ -43,8 +53,7 @@ def reusing_memory() -> Iterator[None]:
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     glibc = _glibc()
     if not trim.isdigit() or "MALLOC_MMAP_THRESHOLD_" in os.environ or glibc is None:
-        # Freeing a large array raises the adaptive threshold at once. No page of it is touched.
-        np.empty(GROWN - FIRST, np.uint8)
+        _raise_adaptive_threshold()
         yield
         return
 

@@ -21,7 +21,7 @@ from .outcome import Outcome
 #: The default ``tol`` and ``max_sweeps``. With known configurations the factors are the point, so
 #: they are converged. After a search, the first few sweeps bring nearly all of the gain.
 KNOWN = (1e-6, 100)
-SEARCHED = (5e-3, 10)
+SEARCHED = (2e-3, 10)
 SIZED = (1e-4, 20)
 
 

@@ -13,16 +13,19 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import extending, types
+from numba import config, extending, types
 from numba.extending import models, register_model
 
 _WIDTH = 8
 #: The number of lanes. It is not a plain integer, for which Numba would compile a function that
 #: takes it once more.
 LANES: Any = np.int64(_WIDTH)
-_HAS_512_BITS = "+avx512f" in binding.get_host_cpu_features().flatten()
+# The features of the processor that Numba compiles for. They are part of a kernel's key on disk.
+_features = config.CPU_FEATURES
+if _features is None:
+    _features = binding.get_host_cpu_features().flatten()
 #: The number of ``wide`` lanes. It depends on the processor, so the last digits of a total do too.
-WIDE_LANES: Any = np.int64(16 if _HAS_512_BITS else _WIDTH)
+WIDE_LANES: Any = np.int64(16 if "+avx512f" in _features else _WIDTH)
 
 _INT = ir.IntType(32)
 #: LLVM 22 took this argument away from masked loads and stores.

@@ -53,7 +53,7 @@ def sample_of(block: WorkingBlock, tile: Shape, patch: Shape, cells: float) -> A
 def _sides(size: int) -> list[int]:
     """The sides to try along an axis: about each power of two, with little past the edge."""
     sides = set()
-    for power in range(1, LONGEST_RUN.bit_length()):
+    for power in range(LONGEST_RUN.bit_length()):
         side = 2**power
         if size < 6 * side:
             side = -(-size // max(round(size / side), -(-size // LONGEST_RUN)))
@@ -218,7 +218,7 @@ class TileSearch:
 
     def best_trial(self) -> Trial:
         tile_at = self._tile_at
-        is_stack = math.prod(tile_at((7, 0))) > 4 * math.prod(tile_at((0, 0)))
+        is_stack = math.prod(tile_at((7, 0))) > 8
         place = (7, 3) if is_stack else (7, 4)
         while math.prod(tile_at(place)) > TILE_CELLS and place[1]:
             place = (place[0] - 1, place[1]) if place[0] > 1 else (place[0], place[1] - 1)
@@ -226,7 +226,11 @@ class TileSearch:
         with_cosines = self._suits_cosines(tile)
         threshold = self._trial(tile, tile, with_cosines).curve.threshold
         tried = {tile}
-        for along, across in [(-3, 0), (0, -1), (0, 1)] + [(1, 0), (-1, 0)] * self._is_small:
+        moves = [(-3, 0), (0, -1), (0, 1)]
+        if self._is_small:
+            # Steps that have little in common, as of rain, do best one at a time.
+            moves = [(-3, 0), (-7, 0), (0, -1), (0, 1), (1, 0), (-1, 0)]
+        for along, across in moves:
             while (other := tile_at((place[0] + along, place[1] + across))) not in tried:
                 tried.add(other)
                 if math.prod(other) > TILE_CELLS:
