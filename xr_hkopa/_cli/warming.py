@@ -29,7 +29,7 @@ def warm() -> None:
         fit(large[:48, :40], n_terms=3, progress=False)
         fit(large[:48, :41], budget=0.3, progress=False)
         fit(da.from_array(large[:48, :40], 25), n_terms=3, solver="subspace", progress=False)
-        fit(large[:48, :40], budget=0.3, block=(24, 20), progress=False)
+        fit(large[:48, :40], rel_error=0.3, block=(24, 20), progress=False)
         fit(large, rel_error=0.1, sparse=True, progress=False) @ noise[0]
     encode(noise.cumsum(0), Target("max_error", 0.5))
     format_1.integers(b"\0", (2,))
