@@ -18,7 +18,7 @@ import numpy as np
 
 from ..arrays.types import Array
 
-VERSION = 3
+VERSION = 4
 MANIFEST = "checkpoint.json"
 #: The names of our own files. No other is ever removed.
 ANSWER = re.compile(r"\d{6}\.npz")
