@@ -143,3 +143,10 @@ assert abs((again.to_array() - cells).std() / cells.std() - again.rel_error) < 1
 """
     settings = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=settings, check=True)
+
+
+@pytest.mark.parametrize("size", [2191, 100_000])
+def test_a_budget_that_holds_a_few_spikes_exactly_keeps_its_levels_readable(rng, size):
+    spikes = rng.normal(size=size) * (rng.random(size) < 0.001)
+    model = xr_hkopa.fit(spikes, budget=0.35, sparse=True)
+    np.testing.assert_allclose(model.to_array(), spikes, atol=1e-13)

@@ -58,6 +58,12 @@ class WorkingBlock:
         """The sum of squares, in the block's units, that goes with an RMSE."""
         return (rmse / self.unit) ** 2 * self.count
 
+    @property
+    def largest(self) -> float:
+        """The largest magnitude in ``data``."""
+        extremes = (self.moments.low, self.moments.high)
+        return max(abs(extreme / self.unit - self.offset / self.unit) for extreme in extremes)
+
     def _rough_mean(self) -> float:
         """The mean of scattered cells, as a number that the data's type holds exactly."""
         cells = self.data.reshape(-1)

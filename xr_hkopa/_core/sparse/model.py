@@ -252,18 +252,14 @@ class SparseSum(TermSum):
         )
 
     def _project(self, data: Sequence[Observed]) -> Iterator[Fitted]:
-        """The vectors, the threshold and the step stay."""
+        """The vectors and the threshold stay. So does the step, unless the data is far larger."""
         for observed in data:
             block = WorkingBlock(observed, np.float64, self.offset)
             if not block.count:
                 yield constant(observed, block.moments, "empty")
                 continue
-            threshold = self.threshold / block.unit
-            largest = math.sqrt(math.prod(self.tile)) * float(np.abs(block.filled).max())
-            # Data on a far larger scale gets the finest step that its levels can hold.
-            factor = max(largest / (self.step / block.unit) / 2 ** (golomb.LEVEL_BITS - 2), 1)
             ratio = self.step / self.threshold * math.sqrt(block.typical_weight)
-            rounded = Rounder(block, self._basis, ratio).at(threshold * factor)
+            rounded = Rounder(block, self._basis, ratio).at(self.threshold / block.unit)
             model = SparseSum.of(rounded)
             if model.n_bytes < observed.values.nbytes:
                 yield measured(model, rounded, "converged")

@@ -81,6 +81,9 @@ class Rounder:
         self._basis = basis
         self._new_places = np.arange(len(basis.order))
         self._floor = math.inf
+        # At a finer step, the largest entry's level could be too long for a stream.
+        largest = math.sqrt(math.prod(basis.tile)) * block.largest
+        self._finest_step = largest / 2 ** (golomb.LEVEL_BITS - 2)
         weights = block.tile_weights(basis.tile)
         self._n_tiles = len(weights)
         self._numbers = np.flatnonzero(weights)
@@ -125,7 +128,7 @@ class Rounder:
     def at(self, threshold: float) -> Rounded:
         found = self._candidates(threshold)
         step = threshold * self._step_ratio / math.sqrt(self._block.typical_weight)
-        step = float(np.float32(step))  # as it is stored
+        step = float(np.float32(max(step, self._finest_step)))  # as it is stored
         counts = np.zeros(self._n_tiles + 1, np.int64)
         places = np.empty(len(found.places) + 1, np.uint32)
         levels = np.empty(len(found.places) + 1, np.int64)
