@@ -87,12 +87,12 @@ def fit_to_size(residual: Residual, plan: Plan, listed: Shortlist | None = None)
             history.extend(record(residual, added[-1][-1:], residual.rss, penalty))
 
     if not options.refine:
-        added = exchanger.spend()
+        added = exchanger.spend(goal)
         note(added)
         return Outcome(stop_reason(residual, plan, goal), history, (), [*start, *added])
     del start
     exchanger.settle(sweeps=QUICK_SWEEPS if listed else None)
-    note(exchanger.spend())
+    note(exchanger.spend(goal))
     for exchange in exchanges if len(residual.configs) > 1 else ():
         if residual.is_exact:
             break
@@ -142,8 +142,14 @@ class _Exchanger:
         nested = (counts % main == 0).all(axis=1) | (main % counts == 0).all(axis=1)
         banned = nested if exchange.across else (counts == main).all(axis=1)
         batch = exchange.batch * residual.n_params
+        goal = self._goal
+        if self._is_quick and to_beat == math.inf:
+            # Toward an error, the size stays and backfitting must win the error back. Spending
+            # until the error is met would overshoot by more than a single trim can take off.
+            to_beat = goal.rss
+            goal = replace(goal, max_params=residual.n_params)
         self._give_up(exchange.share * residual.n_params)
-        added = self.spend(banned if exchange.share else None, batch) + self.spend()
+        added = self.spend(goal, banned if exchange.share else None, batch) + self.spend(goal)
         self.settle(to_beat)
         return added
 
@@ -153,10 +159,11 @@ class _Exchanger:
             backfit(self._residual, self._tol, sweeps, OVER_RELAXATION, to_beat=to_beat)
         self.trim()
 
-    def spend(self, banned: Array | None = None, batch: float | None = None) -> list[Group]:
+    def spend(
+        self, goal: Goal, banned: Array | None = None, batch: float | None = None
+    ) -> list[Group]:
         """Add the terms that gain most for their size, until the goal is met or none fits."""
         residual = self._residual
-        goal = self._goal
         configs = self._residual.configs
         added = []
         while residual.rss > goal.rss:
