@@ -31,7 +31,9 @@ def _as_matrices(factor: Array, kept: Shape, summed: Shape) -> Array:
 def _through_b_first(a: Array, b: Array, weights: Array) -> Array:
     """The sum of ``a[p, q, r] * b[h, w, r] * weights[q, w, e]`` as an array over (p, h, e)."""
     (p, q, rank), (h, w, _) = a.shape, b.shape
-    partial = np.matmul(b.transpose(2, 0, 1).reshape(rank * h, w), weights)  # (q, r * h, e)
+    rows = b.transpose(2, 0, 1).reshape(rank * h, w)
+    # The result is (q, r * h, e). For a single column, one product is quicker than q small ones.
+    partial = weights[:, :, 0] @ rows.T if weights.shape[2] == 1 else rows @ weights
     product: Array = a.reshape(p, q * rank) @ partial.reshape(q * rank, -1)
     return product.reshape(p, h, -1)
 
