@@ -59,7 +59,8 @@ OUTCOMES = {
     ),
     "sparse.md": lambda air, record, area, index, climatology, period, trend, coarse, longer, **_: (
         error_of(index, air.sel(latitude=slice(40, 60)).weighted(area).mean(air.dims[1:])) < 0.05
-        and error_of(climatology, air.groupby(period).mean()) < 0.2
+        and error_of(climatology, air.groupby(period).mean()) < 0.4
+        and error_of(climatology, longer[:-1].groupby(period).mean()) < 1e-3
         and error_of(trend[9, 9], np.polyfit(np.arange(239), air[:, 9, 9], 1)[0]) < 1e-3
         and error_of(coarse.isel(band=0), air[:, :12].weighted(area[:12]).mean("latitude")) < 0.3
         and 0 < error_of(longer, record) < 1

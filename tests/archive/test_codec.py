@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import icechunk
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
+from packaging.version import Version
 
 from tests.support import rel_error
 from xr_hkopa import Codec
@@ -98,11 +100,27 @@ def stored_with(codec, data, store, **encoding):
 def test_saving_again_keeps_the_bound_against_the_first_values(air, tmp_path, dtype, shards):
     first = (10 * air).astype(dtype).drop_attrs()
     stored_with(Codec(max_error=5), first, tmp_path, chunks=(3, 24, 36), shards=shards)
+    # From version 3.2, Zarr hides a whole shard's old bytes from the codec.
+    is_hidden = shards and Version(zarr.__version__) >= Version("3.2")
     for row in range(4):
         opened = xr.open_zarr(tmp_path, consolidated=False).load()
         first[:, row] = opened["air"][:, row] = 2000 + 50 * row
-        opened.assign_attrs(title=row).to_zarr(tmp_path, mode="a", consolidated=False)
-    assert abs(xr.open_zarr(tmp_path, consolidated=False)["air"] - first).max() <= 5
+        with pytest.warns(UserWarning, match="whole shard") if is_hidden else nullcontext():
+            opened.assign_attrs(title=row).to_zarr(tmp_path, mode="a", consolidated=False)
+    error = abs(xr.open_zarr(tmp_path, consolidated=False)["air"] - first).max()
+    assert error <= (5 * 5 if is_hidden else 5)
+
+
+def test_decoded_values_that_go_into_a_shard_unseen_give_a_warning(rng):
+    cells = rng.normal(size=(32, 32)).cumsum(axis=1)
+    options = {"serializer": Codec(max_error=0.5), "compressors": None, "shards": (32, 32)}
+    zarr.create_array(store := {}, shape=(96, 32), chunks=(16, 32), dtype=float, **options)
+    array = zarr.open_array(store)
+    array[:32] = cells
+    decoded = array[:32]
+    array[32:64] = cells
+    with pytest.warns(UserWarning, match="whole shard.*without shards"):
+        array[64:] = decoded
 
 
 @pytest.mark.parametrize("shards", [None, (6, 24, 36)])

@@ -13,11 +13,12 @@ import numpy as np
 import zarr
 from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin
 from zarr.buffer import cpu
+from zarr.storage import StorePath
 
-from ..._core.arrays.types import Shape
+from ..._core.arrays.types import Array, Shape
 from ..._dask.threads import one_blas_thread
 from ..block.targets import KINDS, Target, checked_values
-from . import chunks, missing
+from . import chunks, fingerprints, missing
 from .rewriting import ChunkWriter
 
 if TYPE_CHECKING:
@@ -48,6 +49,13 @@ def _is_creating_an_array() -> bool:
         frame.f_code.co_name in ("init_array", "_create_v3")
         and frame.f_globals.get("__name__", "").startswith("zarr.")
         for frame, _ in traceback.walk_stack(None)
+    )
+
+
+def _warn_of_second_error(cause: str, way_out: str) -> None:
+    warnings.warn(
+        f"{cause}, so values that are read and written back get the error again; {way_out}",
+        stacklevel=3,
     )
 
 
@@ -151,10 +159,14 @@ class Codec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
             way_out = "use the default pipeline for such writes"
         else:
             return
-        warnings.warn(
-            f"{cause}, so values that are read and written back get the error again; {way_out}",
-            stacklevel=2,
-        )
+        _warn_of_second_error(cause, way_out)
+
+    def _warn_of_whole_shards(self, cells: Array) -> None:
+        """For a chunk within a shard, of which the codec has been given no old bytes."""
+        is_lossy = not self._target.is_lossless
+        if is_lossy and self._is_from_store and fingerprints.were_decoded(cells):
+            way_out = "write only the cells that changed, or store the array without shards"
+            _warn_of_second_error("Zarr replaces a whole shard without reading it", way_out)
 
     # Zarr documents the methods below as those that a codec implements.
 
@@ -164,6 +176,8 @@ class Codec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
         pieces = chunks.unpack(stored, chunk_spec.shape)
         with one_blas_thread():
             cells = chunks.paint(pieces, self._writer(chunk_spec).blank())
+        if not self._target.is_lossless:
+            fingerprints.remember(cells)
         buffer_type: type[NDBuffer] = chunk_spec.prototype.nd_buffer
         if buffer_type is not cpu.NDBuffer:
             return buffer_type.from_numpy_array(cells)
@@ -205,6 +219,8 @@ class Codec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
             cells = writer.blank()
             cells[selection] = new.reshape(shape) if new.size == np.prod(shape) else new
             stored = None if found is None else found.to_bytes()
+            if stored is None and not isinstance(byte_setter, StorePath):
+                self._warn_of_whole_shards(cells)
             if not chunk_spec.config.write_empty_chunks and writer.is_emptied(
                 stored, cells, written
             ):
