@@ -29,6 +29,10 @@ def remember(cells: Array) -> None:
     _decoded.append(_fingerprints(cells))
 
 
+def forget() -> None:
+    _decoded.clear()
+
+
 def were_decoded(cells: Array) -> bool:
     """Whether some of these cells are those of a remembered chunk."""
     own = _fingerprints(cells)

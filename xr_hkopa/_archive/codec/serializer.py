@@ -123,7 +123,10 @@ class Codec(ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin):
         return codec
 
     def evolve_from_array_spec(self, array_spec: Any) -> Codec:
-        if not self._is_from_store or self._target.is_lossless or not _is_creating_an_array():
+        if self._target.is_lossless or not _is_creating_an_array():
+            return self
+        fingerprints.forget()  # a copy into the new array replaces no shard
+        if not self._is_from_store:
             return self
         warnings.warn(
             "this array takes the xr_hkopa codec of another, so a copy of that one's values gets "
