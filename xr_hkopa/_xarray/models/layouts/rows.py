@@ -194,9 +194,13 @@ def packed_model(
         "chunksizes": (*slices, 1, min(length, capacity)),
     }
     keys = variables["payload_key"]
-    if not loop:  # a chunk for each key would double the reads
+    if not loop:
+        # A chunk for each key would double the reads.
         variables["payload_key"] = keys = keys.chunk(LABEL_CHUNK) if keys.chunks else keys
         keys.encoding = {"chunks": (LABEL_CHUNK,)}
+        # The header of a compressor would be longer than a single number.
+        for name in schema.OF_SLICE:
+            variables[name].encoding = {"compressors": None}
     model = assembled(variables, coords, origin, positions, guard)
     for variable in model.coords.variables.values():
         _leave_room_for_later_times(variable)
