@@ -122,9 +122,7 @@ def _fit(block: WorkingBlock, allowance: Allowance, reason: StopReason) -> Fitte
     if rounded is None or rounded.is_empty:
         return None
     model = SparseSum.of(rounded)
-    values = block.observed.values
-    # The vectors of a tiny block can take few bytes, and yet have many times its numbers.
-    is_smaller = model.n_bytes < values.nbytes and model.n_params < 2 * values.size
+    is_smaller = model.n_bytes < block.observed.values.nbytes
     return measured(model, rounded, reason) if is_smaller else None
 
 
