@@ -143,8 +143,9 @@ class Trial:
         rss, size = self.curve.at(threshold)
         if not self.allowance.is_budget:
             in_use = [np.count_nonzero(peaks > threshold) for peaks in self._peaks]
-            # Each tile also has a fixed cost, of about the arithmetic of a few hundred cells.
-            size *= 1 + (sum(in_use) + 2000 / math.prod(self.tile)) / SIDE_THAT_DOUBLES
+            # Each tile, and each row of it, also has a fixed cost in multiplications.
+            work = sum(in_use) + 2000 / math.prod(self.tile) + 200 / self.tile[-1]
+            size *= 1 + work / SIDE_THAT_DOUBLES
         return size + self.allowance.entry_cost * rss / threshold**2
 
     def basis(self, threshold: float, may_truncate: bool) -> Basis:
