@@ -46,6 +46,8 @@ class Rounded:
         return golomb.encode(self.entries)
 
     def _measure(self, numbers: Array) -> float:
+        if not len(numbers):
+            return 0.0
         block = self.block
         vectors = self.basis.vectors
         scaling = (self.step, 0.0)

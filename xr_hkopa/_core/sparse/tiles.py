@@ -10,6 +10,8 @@ still in the processor's cache. Three arrays describe the work:
     The matrices end to end, each row padded with zeros to a whole number of wide lanes.
 ``scratch`` (2 * n,)
     Two buffers end to end, each of which holds a tile and some more.
+
+A tile has too many rows for the processor to foresee, so each row prefetches the next tile's cells.
 """
 
 from typing import Any
@@ -167,7 +169,7 @@ def project(
             row = max(rows[_unsigned(r)], ~rows[_unsigned(r)])
             for j in range(0, inside, WIDE_LANES):
                 store(scratch, r * side + j, inside - j, load(cells, row + j, inside - j, zero))
-                prefetch(cells, row + j + 2 * side)
+                prefetch(cells, row + j + side + 2 * LANES)
             for j in range(inside, side):
                 scratch[_unsigned(r * side + j)] = cells[_unsigned(row + 2 * inside - 1 - j)]
 
@@ -270,7 +272,7 @@ def expand(
             squares = zero
             for j in range(0, inside, WIDE_LANES):
                 model = load(scratch, source + r * side + j, inside - j, zero)
-                prefetch(cells, row + j + 2 * side)
+                prefetch(cells, row + j + side + 2 * LANES)
                 if not to_measure:
                     store(cells, row + j, inside - j, add_multiple(offset, model, 1))
                     continue
