@@ -94,3 +94,14 @@ def test_blocks_and_trees(air):
 def test_other_grids_and_units_are_refused(air, change, message):
     with pytest.raises(ValueError, match=message):
         air.hkopa.fit(DIMS, configs=[{"time": 6}]).hkopa.transform(change(air))
+
+
+def test_a_lazy_projection_of_data_in_memory_ignores_later_changes_to_it(rng):
+    data = xr.DataArray(rng.normal(size=(4, 32, 32)).cumsum(axis=2), dims=("t", "y", "x"))
+    model = data.chunk(t=2).hkopa.fit(("y", "x"), n_terms=2)
+    later = data.copy()
+    projected = model.hkopa.transform(later)
+    assert projected["factors"].chunks
+    expected = projected.hkopa.reconstruct().values
+    later.values[:] = 0
+    np.testing.assert_array_equal(projected.hkopa.reconstruct(), expected)

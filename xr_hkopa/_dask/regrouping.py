@@ -56,7 +56,7 @@ def regrouped(array: Any, chunks: Shape, method: str | None = None) -> da.Array:
 
 
 def _as_views(array: Array, chunks: Shape) -> da.Array:
-    """``from_array`` would copy the array. Data in memory is fitted at once, and cannot change."""
+    """``from_array`` would copy the array. A caller that stays lazy must pass a copy."""
     name = f"hkopa-views-{uuid.uuid4().hex}"
     sizes = da.core.normalize_chunks(chunks, array.shape)
     keys = itertools.product([name], *(range(len(each)) for each in sizes))

@@ -177,7 +177,9 @@ class DenseLayout(TermLayout):
             models = project_in_chunks(builder.values, builder.weights, slices, ndim)
             arrays = packed_lazily(models, capacity, builder)
         elif builder.is_lazy or isinstance(slices, da.Array):
-            builder.values, weights = in_regions(builder.values, builder.weights, builder.shape)
+            # The result is lazy, and data in memory could change before it is computed.
+            values = builder.values if builder.is_lazy else builder.values.copy()
+            builder.values, weights = in_regions(values, builder.weights, builder.shape)
             inputs = [
                 builder.values,
                 weights,
