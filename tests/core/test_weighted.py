@@ -3,7 +3,8 @@ import pytest
 
 from xr_hkopa import rearrange
 from xr_hkopa._core.arrays import als
-from xr_hkopa._core.residual.weighted import TileWeights, refitted, without_repeats
+from xr_hkopa._core.arrays.masks import compact
+from xr_hkopa._core.residual.weighted import TileWeights, refitted
 
 SHAPE = (4, 6, 10)
 
@@ -13,7 +14,7 @@ SHAPE = (4, 6, 10)
 @pytest.mark.parametrize("rank", [1, 3])
 def test_a_step_with_shared_equations_is_least_squares_row_by_row(rng, varying, config, rank):
     weights = np.broadcast_to(rng.random(varying) * (rng.random(varying) > 0.2), SHAPE)
-    assert without_repeats(weights).shape == varying
+    assert compact(weights).shape == varying
     w, data = rearrange(weights, config), rearrange(rng.normal(size=SHAPE), config)
     left, right = (rng.normal(size=(size, rank)) for size in w.shape)
 
@@ -23,7 +24,7 @@ def test_a_step_with_shared_equations_is_least_squares_row_by_row(rng, varying, 
 
     halfway = left @ right.T + step(data - left @ right.T, w, np.linalg.qr(right)[0])
     expected = halfway + step((data - halfway).T, w.T, np.linalg.svd(halfway)[0][:, :rank]).T
-    tiles = TileWeights(without_repeats(weights), SHAPE, config)
+    tiles = TileWeights(compact(weights), SHAPE, config)
     new, change = refitted(w * (data - left @ right.T), tiles, left, right, 1.0)
     np.testing.assert_allclose(new[0] @ new[1].T, expected, atol=1e-9)
     np.testing.assert_allclose(change[0] @ change[1].T, expected - left @ right.T, atol=1e-9)

@@ -34,7 +34,7 @@ from .importance_sampling import Draw, plan_stages
 from .sampling import sampler_for
 from .search_state import SearchState
 from .svd import TallMatrix, row_runs
-from .weighted import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted, without_repeats
+from .weighted import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted
 
 #: Once a term explains this share, float32 sums can no longer tell what it leaves.
 FLOAT32_SHARE = 0.995
@@ -94,7 +94,7 @@ class DenseResidual(Residual):
         self._data = data
         self._flat = data.reshape(-1)
         self._weights = None if weights is None else weights.reshape(-1)
-        self._distinct_weights = None if weights is None else without_repeats(weights)
+        self._distinct_weights = None if weights is None else compact(weights)
         #: What ``_searched`` returns, until the residual changes.
         self._scaled: Array | None = None
         self._sizes = np.array(self.shape)

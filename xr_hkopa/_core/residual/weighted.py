@@ -20,16 +20,6 @@ POLISH_TOL = 1e-4
 POLISH_STEPS = 12
 
 
-def without_repeats(weights: Array) -> Array:
-    """The weights with length 1 along each axis where they do not change."""
-    for axis in range(weights.ndim):
-        first = weights[(slice(None),) * axis + (slice(1),)]
-        last = weights[(slice(None),) * axis + (slice(-1, None),)]
-        if np.array_equal(first, last) and (weights == first).all():
-            weights = first
-    return weights
-
-
 class TileWeights:
     """The rearranged weights. Side 0 is the left factor, ``a``, and side 1 is ``b``."""
 
