@@ -13,6 +13,7 @@ from tests.strategies import seeds
 from tests.support import by_kron, configs_of, planted, rel_error
 from xr_hkopa import fit, rearrange
 from xr_hkopa._core.fit import sources
+from xr_hkopa._core.residual.dense import DenseResidual
 
 SHAPES = [(24, 36), (32, 32), (23, 40), (29, 31), (60, 96), (6, 12, 16), (7, 13, 10), (240,)]
 
@@ -171,15 +172,13 @@ def test_planted_terms_of_a_large_awkward_matrix_are_found_unpadded(configs, tar
 
 
 @pytest.mark.parametrize("target", [{"budget": 0.02}, {"rel_error": 0.2}])
-def test_a_sample_leads_a_fit_of_over_two_million_cells(camera, monkeypatch, target):
-    image, calls, original = (
-        np.float32(np.kron(camera, np.ones((3, 3))))[:1531],
-        [],
-        sources.shortlist,
-    )
-    monkeypatch.setattr(sources, "shortlist", lambda *a: calls.append(1) or original(*a))
+def test_a_fit_of_over_two_million_cells_takes_few_spectra(camera, monkeypatch, target):
+    image = np.float32(np.kron(camera, np.ones((3, 3))))[:1531]
+    spectra = []
+    original = DenseResidual.tail
+    monkeypatch.setattr(DenseResidual, "tail", lambda *a: spectra.append(a[1]) or original(*a))
     model = fit(image, **target)
-    assert calls
+    assert 0 < len(spectra) < 30
     assert model.rel_error == pytest.approx(rel_error(model.to_array(), image), rel=1e-3)
     assert model.rel_error <= 0.2
     assert model.n_params <= 0.02 * image.size

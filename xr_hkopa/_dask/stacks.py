@@ -10,15 +10,14 @@ import dask.array as da
 import numpy as np
 from dask.system import CPU_COUNT
 
+from .._core.arrays.sizes import TASK_CELLS
 from .._core.arrays.tiling import shrink_to
 from .._core.arrays.types import Array, Shape
 from .._core.model.base import Observed
 from .in_memory import slice_at
 from .regrouping import in_chunks_of, regrouped
 
-#: A task takes about this many cells: enough to dwarf its overhead, and few enough to share out.
-TASK_CELLS = 2**20
-#: Unless that would leave fewer tasks than this for each core.
+#: Tasks take fewer than ``TASK_CELLS`` if there would be fewer tasks than this for each core.
 TASKS_PER_CORE = 4
 
 

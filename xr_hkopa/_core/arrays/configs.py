@@ -43,6 +43,11 @@ def _widest_gap(size: int) -> float:
     return max(high / low for low, high in itertools.pairwise(divisors(size)))
 
 
+def has_small_tiles(size: int) -> bool:
+    """Whether a size has a divisor that suits a tile's side, as 721 has in 7."""
+    return any(4 < side <= 16 for side in divisors(size))
+
+
 def padded_shape(shape: Shape) -> Shape:
     """Extend each awkward size to the next one that offers a tile at every doubling."""
 
@@ -101,6 +106,10 @@ class ConfigSet:
 
     def __len__(self) -> int:
         return len(self.configs)
+
+    @property
+    def longest_factor(self) -> int:
+        return int(max(self.rows.max(), self.columns.max()))
 
     @cached_property
     def _places(self) -> Array:

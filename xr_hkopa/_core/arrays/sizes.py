@@ -4,6 +4,8 @@
 CACHE_CELLS = 2**17
 #: The same for products through BLAS, which needs longer rows.
 BAND_CELLS = 2**19
+#: A task takes about this many cells: enough to dwarf its overhead, and few enough to share out.
+TASK_CELLS = 2**20
 #: Numbers in a chunk or a large temporary array: enough to dwarf the overhead of a Dask task.
 CHUNK_CELLS = 2**22
 #: The most numbers that a single task may hold, which suits a worker of 1 GiB.

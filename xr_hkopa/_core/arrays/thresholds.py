@@ -13,8 +13,10 @@ MEDIUM_ARRAY = 2**19
 #: Above this many cells, exact spectra of many configurations take longer than an SVD, so a sample
 #: names them. Up to it, the threads of BLAS cost more than they give. Set by ``pictures``.
 LARGE_ARRAY = 2**21
-#: Up to this many multiplications, every configuration is rated: about 0.05 s. Set by ``budgets``.
-SMALL_WORK = 4e8
+#: Up to this many multiplications, about 0.05 s, every tile is rated. Set by ``budgets``.
+RATING_WORK = 4e8
+#: The exchanges of a fit to a size pass over up to this many cells in all. Set by ``budgets``.
+EXCHANGE_CELLS = 2**23
 #: Up to this many terms, or cells times terms, compiled loops are quicker than calls to BLAS.
 #: Set by ``speed``.
 FEW_TERMS = 4
@@ -55,8 +57,10 @@ ROWS_PER_TERM = 4
 WHOLE_SAMPLE = 2**18
 
 
+def is_matrix(shape: Shape) -> bool:
+    return sum(size > 1 for size in shape) <= 2
+
+
 def is_large(shape: Shape) -> bool:
     """Whether a fit to a size or an error takes its quick form. Stacks gain from the full one."""
-    cells = math.prod(shape)
-    is_matrix = sum(size > 1 for size in shape) <= 2
-    return cells > (MEDIUM_ARRAY if is_matrix else LARGE_ARRAY)
+    return math.prod(shape) > (MEDIUM_ARRAY if is_matrix(shape) else LARGE_ARRAY)

@@ -72,7 +72,6 @@ def setting_for(
         rounding=rounding_error(source.dtype),
         exhaustive=options.search == "exhaustive",
         searched=len(grid) > 1 and options.configs is None,
-        sized=options.by_size,
         seed=options.seed,
         journal=journal or Journal(),
         report=report,

@@ -35,7 +35,6 @@ class Setting:
     rounding: float  # an error this small, against the data's RMS, is none
     exhaustive: bool  # score every configuration to rounding error, as the paper does
     searched: bool  # or else the configurations are given, and worth an exact SVD
-    sized: bool  # the target is a size or an error, where exact scores under weights pay
     seed: int
     journal: Journal
     report: Report
@@ -136,10 +135,6 @@ class Residual(ABC):
 
         The best estimates come first. One that cannot win may be left unconverged.
         """
-
-    @abstractmethod
-    def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
-        """For each configuration, the RSS left by 0, 1, 2... terms, up to its rank at least."""
 
     @abstractmethod
     def balance(self, config: Config) -> tuple[Array, Array]:

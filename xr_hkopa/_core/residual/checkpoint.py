@@ -18,7 +18,7 @@ import numpy as np
 
 from ..arrays.types import Array
 
-VERSION = 4
+VERSION = 5
 MANIFEST = "checkpoint.json"
 #: The names of our own files. No other is ever removed.
 ANSWER = re.compile(r"\d{6}\.npz")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -101,7 +101,6 @@ class DenseResidual(Residual):
         self._buffer = np.empty(self._flat.size * (1 + self.weighted), data.dtype)
         self._energy = self._measure()  # unlike the RSS, this includes mirrored cells
         self._precise = True
-        self._tails: dict[Config, Array] = {}
         self._draw: Draw | None = None
         if self._flat.size > SMALL_ARRAY:
             self.stages = plan_stages(self.configs)
@@ -152,8 +151,7 @@ class DenseResidual(Residual):
         exact for tiles that span the other axes or cut them into single cells, and near for others.
         """
         distinct = self._distinct_weights
-        is_thorough = self.setting.sized and not self.is_large
-        is_exact = self.setting.exhaustive or is_thorough or not self.groups
+        is_exact = self.setting.exhaustive or not self.groups
         if distinct is None or distinct.shape == self.shape or is_exact:
             return self._flat, self._weights
         if self._scaled is None:
@@ -192,8 +190,8 @@ class DenseResidual(Residual):
 
         def compute() -> list[Array]:
             if exhaustive and not self.weighted and self._flat.size <= SMALL_ARRAY:
-                left = [self._spectrum(self.configs.configs[i], 1)[1] for i in chosen]
-                return [self._energy - np.array(left)]
+                matrices = (self._tall(self.configs.configs[i], rough=False) for i in chosen)
+                return [self._energy - np.array([m.energies(1)[1:].sum() for m in matrices])]
             array = *self._searched(), self._sizes, self.configs.counts
             standing = state.penalties, state.per_parameter, state.best_merit, state.estimates
             rules, (buffer, like) = (*limits, state.prune and not exhaustive), self._scratch()
@@ -206,36 +204,29 @@ class DenseResidual(Residual):
             return self.scores(chosen, state)
         return shares
 
-    def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
-        def compute() -> list[Array]:
-            for config, rank in zip(configs, ranks, strict=True):
-                if config not in self._tails:
-                    self._tails[config] = self._spectrum(config, rank)
-                    self._report()
-            return [self._tails[config] for config in configs]
+    def tail(self, config: Config, rank: int, rough: bool = False, coarse: bool = False) -> Array:
+        """The RSS left by 0, 1, 2... terms of a configuration, up to ``rank`` at least.
 
-        return self._recall(("tails", list(configs)), compute)
+        A ``rough`` tail may come from a sketch, and is then a few percent too high. A ``coarse``
+        tail is computed in the data's own type, and is right only where it is large.
+        """
+
+        def compute() -> list[Array]:
+            return [_tail(self._tall(config, rough, coarse).energies(rank))]
+
+        [tail] = self._recall(("tail", self.shape, config, rank, rough, coarse), compute)
+        self._report()
+        return tail
 
     def balance(self, config: Config) -> tuple[Array, Array]:
         weights = self._tile_weights(config)
         return als.balance(weights.sums(0), weights.sums(1))
 
-    def _tall(self, config: Config, rough: bool) -> TallMatrix:
+    def _tall(self, config: Config, rough: bool, coarse: bool = False) -> TallMatrix:
         scales = self.balance(config) if self.weighted else None
         if self._distinct_weights is not None and self.groups:
             self._data *= self._distinct_weights > 0
-        return TallMatrix(self._flat, *self._offsets(config), scales, rough)
-
-    def rough_tail(self, config: Config, rank: int) -> Array:
-        """One of the ``tails``, or a few percent higher if a sketch is much quicker."""
-        return self._spectrum(config, rank, rough=True)
-
-    def coarse_tail(self, config: Config) -> Array:
-        """One of the ``tails`` of a residual without weights, right only where it is large."""
-        return _tail(self._tall(config, rough=False).coarse_energies())
-
-    def _spectrum(self, config: Config, rank: int, rough: bool = False) -> Array:
-        return _tail(self._tall(config, rough or self.is_large).energies(rank))
+        return TallMatrix(self._flat, *self._offsets(config), scales, rough, coarse)
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
         def compute() -> list[Array]:
@@ -302,7 +293,6 @@ class DenseResidual(Residual):
         self._forget()
 
     def _forget(self) -> None:
-        self._tails = {}
         self._draw = None
         self._scaled = None
 

@@ -18,7 +18,7 @@ from ..arrays.configs import ConfigSet, divisors, tile_of
 from ..arrays.moments import Moments
 from ..arrays.terms import Group
 from ..arrays.thresholds import MEDIUM_ARRAY
-from ..arrays.tiling import relative, whole
+from ..arrays.tiling import relative
 from ..arrays.types import Array, Box, Config, Shape
 from ..model.expand import expand_box
 from .base import Setting
@@ -104,15 +104,6 @@ class Sample:
     patches: Patches
     values: Array
     weights: Array | None
-
-    @classmethod
-    def of(
-        cls, values: Array, weights: Array | None, configs: ConfigSet, seed: int
-    ) -> Sample | None:
-        patches = Patches.of(values.shape, configs, seed)
-        if patches is None:
-            return None
-        return patches.join(list(patches.cut(values, weights, whole(values.shape))))
 
     def thinned(self, cells: int) -> Sample:
         """Evenly spaced patches, of about so many cells in all."""

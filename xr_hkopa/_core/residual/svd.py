@@ -9,12 +9,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
+from ..arrays.precision import GRAM_RESOLUTION
 from ..arrays.thresholds import IN_PLACE_SIDE, ITERATIVE_RANK, ITERATIVE_SIDE
 from ..arrays.types import Array
 from ..kernels.layout import gather
 
-#: A Gram matrix squares the condition, so it resolves a remainder only down to this share.
-GRAM_RESOLUTION = 1e-11
 #: Cells of a rearranged matrix held in float64 at a time.
 BLOCK_CELLS = 2**16
 #: Long rows are taken more at a time, for the sake of BLAS, but in no more cells than this.
@@ -66,16 +65,24 @@ class TallMatrix:
         columns: Array,
         scales: tuple[Array, Array] | None,
         rough: bool,
+        coarse: bool,
     ) -> None:
-        """If it may be ``rough``, a large one is sketched."""
+        """If it may be ``rough``, a large matrix is sketched.
+
+        If it may be ``coarse``, products are in the array's own type. In float32 they take half the
+        time, and each sum of the smallest energies is wrong by about a millionth of the total.
+        """
+        self._dtype = flat.dtype if coarse else np.dtype(np.float64)
         self._flat = flat
         self._rough = rough
         self._order = -1 if len(rows) < len(columns) else 1
         self._long, self._short = (rows, columns)[:: self._order]
         self._scales = None if scales is None else scales[:: self._order]
+        if self._scales is not None:
+            self._scales = tuple(each.astype(self._dtype) for each in self._scales)
 
-    def _unscaled(self, long: Array, dtype: Any = np.float64) -> Array:
-        buffer = np.empty(len(long) * len(self._short), dtype)
+    def _unscaled(self, long: Array) -> Array:
+        buffer = np.empty(len(long) * len(self._short), self._dtype)
         # Either way, read along the cells of a tile, which lie close together.
         rows, columns = (long, self._short)[:: self._order]
         block = gather(self._flat, rows, columns, buffer)
@@ -109,13 +116,14 @@ class TallMatrix:
 
     def _gram(self) -> Array:
         """The Gram matrix, or at least its upper triangle, in Fortran order."""
-        gram = np.zeros((len(self._short),) * 2, order="F")
+        gram = np.zeros((len(self._short),) * 2, self._dtype, order="F")
+        syrk = scipy.linalg.get_blas_funcs("syrk", dtype=self._dtype)
         for block in self._row_scaled_blocks():
             if len(gram) <= IN_PLACE_SIDE:
                 gram += (block.T @ block).T  # symmetric, and so in the same order
             else:
                 operand, trans = (block.T, 0) if self._order == 1 else (block, 1)
-                scipy.linalg.blas.dsyrk(1.0, operand, 1.0, gram, trans=trans, overwrite_c=True)
+                syrk(1.0, operand, 1.0, gram, trans=trans, overwrite_c=True)
         if self._scales is not None:
             gram *= self._scales[1]
             gram *= self._scales[1][:, None]
@@ -135,17 +143,7 @@ class TallMatrix:
         values = eigenvalues(self._gram())
         if rank < len(values) and values[rank:].sum() < GRAM_RESOLUTION * values[0]:
             values = np.linalg.svd(self._triangle(), compute_uv=False) ** 2
-        return np.maximum(values, 0)
-
-    def coarse_energies(self) -> Array:
-        """``energies`` in the array's own type, which must have no weights.
-
-        In float32 that takes about half the time. Each sum of the smallest values is then wrong by
-        about a millionth of the total.
-        """
-        matrix = self._unscaled(self._long, self._flat.dtype)
-        values = scipy.linalg.eigvalsh((matrix.T @ matrix).T, driver="ev", **_IN_PLACE)
-        return np.asarray(np.maximum(values[::-1], 0), np.float64)
+        return np.maximum(values, 0, dtype=np.float64)
 
     def _sketch(self, rank: int) -> tuple[Array, Array] | None:
         """About the first short vectors, and their energies followed by the sum of the rest.
@@ -159,7 +157,7 @@ class TallMatrix:
             return None
         image = np.random.default_rng(0).normal(size=(size, width))
         for _ in range(POWER_ITERATIONS):
-            basis = np.linalg.qr(image)[0]
+            basis = np.linalg.qr(image)[0].astype(self._dtype, copy=False)
             image = np.zeros((size, width))
             total = 0.0
             for block in self._blocks():

@@ -17,7 +17,7 @@ from dask.system import CPU_COUNT
 from ..._core.arrays.inputs import float_dtype, warn_of_fill_values
 from ..._core.arrays.masks import compact
 from ..._core.arrays.moments import Moments
-from ..._core.arrays.sizes import TASK_NUMBERS
+from ..._core.arrays.sizes import TASK_CELLS, TASK_NUMBERS
 from ..._core.arrays.thresholds import LARGE_ARRAY
 from ..._core.arrays.tiling import grid_of
 from ..._core.arrays.types import Array, Shape
@@ -34,7 +34,7 @@ from ..._core.model.kronecker_sum import KroneckerSum
 from ..in_chunks import fit_in_chunks
 from ..progress import compute_watched
 from ..routes import Route, gather_limit, in_chunks, is_dask, whole_route
-from ..stacks import TASK_CELLS, TASKS_PER_CORE, in_regions
+from ..stacks import TASKS_PER_CORE, in_regions
 from ..threads import one_blas_thread
 from .pricing import choose_blocks, price_slices
 from .regions import for_each_block, grid_chunks, region_for, run_of_regions

@@ -90,8 +90,7 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
 
     def rate(config: Config) -> Rating:
         i = configs.index[config]
-        [tail] = residual.tails([config], [ranks[i]])
-        return goal.rate(tail, int(configs.params[i]), int(ranks[i]), allowance)
+        return goal.rate(residual.tail(config), int(configs.params[i]), int(ranks[i]), allowance)
 
     # Padding needs a read to measure the error, which also does the work of an iteration.
     iterations = ITERATIONS - (not residual.is_plain and not residual.weighted)

@@ -157,10 +157,10 @@ class ChunkedResidual(Residual):
             shares += [subspace.share for subspace in batch]
         return np.array(shares)
 
-    def tails(self, configs: Sequence[Config], ranks: Sequence[int]) -> list[Array]:
-        """The tails of the spectra, as far as the ``running`` iterations know them."""
-        shares = (np.cumsum(np.append(0, self.running[config].shares)) for config in configs)
-        return [np.maximum(1 - share, 0) * self._unweighted for share in shares]
+    def tail(self, config: Config) -> Array:
+        """The RSS left by 0, 1, 2... terms, as far as the ``running`` iteration knows it."""
+        shares = np.cumsum(np.append(0, self.running[config].shares))
+        return np.asarray(np.maximum(1 - shares, 0) * self._unweighted)
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
         if self.compressed:

@@ -1,8 +1,8 @@
 """The best model for a size or an error.
 
-Start from the best single configuration, or from a few greedy terms, and spend what is left. Then
-exchange the weakest terms for others of any configuration, backfit, and keep the exchange only if
-it helps. So the result is never worse than the start, which is never worse than the SVD.
+Spend what the start leaves. Then exchange the weakest terms for terms of other configurations,
+backfit, and keep each exchange only if it helps. So the result is never worse than the start, which
+is never worse than the SVD.
 """
 
 from __future__ import annotations
@@ -10,12 +10,12 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays.terms import Group
-from ...arrays.types import Array
+from ...arrays.thresholds import EXCHANGE_CELLS, is_large, is_matrix
+from ...arrays.types import Array, Shape
 from ...model.history import StopReason
 from ...residual.base import Residual
 from ..backfitting import backfit, is_optimal, limits
@@ -24,164 +24,136 @@ from ..options import Plan
 from ..outcome import Outcome
 from ..search import Search
 from .goal import Goal
-from .shortlist import Shortlist
-from .single import best_single, greedy_start
 
-#: One search spends up to this share of the parameters on the configuration that it finds.
-BATCH_FRACTION = 0.04
-
-
-class Exchange(NamedTuple):
-    share: float  # of the parameters, given up
-    #: Add only tiles that do not nest with the main one. They gain less at once, but straddle its
-    #: edges, and backfitting then gains more.
-    across: bool
-    batch: float = BATCH_FRACTION
-    #: The most sweeps before the exchange is judged.
-    sweeps: int = 14
-
-
-EXCHANGES: tuple[Exchange, ...] = (
-    Exchange(0.15, True),
-    Exchange(0.25, False),
-    Exchange(0.08, True),
-    Exchange(0.0, False),
-    Exchange(0.25, True),
-    Exchange(0.2, False),
-    Exchange(0.15, True),
-)
-
-
-#: As many exchanges are tried as pass over this many cells in all, but always the least number.
-EXCHANGE_CELLS = 900_000
-LEAST_EXCHANGES = 4
-#: A large array gets one exchange, in a few large batches. It gains half as much as all of those.
-LARGE_EXCHANGE = Exchange(0.33, True, 0.11)
-#: A matrix of medium size gets a smaller one, which needs fewer sweeps.
-MEDIUM_EXCHANGE = Exchange(0.15, True, 0.06, sweeps=6)
-#: Outside its exchange, a large array is backfitted only this many sweeps at a time.
-QUICK_SWEEPS = 2
+#: The most steps of the history after the start. A stored model sets aside room for them.
+LATER_STEPS = 8
+#: The shares of the parameters that the exchanges give up, in turn.
+EXCHANGED_SHARES = (0.2, 0.25, 0.1, 0.15)
+#: One search spends this share of the parameters on the configuration that it finds.
+BATCH_SHARE = 0.05
 #: Terms of different configurations are correlated, so backfitting converges slowly. Over-relaxing
 #: each step by this factor takes about half the sweeps, and still never raises the error.
 OVER_RELAXATION = 1.6
+#: An exchange counts as a success if it lowers the squared error, or the size, by this share.
+LEAST_GAIN = 0.005
+#: A large array is backfitted for only this many sweeps at a time, unless ``max_sweeps`` is given.
+QUICK_SWEEPS = 4
 
 
-def fit_to_size(residual: Residual, plan: Plan, listed: Shortlist | None = None) -> Outcome:
-    """A large array comes with the configurations that are ``listed`` by a sample of it."""
+def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
+    """Improve on the terms that ``residual`` has from its start."""
     options = plan.options
     goal = Goal.of(plan, residual)
-    penalty, (tol, max_sweeps) = options.penalty(residual.count), limits(options)
-    before = residual.rss
-    if before <= goal.rss:
-        return Outcome("rel_error", ())
-    start = _start(residual, plan, goal, listed)
-    history = [step for group in start for step in record(residual, group, before, penalty)]
-    exchanges = EXCHANGES[: max(EXCHANGE_CELLS // math.prod(residual.shape), LEAST_EXCHANGES)]
-    if listed:
-        exchanges = (LARGE_EXCHANGE if residual.is_large else MEDIUM_EXCHANGE,)
-    exchanger = _Exchanger(residual, goal, tol, min(exchanges[0].sweeps, max_sweeps), bool(listed))
-    max_sweeps = options.max_sweeps or (QUICK_SWEEPS if listed else max_sweeps)
+    penalty = options.penalty(residual.count)
+    start = list(residual.groups.values())
+    history = [step for group in start for step in record(residual, group, residual.total, penalty)]
+    most_steps = len(history) + LATER_STEPS
 
     def note(added: list[Group]) -> None:
-        if added:
+        if added and len(history) < most_steps:
             history.extend(record(residual, added[-1][-1:], residual.rss, penalty))
 
+    exchanger = _Exchanger(residual, plan, goal)
+    added = exchanger.spend(goal)
+    note(added)
     if not options.refine:
-        added = exchanger.spend(goal)
-        note(added)
         return Outcome(stop_reason(residual, plan, goal), history, (), [*start, *added])
-    del start
-    exchanger.settle(sweeps=QUICK_SWEEPS if listed else None)
-    note(exchanger.spend(goal))
-    for exchange in exchanges if len(residual.configs) > 1 else ():
-        if residual.is_exact:
+
+    del start, added
+    if not is_large(plan.shape):
+        exchanger.settle()
+    failures = 0
+    for number in range(_most_exchanges(plan.shape) if len(residual.configs) > 1 else 0):
+        if residual.is_exact or failures == len(EXCHANGED_SHARES):
             break
-        saved = residual.snapshot()
-        old = goal.badness(residual.n_params, residual.rss)
-        added = exchanger.exchange(exchange, old[1] if old[0] else math.inf)
-        if goal.badness(residual.n_params, residual.rss) < old:
-            note(added)
-        else:
-            residual.restore(saved)
-        del saved
-    sweeps = [] if is_optimal(residual) else backfit(residual, tol, max_sweeps, OVER_RELAXATION)[0]
-    exchanger.trim()
+        missed, before, _ = goal.badness(residual.n_params, residual.rss)
+        share = EXCHANGED_SHARES[number % len(EXCHANGED_SHARES)]
+        note(exchanger.exchange(share, across=number % 2 == 0))
+        after = goal.badness(residual.n_params, residual.rss)[:2]
+        failures = 0 if after < (missed, (1 - LEAST_GAIN) * before) else failures + 1
+    sweeps = exchanger.settle()
     return Outcome(stop_reason(residual, plan, goal), history, sweeps)
 
 
-def _start(residual: Residual, plan: Plan, goal: Goal, listed: Shortlist | None) -> list[Group]:
-    """The best single configuration, unless a few greedy terms already do better."""
-    near = replace(goal, max_params=min(goal.max_params, 1.5 * listed.n_params)) if listed else goal
-    config, rank, badness = best_single(residual, near, listed.configs if listed else ())
-    if badness[0] and near != goal:
-        config, rank, badness = best_single(residual, goal, [config])
-    if plan.options.refine and len(residual.configs) > 1 and (not listed or listed.is_hybrid):
-        empty = residual.snapshot()
-        if greedy_start(residual, goal) and goal.badness(residual.n_params, residual.rss) < badness:
-            return list(residual.groups.values())
-        residual.restore(empty)
-        del empty
-    return [residual.take(config, rank)]
+def _most_exchanges(shape: Shape) -> int:
+    """On a large matrix, a second exchange would add a third to the time and seldom gain 2%."""
+    if is_large(shape) and is_matrix(shape):
+        return 1
+    return max(EXCHANGE_CELLS // math.prod(shape), 1)
 
 
 class _Exchanger:
-    def __init__(
-        self, residual: Residual, goal: Goal, tol: float, sweeps: int, is_quick: bool
-    ) -> None:
+    def __init__(self, residual: Residual, plan: Plan, goal: Goal) -> None:
         self._residual = residual
         self._goal = goal
-        self._tol = tol
-        self._sweeps = sweeps
-        self._is_quick = is_quick
+        self._tol, self._max_sweeps = limits(plan.options)
+        if is_large(plan.shape) and plan.options.max_sweeps is None:
+            self._max_sweeps = QUICK_SWEEPS
         self._search = Search(residual, penalty=None)
+        #: The configurations that an exchange has tried in vain.
+        self._has_failed = np.zeros(len(residual.configs), bool)
 
-    def exchange(self, exchange: Exchange, to_beat: float) -> list[Group]:
+    def exchange(self, share: float, across: bool) -> list[Group]:
+        """Give up a share of the parameters for other terms, if that helps. Returns the new terms.
+
+        With ``across``, the new tiles do not nest with the main tile. They gain less at once, but
+        straddle its edges, and backfitting then gains more.
+        """
         residual = self._residual
-        counts = self._residual.configs.counts
+        saved = residual.snapshot()
+        rss = residual.rss
+        badness = self._goal.badness(residual.n_params, rss)
+        counts = residual.configs.counts
         main = np.array(max(residual.groups.values(), key=lambda g: g.rank * g.term_params).config)
-        nested = (counts % main == 0).all(axis=1) | (main % counts == 0).all(axis=1)
-        banned = nested if exchange.across else (counts == main).all(axis=1)
-        batch = exchange.batch * residual.n_params
+        banned = (counts == main).all(axis=1)
+        if across:
+            banned = (counts % main == 0).all(axis=1) | (main % counts == 0).all(axis=1)
         goal = self._goal
-        if self._is_quick and to_beat == math.inf:
-            # Toward an error, the size stays and backfitting must win the error back. Spending
-            # until the error is met would overshoot by more than a single trim can take off.
-            to_beat = goal.rss
+        if rss <= goal.rss:
+            # Toward an error, the size stays and backfitting must win the error back.
             goal = replace(goal, max_params=residual.n_params)
-        self._give_up(exchange.share * residual.n_params)
-        added = self.spend(goal, banned if exchange.share else None, batch) + self.spend(goal)
-        self.settle(to_beat)
-        return added
 
-    def settle(self, to_beat: float = math.inf, sweeps: int | None = None) -> None:
-        if not is_optimal(self._residual):
-            sweeps = min(sweeps or self._sweeps, self._sweeps)
-            backfit(self._residual, self._tol, sweeps, OVER_RELAXATION, to_beat=to_beat)
-        self.trim()
+        self._give_up(share * residual.n_params)
+        added = self.spend(goal, banned | self._has_failed) + self.spend(goal)
+        self.settle(to_beat=rss)
+        if self._goal.badness(residual.n_params, residual.rss) < badness:
+            return added
+        residual.restore(saved)
+        if added:
+            self._has_failed[residual.configs.index[added[0].config]] = True
+        return []
 
-    def spend(
-        self, goal: Goal, banned: Array | None = None, batch: float | None = None
-    ) -> list[Group]:
+    def settle(self, to_beat: float = math.inf) -> list[float]:
+        """Backfit and trim. Returns the relative error after each sweep."""
+        errors = self._backfit(to_beat)
+        self._trim()
+        return errors
+
+    def _backfit(self, to_beat: float) -> list[float]:
+        residual = self._residual
+        if is_optimal(residual):
+            return []
+        return backfit(residual, self._tol, self._max_sweeps, OVER_RELAXATION, to_beat=to_beat)[0]
+
+    def spend(self, goal: Goal, banned: Array | None = None) -> list[Group]:
         """Add the terms that gain most for their size, until the goal is met or none fits."""
         residual = self._residual
-        configs = self._residual.configs
+        configs = residual.configs
         added = []
         while residual.rss > goal.rss:
             remaining = goal.max_params - residual.n_params
             most = np.minimum(residual.terms_left, goal.max_terms - residual.n_terms)
-            allowed = (
-                (configs.params <= remaining) & (most > 0) & (True if banned is None else ~banned)
-            )
-            if not allowed.any():
+            most = np.minimum(most, np.floor(remaining / configs.params))
+            if banned is not None:
+                most[banned] = 0
+            if not (most > 0).any():
                 break
             self._search.charge(_with_waste(configs.params, remaining))
-            config = self._search.best(allowed)
+            config = self._search.best(most > 0)
             i = configs.index[config]
             before = residual.rss
-            size = batch or BATCH_FRACTION * residual.n_params
-            size = min(size, remaining if self._is_quick else remaining / 2)
-            rank = min(size // configs.params[i], most[i])
-            added.append(residual.take(config, max(int(rank), 1)))
+            rank = min(math.ceil(BATCH_SHARE * residual.n_params / configs.params[i]), most[i])
+            added.append(residual.take(config, int(rank)))
             if residual.rss >= before:
                 break
         return added
@@ -203,7 +175,7 @@ class _Exchanger:
         freed = np.cumsum([group.term_params for group, _ in terms])
         self._put_back(terms[: np.searchsorted(freed, n_params) + 1])
 
-    def trim(self) -> None:
+    def _trim(self) -> None:
         """Put back terms that the goal can do without."""
         residual = self._residual
         rss = self._goal.rss
@@ -211,18 +183,14 @@ class _Exchanger:
             terms = self._weakest()
             losses = np.cumsum([gain for _, gain in terms])
             count = int(np.searchsorted(losses, rss - residual.rss))
-            # One more may go if backfitting makes up for some of its loss.
-            if not count and (self._is_quick or not terms or residual.rss + losses[0] / 2 > rss):
+            if not count:
                 return
             saved = residual.snapshot()
-            self._put_back(terms[: max(count, 1)])
+            self._put_back(terms[:count])
             if residual.rss > rss:
-                sweeps = min(QUICK_SWEEPS, self._sweeps) if self._is_quick else self._sweeps
-                backfit(residual, self._tol, sweeps, OVER_RELAXATION, to_beat=rss)
+                self._backfit(to_beat=rss)
             if residual.rss > rss:
                 residual.restore(saved)
-                return
-            if self._is_quick:
                 return
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,11 +11,14 @@ from ...arrays.types import Array
 from ...residual.base import Residual
 from ..options import Plan
 
+#: Whether the error is missed. Then the RSS and the size, with the size first if the error is met.
+Badness: TypeAlias = tuple[bool, float, float]
+
 
 class Rating(NamedTuple):
     """How near one configuration comes to a goal. Lower is better."""
 
-    badness: tuple[bool, float, float]
+    badness: Badness
     #: The same if part of a term could be taken, since other terms will use what is left over.
     estimate: tuple[bool, float]
     rank: int
@@ -34,7 +37,7 @@ class Goal:
         rss = target_rss(plan.options.rel_error, residual.variation, residual.exact_rss)
         return cls(rss, plan.max_params, plan.max_terms)
 
-    def badness(self, n_params: float, rss: float) -> tuple[bool, float, float]:
+    def badness(self, n_params: float, rss: float) -> Badness:
         return (False, n_params, rss) if rss <= self.rss else (True, rss, n_params)
 
     def rate(self, tail: Array, params: int, rank: int, allowance: float) -> Rating:

@@ -11,7 +11,7 @@ import math
 from ...._core.arrays.configs import sides
 from ...._core.fit.backfitting import limits
 from ...._core.fit.options import Plan
-from ...._core.fit.sized.budget import EXCHANGES
+from ...._core.fit.sized.budget import LATER_STEPS
 from .packing import Capacity
 
 #: Shares of the slice: for a search, and at most. Ten terms of a smooth field take up to 0.4.
@@ -53,7 +53,7 @@ def capacity_for(plan: Plan) -> Capacity:
         if options.configs
         else int(min(plan.max_terms, max(most, options.n_terms or 1)))
     )
-    steps = terms + (len(EXCHANGES) + 1) * options.by_size
+    steps = terms + LATER_STEPS * options.by_size
     # One sweep more than format 1 had. xarray then refuses to append to a store of that format,
     # which it would otherwise leave with variables of different lengths.
     sweeps = limits(options)[1] + 1
