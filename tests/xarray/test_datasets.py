@@ -134,7 +134,7 @@ def test_fill_finds_time_and_reports_its_error(air, rng):
 
 
 def test_a_large_slice_is_restored_in_regions(camera, rng, monkeypatch):
-    monkeypatch.setattr(restoring, "REGION_CELLS", 2**14)
+    monkeypatch.setattr(restoring, "LARGE_ARRAY", 2**14)
     clean = xr.DataArray(camera[::2, ::2])
     noisy = clean + rng.normal(scale=0.1, size=clean.shape)
     regions = noisy.chunk(100).hkopa.denoise(out_of_core=True)

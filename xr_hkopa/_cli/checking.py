@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,6 @@ from .._xarray.assessing import Lazy
 from .._xarray.encodings import FILLS, PACKING, VALID
 from .._xarray.fields import qualified
 from .facts import Facts
-
-#: The errors are summed in another order than when they were written, which may round otherwise.
-ROUNDING = 1e-9
 
 
 def _differing_cells(source: xr.Variable, held: xr.Variable) -> Lazy:
@@ -76,7 +74,8 @@ def _judged(entry: Entry, held: xr.DataArray, measures: xr.Dataset) -> tuple[Fac
         figures |= {f"worst_{kind}": worst, "bound": bound}
         if kind in ("max_error", "rmse"):
             bound *= abs(assessing.scale_of(held))
-        if not worst <= bound * (1 + ROUNDING):
+        # The errors are summed in another order than when written, so may round otherwise.
+        if not (worst <= bound or math.isclose(worst, bound)):
             problems.append(f"its {kind} is {worst:.6g}, over the bound {bound:.6g}")
     if count := figures.get("missing_changed"):
         problems.append(f"{count} cells are missing on one side only")

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 from .._core.arrays.inputs import float_dtype
-from .._core.arrays.sizes import CHUNK_CELLS
+from .._core.arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
 from .._core.arrays.types import Shape
 from .._core.fit.centering import CenterSums, plan_for_anomalies, with_center
 from .._core.fit.eofs import fit_eofs, row_axes
@@ -31,8 +31,6 @@ from .threads import one_blas_thread
 
 #: Slices that share their reads. Each holds up to 100 MiB of samples in the calling process.
 SHARED_SLICES = 8
-#: For EOFs, a slice of up to so many bytes is rechunked into bands of columns.
-EOF_RECHUNK_BYTES = 2**28
 
 
 def _eofs(reader: Reader, plan: Plan) -> KroneckerSum | None:
@@ -41,7 +39,7 @@ def _eofs(reader: Reader, plan: Plan) -> KroneckerSum | None:
         return None
     dtype = float_dtype(reader.values.dtype)
     if any(len(reader.chunks[axis]) > 1 for axis in axes):
-        if math.prod(plan.shape) * dtype.itemsize > EOF_RECHUNK_BYTES:
+        if math.prod(plan.shape) > TASK_NUMBERS:  # rechunking may hold the whole slice
             return None
         band = column_band(plan.shape, axes, CHUNK_CELLS)
         reader = reader.changed(lambda values: values.rechunk(band, method="tasks"))

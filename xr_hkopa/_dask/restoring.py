@@ -15,20 +15,16 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
 from .._core.arrays.inputs import as_float, float_dtype
+from .._core.arrays.sizes import SAMPLE_SLICES
+from .._core.arrays.thresholds import LARGE_ARRAY
 from .._core.arrays.tiling import shrink_to
 from .._core.arrays.types import Array
 from .._core.fit.options import check_choice, check_positive, check_whole
-from .._core.restore.denoise import denoise
+from .._core.restore.denoise import TILINGS, denoise
 from .._core.restore.fill import fill
 from .routes import in_chunks
 from .stacks import task_chunks
 from .threads import one_blas_thread
-
-#: Cells of a region, and the cells around it that it also sees: the widest tile in use.
-REGION_CELLS = 2**21
-HALO = 24
-#: Along each looped axis of lazy data, so many slices are looked at for land.
-LAND_SLICES = 4
 
 #: Takes a slice, and gives it back restored, with an error or NaN.
 Restorer = Callable[[Array], tuple[Array, float]]
@@ -136,9 +132,10 @@ def restore(
     loop = array.shape[:-ndim]
     region = array.shape[-ndim:]
     if in_chunks(array, ndim, out_of_core):
-        region = shrink_to(region, REGION_CELLS)
+        region = shrink_to(region, LARGE_ARRAY)
     source = array.rechunk(task_chunks(loop, array.chunksize[:-ndim], math.prod(region)) + region)
-    depth = {axis: HALO * (axis >= len(loop) and n > 1) for axis, n in enumerate(source.numblocks)}
+    halo = math.isqrt(max(cells for cells, _ in TILINGS))  # the widest tile in use
+    depth = {axis: halo * (axis >= len(loop) and n > 1) for axis, n in enumerate(source.numblocks)}
     split = any(depth.values())
     never_seen = None
     if (
@@ -164,7 +161,7 @@ def restore(
         out = da.overlap.trim_internal(out, depth, "none")
     if may_fill_land and not split:
         # The warning comes when the first chunk is computed, from a look at the first slices.
-        sample = array[(*[slice(LAND_SLICES)] * len(loop), ...)].rechunk(-1)
+        sample = array[(*[slice(SAMPLE_SLICES)] * len(loop), ...)].rechunk(-1)
         name = f"hkopa-land-{out.name}"
         places = list(np.ndindex(out.numblocks))
         tasks: dict[Any, Any] = {(name, *place): (out.name, *place) for place in places}

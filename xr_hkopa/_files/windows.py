@@ -18,7 +18,6 @@ from .inputs import Groups
 from .pictures import naming, vrt
 
 Selection: TypeAlias = Mapping[Hashable, slice | int]
-PIXEL_SCALE, TIE_POINTS, MATRIX, GEO_KEYS, SENSOR_MODEL = 33550, 33922, 34264, 34735, 50844
 
 
 def _cells(selection: Selection, dim: Hashable, size: int) -> range:
@@ -34,27 +33,33 @@ def _cells(selection: Selection, dim: Hashable, size: int) -> range:
 
 def _moved_tags(tags: list[list[Any]], order: str, rows: range, columns: range) -> list[list[Any]]:
     """The tags of a GeoTIFF that tifffile read, for a window."""
-    data = {tag[0]: base64.b64decode(tag[3]) for tag in tags}
-    if SENSOR_MODEL in data:
+    from tifffile import TIFF
+
+    data = {TIFF.TAGS.get(tag[0]): base64.b64decode(tag[3]) for tag in tags}
+    if "RPCCoefficientTag" in data:
         raise ValueError("this scene's sensor model cannot follow --isel; write all of it")
     numbers = {
-        code: np.frombuffer(data[code], f"{order}f8").copy()
-        for code in data.keys() & {PIXEL_SCALE, TIE_POINTS, MATRIX}
+        name: np.frombuffer(data[name], f"{order}f8").copy()
+        for name in data.keys()
+        & {"ModelPixelScaleTag", "ModelTiepointTag", "ModelTransformationTag"}
     }
     # Under "pixel is point", whole numbers are the centres of pixels and not their corners.
-    counts_centres = struct.pack(f"{order}4H", 1025, 0, 1, 2) in data.get(GEO_KEYS, b"")
+    counts_centres = struct.pack(f"{order}4H", 1025, 0, 1, 2) in data.get("GeoKeyDirectoryTag", b"")
     steps = np.array([columns.step, rows.step])
     corner = np.array([c.start if counts_centres else vrt.first_edge(c) for c in (columns, rows)])
-    if PIXEL_SCALE in numbers:
-        numbers[PIXEL_SCALE][:2] *= steps
-    if TIE_POINTS in numbers:
-        pixels = numbers[TIE_POINTS].reshape(-1, 6)[:, :2]
+    if "ModelPixelScaleTag" in numbers:
+        numbers["ModelPixelScaleTag"][:2] *= steps
+    if "ModelTiepointTag" in numbers:
+        pixels = numbers["ModelTiepointTag"].reshape(-1, 6)[:, :2]
         pixels[...] = (pixels - corner) / steps
-    if MATRIX in numbers:
-        matrix = numbers[MATRIX].reshape(4, 4)
+    if "ModelTransformationTag" in numbers:
+        matrix = numbers["ModelTransformationTag"].reshape(4, 4)
         matrix[:, 3] += matrix[:, :2] @ corner
         matrix[:, :2] *= steps
-    new = {code: base64.b64encode(values.tobytes()).decode() for code, values in numbers.items()}
+    new = {
+        TIFF.TAGS[name]: base64.b64encode(values.tobytes()).decode()
+        for name, values in numbers.items()
+    }
     return [[*tag[:3], new.get(tag[0], tag[3])] for tag in tags]
 
 

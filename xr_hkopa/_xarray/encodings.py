@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .._core.arrays.conventions import numbers_in, valid_range
+from .._core.arrays.inputs import HUGE_FILLS
 from .._core.arrays.types import Array
 
 #: The encoding that still holds for other values in another store.
@@ -27,7 +28,6 @@ LOSSY = "hkopa_target"
 #: What netCDF leaves in cells that were never written. For bytes, it takes no value as missing.
 DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
 DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2}
-HUGE_FILLS = (9.969209968386869e36, 3.4028234663852886e38, -3.4028234663852886e38, -3.4e38, 3.4e38)
 
 
 def lasting_encoding(encoding: Mapping[Any, Any]) -> dict[str, Any]:

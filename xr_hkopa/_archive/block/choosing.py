@@ -12,32 +12,29 @@ from typing import TypeVar
 import numpy as np
 
 from ..._core.arrays.configs import ConfigSet, all_configs
+from ..._core.arrays.precision import SAMPLE_MARGIN
+from ..._core.arrays.sizes import SAMPLE_CELLS
+from ..._core.arrays.thresholds import GRAM_SIDE
 from ..._core.arrays.types import Array, Shape
 from ..._core.residual.sampling import Sampler
+from ..._core.sparse.basis import INDEPENDENCE
 from . import entropy
 from .layers import Layer, Split, encode_vectors
 from .transforms import Transform, splits, transform
 from .trellis import PRICE, quantise
 
 Result = TypeVar("Result")
-#: The number of cells on which transforms are compared.
-SAMPLE_CELLS = 2**16
 #: An axis up to this length, such as colour, is never part of a map.
 SHORTEST_MAP_SIDE = 5
-#: EOFs are not sought if both sides of the matrix are longer than this.
-LONGEST_BASIS = 1024
 #: The basis is quantised more coarsely than the maps by this factor. The maps correct most of its
 #: error.
 BASIS_STEP = 2.5
 #: Terms are kept until the remaining terms hold this share of the allowed error.
 TAIL = 0.03
-#: The least distance of a basis vector from the span of the earlier vectors. A closer vector might
-#: decode differently on another machine.
-INDEPENDENT = 0.1
-#: The number of configurations probed for Kronecker structure, and the most terms sought in each.
-PROBED, PROBED_RANK = 256, 8
-#: A configuration is used if the estimate says that it saves this share of the bits.
-CLEAR_SAVING = 0.3
+#: The number of configurations probed for Kronecker structure.
+PROBED = 256
+#: The most terms sought in each.
+PROBED_RANK = 8
 #: Coefficients that cost fewer bits than this for each value count as mostly zero.
 SPARSE_BITS = 0.2
 
@@ -166,9 +163,9 @@ def _eofs(
     integers = integers[integers.any(axis=1)]
     while len(integers):
         basis, shares = split.basis(integers)
-        if shares.min() >= INDEPENDENT:
+        if shares.min() >= INDEPENDENCE:
             return integers, basis
-        integers = integers[shares >= INDEPENDENT]
+        integers = integers[shares >= INDEPENDENCE]
     return None
 
 
@@ -214,7 +211,7 @@ def along_leading_axes(data: Array, mse: float) -> Coefficients:
     step = 2 * math.sqrt(mse)
     matrix = split.matrix(data)
     eofs = None
-    if len(matrix) > 1 and min(matrix.shape) <= LONGEST_BASIS:
+    if len(matrix) > 1 and min(matrix.shape) <= GRAM_SIDE:
         sample = _crop(split.planes(matrix), max(SAMPLE_CELLS / len(matrix), 2**9))
         cosines = split.along_basis(
             matrix if sample.size == matrix.size else _windows(sample, len(matrix))
@@ -256,7 +253,7 @@ def kronecker_terms(data: Array, mse: float, bits: float) -> Layer | None:
         return None
     configs, cells = probes
     each = math.log2(1 + 1 / mse) / 2 + 3  # the bits of a parameter
-    if not (some := np.flatnonzero(each * configs.params < (1 - CLEAR_SAVING) * bits)).size:
+    if not (some := np.flatnonzero(each * configs.params < bits / SAMPLE_MARGIN)).size:
         return None
     samples = data.reshape(-1)[cells[some]]
     ranks = np.arange(1, PROBED_RANK + 1)
@@ -271,7 +268,7 @@ def kronecker_terms(data: Array, mse: float, bits: float) -> Layer | None:
     costs = each * configs.params[some, None] * ranks
     costs = costs + data.size * np.log2(np.maximum(left / mse, 1)) / 2
     best, rank = np.unravel_index(costs.argmin(), costs.shape)
-    if costs[best, rank] > (1 - CLEAR_SAVING) * bits:
+    if costs[best, rank] > bits / SAMPLE_MARGIN:
         return None
     number = some[best]
     split = Split(

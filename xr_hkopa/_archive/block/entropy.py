@@ -13,6 +13,7 @@ import numpy as np
 from ..._core.arrays.types import Array, Shape
 from ..._core.kernels.jit import kernel
 from .range_coder import (
+    LARGEST_NEIGHBOUR,
     LONGER,
     MAX_BITS,
     ONE,
@@ -31,8 +32,6 @@ from .range_coder import (
 from .transforms import Transform, splits
 from .trellis import next_state
 
-#: The size of a neighbour is capped at this value, which limits the number of contexts.
-LARGEST = 2**16 - 1
 CONTEXTS = 2 * 48
 RUN_SLOTS, SIGN_SLOTS = CONTEXTS * SLOTS, CONTEXTS * SLOTS + 64
 #: The weights of five groups of neighbours: the cells before and above, the cells next to those,
@@ -200,8 +199,8 @@ def _code(
                             encoding,
                         )
                         size = (size << trellis) - odd
-                        row[j + u2], sign[j + u2] = min(size, LARGEST), 1 + minus
-                        recent += 4 * min(size, LARGEST)
+                        row[j + u2], sign[j + u2] = min(size, LARGEST_NEIGHBOUR), 1 + minus
+                        recent += 4 * min(size, LARGEST_NEIGHBOUR)
                         cells[j] = size * (1 - 2 * minus)
     if encoding:
         # Any code in the range will do, so end on one whose last three bytes are zero.

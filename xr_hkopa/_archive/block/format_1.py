@@ -17,6 +17,7 @@ from ..._core.kernels.jit import kernel
 from ..._core.model.expand import expand_grid
 from .fields import Cursor, inflate
 from .range_coder import (
+    LARGEST_NEIGHBOUR,
     ONE,
     RUN,
     SECOND,
@@ -29,8 +30,6 @@ from .range_coder import (
     readable,
 )
 
-#: The size of a neighbour is capped at this value, which limits the number of contexts.
-LARGEST_NEIGHBOUR = 2**16 - 1
 CONTEXTS = 52
 
 

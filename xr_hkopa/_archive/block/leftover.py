@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.arrays.sizes import SAMPLE_CELLS
 from ..._core.arrays.tiling import sample_boxes
 from ..._core.arrays.types import Array
 from ..._core.kernels.jit import kernel
@@ -20,8 +21,6 @@ from .payload import whole_numbers
 
 #: The search for the shift makes at most this many passes over the block.
 MOST_PASSES = 8
-#: Ways to store a leftover are compared on about this many cells.
-TRIAL_CELLS = 2**15
 
 
 @kernel
@@ -153,7 +152,7 @@ def best_differences(block: Finisher, level: float, step: float) -> tuple[tuple[
     """Up to three axes along which differences take the fewest bytes, and about those bits."""
     data = block.data
     sides = ((2,) * data.ndim + (9, 17))[-data.ndim :]
-    boxes = sample_boxes(data.shape, sides, TRIAL_CELLS)
+    boxes = sample_boxes(data.shape, sides, SAMPLE_CELLS)
     steps = np.rint((data[boxes] - level) / step) * block.counted[boxes]
     # The first cells of a box lack their neighbours, so they are left out.
     inner = (slice(None), *(slice(min(side - 1, 1), None) for side in steps.shape[1:]))

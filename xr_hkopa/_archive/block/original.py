@@ -10,11 +10,10 @@ import numpy as np
 
 from ..._core.arrays.inputs import huge_fill_values
 from ..._core.arrays.moments import Moments
+from ..._core.arrays.sizes import CACHE_CELLS
 from ..._core.arrays.types import Array
 from .targets import Errors, Target
 
-#: Errors are measured in runs of this many cells, which stay in the processor's cache.
-RUN_CELLS = 2**15
 #: At most this many values outside the valid range get a mask each. The rest are patched.
 MOST_FLAGS = 16
 
@@ -117,8 +116,8 @@ class Original:
         """The absolute errors of ``cells``, a run at a time. Exact cells count as no error."""
         decoded = cells.reshape(-1)
         values = self.values.reshape(-1)
-        for start in range(0, decoded.size, RUN_CELLS):
-            run = slice(start, start + RUN_CELLS)
+        for start in range(0, decoded.size, CACHE_CELLS):
+            run = slice(start, start + CACHE_CELLS)
             difference = decoded[run].astype(np.float64)
             with np.errstate(invalid="ignore"):
                 difference -= values[run]

@@ -7,6 +7,7 @@ import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -17,26 +18,41 @@ from . import entropy
 from .fields import Cursor, cells_of, decompressed, double, inflate, number, section
 from .layers import Layer, as_planes
 
-#: The kinds of payload. ``DIFFERENCED`` is a ``MODEL`` whose leftover is stored as differences.
-EXACT, FORMAT_1, TEXT, MODEL, DIFFERENCED = range(5)
-#: The format of archives and of the codec's chunks that first held that kind.
+#: The format of archives and of the codec's chunks that first held a ``DIFFERENCED`` payload.
 NEWEST_VERSION = 3
 #: Bytes of the text of one block.
 MAX_TEXT = 2**30
-#: The most layers, and the most values that are kept exactly wherever they occur.
-MAX_LAYERS, MAX_KEPT = 2, 256
+#: The most layers of a block.
+MAX_LAYERS = 2
+#: The most values that are kept exactly wherever they occur.
+MAX_KEPT = 256
+
+
+class Kind(IntEnum):
+    """The first number of a payload."""
+
+    EXACT = 0
+    FORMAT_1 = 1
+    TEXT = 2
+    MODEL = 3
+    #: A ``MODEL`` whose leftover is stored as differences.
+    DIFFERENCED = 4
 
 
 def exact_payload(values: Array, level: int = 6) -> bytes:
     if values.dtype.kind in "OUT":
-        return number(TEXT) + section(zlib.compress(json.dumps(values.ravel().tolist()).encode()))
+        return number(Kind.TEXT) + section(
+            zlib.compress(json.dumps(values.ravel().tolist()).encode())
+        )
     planes = np.frombuffer(cells_of(values), np.uint8).reshape(-1, values.itemsize).T
-    return number(EXACT) + section(zlib.compress(planes.tobytes(), level))  # like bytes together
+    return number(Kind.EXACT) + section(
+        zlib.compress(planes.tobytes(), level)
+    )  # like bytes together
 
 
 def version_of(payload: bytes) -> int:
     """The oldest format of archives and of the codec's chunks that can hold this payload."""
-    return NEWEST_VERSION if payload[0] == DIFFERENCED else 2
+    return NEWEST_VERSION if payload[0] == Kind.DIFFERENCED else 2
 
 
 def whole_numbers(steps: Array, axes: Sequence[int] = ()) -> bytes:
@@ -108,9 +124,9 @@ class LossyBlock:
     def to_bytes(self, places: Array, values: Array) -> bytes:
         """Serialise the block, with ``values`` that replace the cells at these flat ``places``."""
         flags = (self.leftover is not None) + 2 * self.logarithmic + 4 * (self.negative is not None)
-        parts = [number(MODEL)]
+        parts = [number(Kind.MODEL)]
         if self.differenced:
-            parts = [number(DIFFERENCED), number(sum(1 << axis for axis in self.differenced))]
+            parts = [number(Kind.DIFFERENCED), number(sum(1 << axis for axis in self.differenced))]
         parts += [
             number(flags),
             double(self.offset),
@@ -142,7 +158,7 @@ class LossyBlock:
                 )
             return range(found)
 
-        axis_bits = cursor.number() if kind == DIFFERENCED else 0
+        axis_bits = cursor.number() if kind == Kind.DIFFERENCED else 0
         flags = cursor.number()
         offset = cursor.double()
         scale = math.ldexp(0.5, cursor.number() - 1100)
@@ -188,17 +204,19 @@ def _decode(
     size = math.prod(shape)
     cells: Array
     is_text = dtype.kind in "OUT"
-    if is_text != (kind == TEXT) or (kind not in (EXACT, TEXT) and dtype.kind not in "iuf"):
+    if is_text != (kind == Kind.TEXT) or (
+        kind not in (Kind.EXACT, Kind.TEXT) and dtype.kind not in "iuf"
+    ):
         raise ValueError(f"it is of kind {kind}, which does not suit the type {dtype}")
-    if kind in (MODEL, DIFFERENCED):
+    if kind in (Kind.MODEL, Kind.DIFFERENCED):
         return _decode_model(cursor, kind, shape, dtype, indices or list(map(np.arange, shape)))
-    if kind == FORMAT_1:
+    if kind == Kind.FORMAT_1:
         from .format_1 import decode_model
 
         return decode_model(cursor, shape, dtype, fill, indices or list(map(np.arange, shape)))
-    if kind == TEXT:
+    if kind == Kind.TEXT:
         cells = np.array(json.loads(decompressed(cursor.section(), MAX_TEXT)), dtype)
-    elif kind == EXACT:
+    elif kind == Kind.EXACT:
         planes = inflate(cursor.section(), size * dtype.itemsize).reshape(dtype.itemsize, size)
         cells = planes.T.copy().view(dtype.newbyteorder("<")).astype(dtype, copy=False)
     else:

@@ -12,6 +12,8 @@ from ..._core.kernels.jit import inlined
 
 #: Magnitudes have fewer bits than this.
 MAX_BITS = 40
+#: The size of a neighbour is capped at this value, which limits the number of contexts.
+LARGEST_NEIGHBOUR = 2**16 - 1
 #: Values are skipped in runs of this many zeros.
 RUN = 16
 #: A chance moves 1 / (n + 1.5) of the way at its n-th use, but never less than at this one.

@@ -7,23 +7,32 @@ wide, and the Viterbi algorithm finds a path with much less than that step's err
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from ..._core.arrays.types import Array
 from ..._core.kernels.jit import inlined, kernel
+from .range_coder import RUN
 
 #: The squared error, in steps, that one bit is worth.
 PRICE = 0.42
-#: A run of this many values, all below this many steps, is set to zero without a search.
-RUN, SMALL = 16, 1.0
+#: A ``RUN`` of values that are all below this many steps is set to zero without a search.
+SMALL = 1.0
 #: Paths are traced back after this many values, by which time they have long merged.
 SPAN = 4096
-#: A value costs more bits the larger it is, and the more so where its neighbours are small. The
-#: tables give the cost of not being zero, and the cost of each step, for a Laplace distribution.
-#: They are indexed by the neighbours' mean size in 1/16 steps.
-_MEANS = np.maximum(np.arange(256) / 16 - 0.33, 0.02 + np.arange(256) / 100)
-SLOPES = PRICE * np.log2(1 + 2 / _MEANS) / 2
-ONSETS = PRICE * (0.9 - 0.0 * _MEANS) * np.exp(-_MEANS / 2)
+
+
+@cache
+def _costs() -> tuple[Array, Array]:
+    """The cost of each step of a value, and the cost of not being zero, for a Laplace distribution.
+
+    A value costs more bits the larger it is, and the more so where its neighbours are small. So the
+    tables (256,) are indexed by the neighbours' mean size, in sixteenths of a step.
+    """
+    index = np.arange(256)
+    means = np.maximum(index / 16 - 0.33, 0.02 + index / 100)
+    return PRICE * np.log2(1 + 2 / means) / 2, PRICE * 0.9 * np.exp(-means / 2)
 
 
 @inlined
@@ -39,11 +48,14 @@ def _nearest(size: float, residue: int) -> float:
 
 
 @kernel
-def _quantise(values: Array, scale: float, width: int, out: Array) -> float:
+def _quantise(
+    values: Array, scale: float, width: int, costs: tuple[Array, Array], out: Array
+) -> float:
     """Quantise ``scale * values`` (n,), in rows of ``width``, to whole numbers in ``out`` (n,).
 
     ``out`` starts as zeros. It returns the sum of squared errors, in steps.
     """
+    slopes, onsets = costs
     count = len(values)
     state = 0
     total = 0.0
@@ -72,8 +84,8 @@ def _quantise(values: Array, scale: float, width: int, out: Array) -> float:
                     around += abs(values[np.uint64(max(i - step, 0))])
                     around += abs(values[np.uint64(min(i + step, count - 1))])
                 mean = np.uint64(min(around * scale * 1.6, 255.0))
-                slope = SLOPES[mean]
-                onset = ONSETS[mean]
+                slope = slopes[mean]
+                onset = onsets[mean]
                 n0 = _nearest(size, 0)
                 n1 = _nearest(size, 1)
                 n2 = _nearest(size, 2)
@@ -114,4 +126,5 @@ def _quantise(values: Array, scale: float, width: int, out: Array) -> float:
 def quantise(planes: Array, step: float) -> tuple[Array, float]:
     """Whole numbers of steps that the trellis allows, and the sum of squared errors."""
     out = np.zeros(planes.shape)
-    return out, _quantise(planes.reshape(-1), 1 / step, planes.shape[-1], out.reshape(-1)) * step**2
+    error = _quantise(planes.reshape(-1), 1 / step, planes.shape[-1], _costs(), out.reshape(-1))
+    return out, error * step**2

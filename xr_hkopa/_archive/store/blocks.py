@@ -17,6 +17,7 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
+from ..._core.arrays.sizes import SAMPLE_CELLS
 from ..._core.arrays.tiling import boxes, regular_edges, shrink_to
 from ..._core.arrays.types import Array, Shape
 from ..._dask.regrouping import regrouped
@@ -39,8 +40,8 @@ LONE_CELLS = 2**24
 LEAST_STEPS = 32
 #: It is always cut to this length, since its EOFs take time as the square of that.
 MOST_STEPS = 384
-#: Whether a joint fit would be smaller is judged on so many steps, of maps with this side.
-SAMPLE_STEPS, SAMPLE_SIDE = 16, 64
+#: Whether a joint fit would be smaller is judged on a sample with so many steps.
+SAMPLE_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,9 @@ class Job:
         others = [i for axis, i in enumerate(index) if axis != self.sampled]
         if self.sampled is None or any(others) or index[self.sampled] >= SAMPLE_STEPS:
             return None
-        starts = (max(size - SAMPLE_SIDE, 0) // 2 for size in values.shape)
-        return values[tuple(slice(at, at + SAMPLE_SIDE) for at in starts)].copy()
+        side = math.isqrt(SAMPLE_CELLS // SAMPLE_STEPS)
+        starts = (max(size - side, 0) // 2 for size in values.shape)
+        return values[tuple(slice(at, at + side) for at in starts)].copy()
 
     def store(self, keys: Keys, values: Array, index: Shape) -> Stored:
         target = self.entry.bound

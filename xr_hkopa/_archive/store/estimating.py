@@ -15,6 +15,7 @@ import numpy as np
 from scipy.fft import dctn
 
 from ..._core.arrays.moments import Moments
+from ..._core.arrays.sizes import SAMPLE_CELLS
 from ..._core.arrays.tiling import sample_boxes, spread_over
 from ..._core.arrays.types import Array, Shape
 from ..._dask.progress import compute_watched
@@ -36,7 +37,9 @@ def _detail(values: Array, entry: Entry) -> float:
     target = entry.bound
     assert target is not None
     sides = ((1,) * values.ndim + (8, 8, 8))[-values.ndim :]
-    boxes = values[sample_boxes(values.shape, sides, 2**16)].astype(entry.dtype).astype(float)
+    boxes = (
+        values[sample_boxes(values.shape, sides, SAMPLE_CELLS)].astype(entry.dtype).astype(float)
+    )
     axes = tuple(range(1, boxes.ndim))
     with np.errstate(all="ignore"):
         boxes[np.isin(boxes, target.fills)] = np.nan

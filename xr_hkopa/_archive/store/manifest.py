@@ -17,10 +17,9 @@ from ..block.targets import KINDS, Target
 
 #: The newest format. An archive is marked with the oldest one that holds all its contents.
 VERSION = NEWEST_VERSION
-#: Cells of a block. A reader allocates this many before it can check them against a chunk.
-MAX_BLOCK_CELLS = 2**28
-#: Steps of one dimension, and blocks of one variable.
-MAX_LENGTH, MAX_BLOCKS = 2**28, 2**28
+#: The most steps of a dimension, blocks of a variable, and cells of a block. A reader allocates a
+#: block before it can check its size against a chunk.
+MAX_COUNT = 2**28
 #: The Zarr arrays of blocks: in format 2, and in format 1.
 PATH = r"(hkopa_blocks/\d+/[0-9a-f]{16}|[A-Za-z0-9][A-Za-z0-9_-]*/\d+)-\d+"
 _PATHS = re.compile(rf"({PATH}\n)*")
@@ -208,10 +207,8 @@ def check(manifest: Manifest) -> None:
 def _problem(entry: Entry) -> str | None:
     ndim = len(entry.dims)
     dtype = np.dtype(entry.dtype)
-    if not (
-        len(entry.shape) == len(entry.block) == ndim and _are_whole(entry.shape, 0, MAX_LENGTH)
-    ):
-        return f"has shape {entry.shape}, and a dimension may have at most {MAX_LENGTH} steps"
+    if not (len(entry.shape) == len(entry.block) == ndim and _are_whole(entry.shape, 0, MAX_COUNT)):
+        return f"has shape {entry.shape}, and a dimension may have at most {MAX_COUNT} steps"
     if (
         dtype.kind not in "biufcmMSUTO"
         or dtype.itemsize > 2**24
@@ -238,13 +235,13 @@ def _problem(entry: Entry) -> str | None:
             covered = tuple(at + size for at, size in zip(part.start, part.shape, strict=True))
         else:
             return "has parts that overlap or leave a gap"
-        if not (isinstance(part.lengths, tuple) and _are_whole(part.lengths, 1, MAX_LENGTH)):
+        if not (isinstance(part.lengths, tuple) and _are_whole(part.lengths, 1, MAX_COUNT)):
             return "has writes that do not make up its parts"
         if part.values is not None:
             if part.lengths or part.shape != np.array(part.values, dtype).shape:
                 return "has other values than its shape calls for"
             continue
-        if not all(_are_whole(ends, 0, MAX_BLOCKS) for ends in part.resumed.values()):
+        if not all(_are_whole(ends, 0, MAX_COUNT) for ends in part.resumed.values()):
             return "has runs of blocks that are not whole numbers"
         if ndim and not (
             _are_whole([part.axis], 0, ndim - 1) and sum(part.lengths) == part.shape[part.axis]
@@ -256,8 +253,8 @@ def _problem(entry: Entry) -> str | None:
             return "names a folder that is not one of ours"
         longest = [max(part.lengths) if k == part.axis else n for k, n in enumerate(part.shape)]
         blocks += math.prod(part.grid)
-        if math.prod(map(min, part.block, longest)) > MAX_BLOCK_CELLS or blocks > MAX_BLOCKS:
-            return f"has more than {MAX_BLOCKS} blocks, or one of more than {MAX_BLOCK_CELLS} cells"
+        if math.prod(map(min, part.block, longest)) > MAX_COUNT or blocks > MAX_COUNT:
+            return f"has more than {MAX_COUNT} blocks, or one of more than {MAX_COUNT} cells"
     if covered != (entry.shape if math.prod(entry.shape) else None):
         return "has parts that do not make up its shape"
     return None

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._core.arrays.precision import SAMPLE_MARGIN
 from ..block.encode import encode
 from ..block.targets import Errors
 from .blocks import Job, Stored
 from .report import CompressionReport
 
-#: A joint fit is suggested if a sample of it takes at most this share of the bytes.
-CLEARLY_SMALLER = 0.75
 #: About the bytes of a block that holds next to nothing.
 HEADER = 40
 
@@ -26,7 +25,7 @@ def _advice(name: str, job: Job, stored: Sequence[Stored]) -> tuple[str, ...]:
         max(len(encode(cells, target, warn=False)[0]) - HEADER, 1)
         for cells in (np.concatenate(maps, job.sampled), *maps)
     )
-    if joint > CLEARLY_SMALLER * sum(apart) or sum(apart) < HEADER * len(maps):
+    if SAMPLE_MARGIN * joint > sum(apart) or sum(apart) < HEADER * len(maps):
         return ()
     dims = (job.entry.dims[job.sampled], *job.entry.fitted)
     return (

@@ -13,9 +13,9 @@ import numpy as np
 from .sizes import CHUNK_CELLS
 from .types import Array
 
-#: The ridge on a weighted step, where weights have a mean of 1 and the other factor is orthonormal.
-#: A step then changes the missing cells by at most a few times what it gains on the observed ones.
-#: Without it, tiles with few observed cells grow without limit. A converged fit has no bias.
+#: The ridge on normal equations that few cells or a sample determine, as a share of their usual
+#: diagonal. A weighted step then changes the missing cells by at most a few times what it gains on
+#: the observed ones. Without it, tiles with few observed cells grow without limit.
 DAMPING = 2e-2
 
 

@@ -18,7 +18,8 @@ FILL_RATIO = 1e6
 #: the range of the other values away from them.
 SMALL_FILLS = (-99999.0, -32768.0, -32767.0, -9999.0, -999.9, -999.0, 9999.0, 99999.0)
 SMALL_FILL_GAP = 5
-NETCDF_FILL = 9.969209968386869e36
+#: netCDF's default fill value for floats, and then common values at the limit of float32.
+HUGE_FILLS = (9.969209968386869e36, 3.4028234663852886e38, -3.4028234663852886e38, -3.4e38, 3.4e38)
 
 
 def float_dtype(dtype: DTypeLike) -> np.dtype[Any]:
@@ -111,7 +112,7 @@ def huge_fill_values(low: float, high: float) -> list[float]:
     return [
         v
         for v, size in sizes.items()
-        if abs(size / NETCDF_FILL - 1) < 1e-5 or 3.39e38 < size < 3.41e38
+        if abs(size / HUGE_FILLS[0] - 1) < 1e-5 or 3.39e38 < size < 3.41e38
     ]
 
 

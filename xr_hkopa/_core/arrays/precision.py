@@ -1,4 +1,4 @@
-"""What floating point can resolve. Each share is of a sum of squares, unless it says otherwise."""
+"""What floating point and samples can resolve. Shares are of a sum of squares."""
 
 #: Sums in float32 give a remainder of this share to about a part in a thousand.
 FLOAT32_RESOLUTION = 1e-3
@@ -9,7 +9,9 @@ CANCELLATION = 1e-8
 #: A number this much smaller than its neighbours is the rounding error of float64.
 NEGLIGIBLE = 1e-14
 #: Magnitudes within these limits can be squared and summed in float32.
-FLOAT32_RANGE = (1e-9, 1e9)
-#: An error within this many units of the last place is measured on the cells that users get.
-#: Above it, their rounding is within the margin that a target leaves.
-NEAR_ROUNDING = 1000
+FLOAT32_RANGE = (1e-12, 1e12)
+#: Two estimates within this share of each other are too close to tell apart.
+CLOSE = 0.08
+#: A gain or a size that is measured on a sample may be wrong by this factor. So a sample must show
+#: a lead of this factor before it overrules the usual choice.
+SAMPLE_MARGIN = 1.3

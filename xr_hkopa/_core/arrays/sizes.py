@@ -1,5 +1,9 @@
-"""How much is held at a time: in the processor's cache, in a chunk, and in a task."""
+"""How much is held at a time: in a sample, in the processor's cache, in a chunk, and in a task."""
 
+#: Cells in a sample that stands in for a block or a chunk. It gives a mean to about 1%.
+SAMPLE_CELLS = 2**16
+#: Slices in a sample that stands in for a stack.
+SAMPLE_SLICES = 3
 #: Cells that are worked on together, so that they stay in the processor's cache.
 CACHE_CELLS = 2**17
 #: The same for products through BLAS, which needs longer rows.

@@ -9,10 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .precision import NEGLIGIBLE
 from .types import Array, Config, Shape
-
-#: A term this much weaker than the strongest beside it is rounding error.
-NEGLIGIBLE = 1e-14
 
 
 def orthonormalised(factor: Array) -> tuple[Array, Array]:

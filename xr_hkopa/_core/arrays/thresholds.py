@@ -24,35 +24,27 @@ LITTLE_WORK = 2**20
 #: With up to this many configurations, a large array gains too little from a compiled sweep to pay
 #: for compiling it. Set by ``start``.
 FEW_GROUPS = 3
-#: With fewer tiles than this, Lanczos vectors would take more memory than the array. Set by
-#: ``speed``.
-FEW_TILES = 32
-#: Above this side, a Gram matrix is updated and decomposed in place. That holds the GIL, but saves
-#: a copy. Set by ``speed``.
-IN_PLACE_SIDE = 384
-#: Above this short side, terms that join others come from a sketch, since a Gram matrix takes up to
-#: twice the memory of the array. Backfitting makes up the difference. Set by ``speed``.
-SKETCHED_SIDE = 512
-#: From this short side on, up to so many vectors come sooner from ARPACK than from a Gram matrix.
-#: Set by ``large``.
-ITERATIVE_SIDE = 1500
+#: Above this short side, a Gram matrix is costly. It is then updated in place, which holds the GIL
+#: but saves a copy, and a sketch replaces it wherever a rough answer will do. Set by ``speed``.
+SKETCHED_SIDE = 384
+#: Up to this short side, exact vectors come from a Gram matrix, which then takes 32 MiB. EOFs use
+#: it too, in fits and in archives. Set by ``analysis``.
+GRAM_SIDE = 2048
+#: Beyond that side, up to so many vectors come sooner from ARPACK. Set by ``large``.
 ITERATIVE_RANK = 12
 #: ``svd_compressed`` sketches a matrix with a side this short in full, which is exact. Dask then
 #: keeps no vectors of the long side for power iterations. Set by ``large``.
 EXACT_SIDE = 64
-#: Up to this many rows, EOFs come from their Gram matrix, which then takes 32 MiB. Set by
-#: ``analysis``.
-EOF_ROWS = 2048
 #: Up to this many unknowns, a projection factorises its system, which then serves every slice with
 #: the same gaps. Beyond it the factors grow too large. Set by ``transform``.
 DIRECT_UNKNOWNS = 2**16
-#: An array of this many cells, with rows this long, is formed a row at a time, unless it has more
-#: terms for each configuration than one pass through BLAS costs, or few rows for each term. Set by
-#: ``speed``.
-ROW_WISE_CELLS = 2**15
+#: An array with this many rows, each as long, is formed a row at a time. Set by ``speed``.
 LONG_ROW = 64
+#: A pass through BLAS is quicker for a configuration with more terms than this. Set by ``speed``.
 TERMS_PER_PASS = 10
-ROWS_PER_TERM = 4
+#: A strided window is cut out of its bounding box when it holds this share of the box. Set by
+#: ``speed``.
+DENSE_SHARE = 1 / 8
 #: A sparse block of up to this many cells is its own sample. Set by ``sparse_models``.
 WHOLE_SAMPLE = 2**18
 

@@ -7,6 +7,8 @@ total size has less error, and bisection finds the price that meets the goal.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..arrays.types import Array
@@ -15,9 +17,6 @@ from ..arrays.types import Array
 POINT = np.dtype([("error", "f8"), ("params", "i4"), ("rank", "i2"), ("tile", "i2")])
 #: Points kept for a block, at sizes that rise by a constant factor: 8% for a block of 256 x 256.
 POINTS = 64
-#: The number of bisections of the logarithm of the price of a parameter. They find the price to one
-#: part in a million.
-BISECTIONS = 27
 #: Single upgrades that spend what the price leaves of a budget, at most.
 UPGRADES = 200
 
@@ -52,12 +51,12 @@ def allocate(params: Array, rss: Array, max_params: float, goal: float) -> Array
     def is_enough(chosen: Array) -> bool:
         return bool(params[blocks, chosen].sum() > max_params or rss[blocks, chosen].sum() <= goal)
 
-    high = float(rss[:, 0].max()) + 1e-300
+    high = float(rss[:, 0].max()) + 1e-250
     low = high * 1e-40
     chosen = np.zeros(len(rss), np.intp)
     if rss[:, 0].sum() <= goal:
         return chosen
-    for _ in range(BISECTIONS):
+    while not math.isclose(low, high):
         middle = np.sqrt(low) * np.sqrt(high)
         low, high = (middle, high) if is_enough(at(middle)) else (low, middle)
     # Blocks that are alike change at the same price, so take as many of those as still fall short.

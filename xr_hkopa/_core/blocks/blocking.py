@@ -17,19 +17,19 @@ from ..arrays.thresholds import LARGE_ARRAY, MEDIUM_ARRAY, is_large
 from ..arrays.tiling import boxes, cover, grid_of, regular_edges
 from ..arrays.types import Box, Shape
 from ..fit.options import Options, check_whole
+from ..fit.sized.ratings import MOST_SPECTRA
 
 #: Tiles tried in each block of a large array, for each axis that the block has.
 TILES_PER_AXIS = 2.5
-#: A small array tries as many as pass over this many cells in all, up to the most.
+#: A small array tries as many tiles as pass over this many cells in all, up to ``MOST_SPECTRA``.
 TRIAL_CELLS = 2**24
-MOST_TILES = 24
-#: The cells of the blocks that "auto" tries in a large slice. A small one tries every doubling.
+#: The cells of the blocks that "auto" tries in a large slice. It takes the middle size under a
+#: target that holds for each block.
 LARGE_BLOCKS = (2**12, 2**16, 2**20)
+#: A small slice tries every doubling of the sides, from a block of this many cells.
 LEAST_BLOCK = 2**8
 #: Pricing holds 1 KiB for each block, so "auto" makes no more than this many.
 MOST_BLOCKS = 2**16
-#: The cells of an "auto" block under a target that holds for each block.
-USUAL_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Blocking:
         axes = sum(side > 1 for side in block)
         effort = TILES_PER_AXIS * axes * share
         if share == 1 or not is_large(shape):
-            effort = max(effort, min(TRIAL_CELLS / math.prod(shape), MOST_TILES))
+            effort = max(effort, min(TRIAL_CELLS / math.prod(shape), MOST_SPECTRA))
         return cls(shape, block, options, math.ceil(effort))
 
     @property
@@ -172,7 +172,7 @@ def auto_blocks(shape: Shape, by_size: bool) -> list[Shape]:
     if is_large(shape):
         targets = sorted({*LARGE_BLOCKS, *([MEDIUM_ARRAY // 2] if cells <= LARGE_ARRAY else [])})
     blocks = []
-    for target in targets if by_size else [USUAL_BLOCK]:
+    for target in targets if by_size else [LARGE_BLOCKS[1]]:
         target = max(target, cells // MOST_BLOCKS)
         side = 2 ** max(round(math.log2(target / depth) / max(len(cut), 1)), 3)
         blocks.append(tuple(min(side, n) if i in cut else runs[i] for i, n in enumerate(shape)))

@@ -16,6 +16,7 @@ from ..arrays import als
 from ..arrays.configs import ConfigSet, tile_of
 from ..arrays.masks import compact
 from ..arrays.moments import Moments, rms_difference
+from ..arrays.precision import CANCELLATION, GRAM_RESOLUTION
 from ..arrays.sizes import CACHE_CELLS
 from ..arrays.terms import Group
 from ..arrays.tiling import cover, extent, grid_of, mirror_to, rearrange, zeros_to
@@ -33,13 +34,6 @@ from ..residual.svd import eigenvalues, leading_eigenvectors
 from .allocation import POINT, POINTS, thin
 from .blocking import Blocking, term_params, windows
 from .solver import BlockSolver
-
-#: A Gram matrix resolves what is left of a block down to about this share of its sum of squares.
-GRAM_RESOLUTION = 1e-13
-#: So below this relative error, spectra come from a full SVD.
-FINE = 1e-5
-#: Under weights each rank's error costs a pass over the block, so ranks rise by this factor.
-RANK_GROWTH = 1.15
 
 
 def _is_plain(values: Array, weights: Array | None) -> bool:
@@ -70,19 +64,17 @@ def _factors(matrix: Array, rank: int, fine: bool) -> tuple[Array, Array]:
 
 
 def _is_fine(options: Options, spread: float) -> bool:
-    return (options.relative_to(spread).rel_error or 1) < FINE
+    """Whether the error is so small that spectra must come from a full SVD."""
+    return (options.relative_to(spread).rel_error or 1) ** 2 < CANCELLATION
 
 
-def _offers(blocking: Blocking, shape: Shape, growth: float = 1.0) -> Array:
+def _offers(blocking: Blocking, shape: Shape) -> Array:
     """The mean alone, and then each tile at every rank that is no larger than a copy."""
     offers = [(0.0, 1, 0, 0)]
     for number, tile in enumerate(blocking.tiles(shape)):
         cost = term_params(shape, tile)
-        rank = 1
         most = min((math.prod(shape) + 1) // cost, blocking.options.max_terms or 2**15 - 1)
-        while rank <= most:
-            offers.append((0.0, 1 + rank * cost, rank, number))
-            rank = max(rank + 1, int(rank * growth))
+        offers += [(0.0, 1 + rank * cost, rank, number) for rank in range(1, most + 1)]
     return np.array(offers, POINT)
 
 
@@ -115,7 +107,7 @@ def _price_plain(stack: Array, blocking: Blocking) -> Array:
 def _price_weighted(values: Array, weights: Array | None, blocking: Blocking) -> Array:
     """The points (POINTS,) of one block: the weighted errors of the start of a weighted fit."""
     moments = Moments.of(values, weights)
-    offers = _offers(blocking, values.shape, RANK_GROWTH)
+    offers = _offers(blocking, values.shape)
     rss = np.zeros(len(offers))
     if moments.std:
         data, weight = _standardised(values, weights, moments)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..arrays.moments import Moments
-from ..arrays.sizes import LONGEST_RUN
+from ..arrays.sizes import CHUNK_CELLS, LONGEST_RUN
 from ..arrays.tiling import grid_of
 from ..arrays.types import Array, Shape
 from ..fit.fitting import warn_of_shortfall
@@ -23,9 +23,6 @@ from .blocking import windows
 from .solver import Allocation, BlockSolver
 from .totals import Totals
 
-#: The cells in a default block: enough to pay for its vectors, and few enough to read for one map.
-#: Blocks that are cut from the chunks of a large slice have half as many, to save memory.
-BLOCK_CELLS = 2**22
 #: A block is priced on this share of its tiles.
 PRICED_SHARE = 1 / 6
 
@@ -39,10 +36,13 @@ def _even(size: int, most: float, multiple: int = 1) -> int:
 def default_block(shape: Shape, chunks: Shape | None = None) -> Shape:
     """The last two long axes are taken to be a map, which is cut into near squares.
 
+    A block has the cells of a chunk: enough to pay for its vectors, and few enough to read for one
+    map. Blocks that are cut from the chunks of a large slice have half as many, to save memory.
+
     Other axes, such as time, are kept in runs as long as a tile can be. Given the ``chunks`` of a
     large slice, the runs are shortened until the chunks under one block fit in memory.
     """
-    cells = BLOCK_CELLS if chunks is None else BLOCK_CELLS // 2
+    cells = CHUNK_CELLS if chunks is None else CHUNK_CELLS // 2
     if math.prod(shape) <= cells:
         return shape
     plane = [axis for axis, size in enumerate(shape) if size > 4][-2:]
@@ -68,7 +68,7 @@ def default_block(shape: Shape, chunks: Shape | None = None) -> Shape:
     if others and all(block[axis] == shape[axis] for axis in plane):
         # Small maps leave room for several runs.
         axis = others[0]
-        n_runs = _even(-(-shape[axis] // block[axis]), max(BLOCK_CELLS // math.prod(block), 1))
+        n_runs = _even(-(-shape[axis] // block[axis]), max(CHUNK_CELLS // math.prod(block), 1))
         block[axis] = min(n_runs * block[axis], shape[axis])
     return tuple(block)
 

@@ -20,17 +20,15 @@ from ..arrays.configs import sides, tile_of
 from ..arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..arrays.masks import compact
 from ..arrays.moments import Moments
+from ..arrays.precision import FLOAT32_RANGE
 from ..arrays.terms import Group
-from ..arrays.thresholds import EOF_ROWS
+from ..arrays.thresholds import GRAM_SIDE
 from ..arrays.types import Array, Box, Shape
 from ..model.history import Step
 from ..model.kronecker_sum import KroneckerSum
 from ..residual.svd import leading_eigenvectors
 from .criterion import information, noise_threshold
 from .options import Plan
-
-#: Data within these magnitudes can be squared in float32.
-SAFE_RANGE = (1e-12, 1e12)
 
 #: Applies a function of ``(values, weights, box)`` to every band, and merges the results.
 ReadBands: TypeAlias = Callable[[Callable[..., Any], Callable[[Any, Any], Any]], Any]
@@ -48,7 +46,7 @@ def row_axes(plan: Plan) -> Shape | None:
     short = config if n_tiles <= tile_cells else tile_of(config, plan.shape)
     axes = tuple(axis for axis, size in enumerate(short) if size > 1)
     centered = {axis for axis in options.center_axes if plan.shape[axis] > 1}
-    is_possible = math.prod(short) <= EOF_ROWS and (not options.center_axes or centered == {*axes})
+    is_possible = math.prod(short) <= GRAM_SIDE and (not options.center_axes or centered == {*axes})
     return axes if is_possible else None
 
 
@@ -124,7 +122,7 @@ def _gram_sums(values: Array, weights: Array | None, box: Box, axes: Shape) -> _
         low = float((band.anomalies.min(axis=0) + band.means).astype(values.dtype).min())
         high = float((band.anomalies.max(axis=0) + band.means).astype(values.dtype).max())
         extremes = Moments(1, 1.0, std=high - low, low=low, high=high)
-        if max(-low, high) > SAFE_RANGE[1]:
+        if max(-low, high) > FLOAT32_RANGE[1]:
             return None
     unit = columns.max(initial=0) or 1.0
     roots = np.sqrt(columns / unit)
@@ -173,7 +171,7 @@ def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> 
     options = plan.options
     configs = options.configs or ()
     sums: _GramSums | None = read(partial(_gram_sums, axes=axes), _add_sums)
-    if sums is None or sums.means.count <= len(configs) or sums.extremes.std < SAFE_RANGE[0]:
+    if sums is None or sums.means.count <= len(configs) or sums.extremes.std < FLOAT32_RANGE[0]:
         return None
     means = sums.means
     rows = sums.row_weights

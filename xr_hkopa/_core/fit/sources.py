@@ -10,6 +10,7 @@ from ..arrays.configs import ConfigSet, has_small_tiles
 from ..arrays.gil import concurrently
 from ..arrays.inputs import as_float, as_weights, survey
 from ..arrays.moments import Moments, rms_difference
+from ..arrays.precision import CLOSE
 from ..arrays.thresholds import MEDIUM_ARRAY, SMALL_ARRAY
 from ..model.kronecker_sum import KroneckerSum
 from ..residual.base import Setting
@@ -23,7 +24,6 @@ from .options import Plan
 from .outcome import Outcome
 from .sized.budget import fit_to_size
 from .sized.goal import Goal
-from .sized.ratings import CLOSE
 from .sized.start import starts
 
 #: A large array whose awkward sizes have small tiles is padded only if that lowers the logarithm of

@@ -8,16 +8,14 @@ its parameters, which is the fall in the information criterion for each cell. Un
 
 import math
 
+from ..arrays.precision import GRAM_RESOLUTION
 from .jit import brief
-
-#: Shares within this distance of 1 differ only by rounding, so the term with the fewest parameters
-#: wins.
-RESOLUTION = 1e-13
 
 
 @brief
 def to_score(share: float) -> float:
-    return -math.log(max(1 - share, RESOLUTION))
+    """Shares that are 1 but for rounding score the same, so that the smallest term wins."""
+    return -math.log(max(1 - share, GRAM_RESOLUTION))
 
 
 @brief

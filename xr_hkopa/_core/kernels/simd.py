@@ -16,16 +16,15 @@ from llvmlite import binding, ir
 from numba import config, extending, types
 from numba.extending import models, register_model
 
-_WIDTH = 8
 #: The number of lanes. It is not a plain integer, for which Numba would compile a function that
 #: takes it once more.
-LANES: Any = np.int64(_WIDTH)
+LANES: Any = np.int64(8)
 # The features of the processor that Numba compiles for. They are part of a kernel's key on disk.
 _features = config.CPU_FEATURES
 if _features is None:
     _features = binding.get_host_cpu_features().flatten()
 #: The number of ``wide`` lanes. It depends on the processor, so the last digits of a total do too.
-WIDE_LANES: Any = np.int64(16 if "+avx512f" in _features else _WIDTH)
+WIDE_LANES: Any = np.int64(16 if "+avx512f" in _features else LANES)
 
 _INT = ir.IntType(32)
 #: LLVM 22 took this argument away from masked loads and stores.
@@ -34,7 +33,7 @@ intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any, width: int = _WIDTH) -> None:
+    def __init__(self, dtype: Any, width: int = int(LANES)) -> None:
         self.dtype = dtype
         self.width = width
         super().__init__(f"lanes({dtype}, {width})")
@@ -115,7 +114,7 @@ def _spread_over(width: int) -> Any:
 
 
 #: A float in each of ``LANES`` lanes, and in each of ``WIDE_LANES``.
-spread = _spread_over(_WIDTH)
+spread = _spread_over(int(LANES))
 wide = _spread_over(int(WIDE_LANES))
 
 

@@ -11,11 +11,9 @@ from numpy.typing import DTypeLike
 from ..arrays.gil import concurrently
 from ..arrays.sizes import CACHE_CELLS
 from ..arrays.terms import Group
+from ..arrays.thresholds import DENSE_SHARE
 from ..arrays.tiling import bands, extent, interleave, pieces, relative, unrearrange
 from ..arrays.types import Array, Box, Shape
-
-#: A strided window is cut out of its bounding box when it holds this share of the box.
-DENSE_SHARE = 1 / 8
 
 
 def _product(left: Array, right: Array, out: Array) -> None:

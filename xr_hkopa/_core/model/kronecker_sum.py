@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arrays.inputs import largest_of, saturated
+from ..arrays.precision import FLOAT32_RANGE
+from ..arrays.sizes import SAMPLE_CELLS
 from ..arrays.terms import Group, Term, group_terms
-from ..arrays.thresholds import LONG_ROW, ROW_WISE_CELLS, ROWS_PER_TERM, TERMS_PER_PASS
+from ..arrays.thresholds import LONG_ROW, TERMS_PER_PASS
 from ..arrays.tiling import outer, whole
 from ..arrays.types import Array, Box, Shape
 from . import display
@@ -24,8 +26,6 @@ from .history import Step, StopReason
 
 #: A float32 model is summed in float32 unless its terms differ in scale by more than this.
 FLOAT32_SPREAD = 1e4
-#: Outside this range of scales, a product on the way could leave the range of float32.
-FLOAT32_SCALES = (1e-20, 1e30)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,7 +140,7 @@ class KroneckerSum(DenseTerms):
         scales = [term.scale for term in self.terms] or [1.0]
         low = min(scales)
         high = max(*scales, abs(self.offset) * math.sqrt(math.prod(self.shape)))
-        safe = high < FLOAT32_SPREAD * low and FLOAT32_SCALES[0] < low and high < FLOAT32_SCALES[1]
+        safe = high < FLOAT32_SPREAD * low and FLOAT32_RANGE[0] < low and high < FLOAT32_RANGE[1]
         return self.dtype if safe else np.float64
 
     def to_array(self) -> Array:
@@ -149,10 +149,9 @@ class KroneckerSum(DenseTerms):
         if self.center is not None or largest > largest_of(self.dtype):
             return super().to_array()
         groups = self._groups
-        cells = math.prod(self.shape)
-        length = self.shape[-1]
-        most = min(TERMS_PER_PASS * len(groups), cells // (ROWS_PER_TERM * length))
-        if cells >= ROW_WISE_CELLS and length >= LONG_ROW and 0 < len(self.terms) <= most:
+        has_long_rows = min(math.prod(self.shape[:-1]), self.shape[-1]) >= LONG_ROW
+        is_large = has_long_rows and math.prod(self.shape) >= SAMPLE_CELLS
+        if is_large and 0 < len(self.terms) <= TERMS_PER_PASS * len(groups):
             return expand_rows(groups, self.shape, self.offset, self.dtype, self._work_dtype)
         return expand_box(groups, whole(self.shape), self._constant, self.dtype, self._work_dtype)
 

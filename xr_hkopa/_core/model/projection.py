@@ -20,6 +20,7 @@ import scipy.sparse.linalg
 from ..arrays import als
 from ..arrays.configs import tile_of
 from ..arrays.moments import Moments, rounding_error
+from ..arrays.precision import CANCELLATION
 from ..arrays.sizes import BAND_CELLS, CHUNK_CELLS
 from ..arrays.terms import Term, group_terms
 from ..arrays.thresholds import DIRECT_UNKNOWNS
@@ -28,8 +29,6 @@ from ..arrays.types import Array, Box, Shape
 from .base import DenseTerms, Fitted, TermSum, shares_of
 from .expand import expand_box
 
-#: An error below this share of the sum of squares is lost in the sums, so it needs a second solve.
-RESOLUTION = 1e-8
 #: The ridge, as a share of a tile's Gram matrix. It only settles what the data leaves open.
 DAMPING = 1e-9
 #: The limits of conjugate gradients, which solve a system of over ``DIRECT_UNKNOWNS``.
@@ -83,7 +82,7 @@ def cell_weights(values: Array, weights: Array | None) -> Array | None:
 
 
 def is_unresolved(model: TermSum) -> bool:
-    return sum(model.explained) > 1 - RESOLUTION
+    return sum(model.explained) > 1 - CANCELLATION
 
 
 def _scaled_a(model: DenseTerms, number: int, config: Shape) -> Array:

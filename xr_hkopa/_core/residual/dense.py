@@ -16,11 +16,11 @@ from ..arrays.configs import ConfigSet, sides
 from ..arrays.gil import concurrently
 from ..arrays.masks import compact
 from ..arrays.moments import Moments
+from ..arrays.precision import FLOAT32_RESOLUTION
 from ..arrays.terms import Group
 from ..arrays.thresholds import (
     FEW_GROUPS,
     FEW_TERMS,
-    FEW_TILES,
     LITTLE_WORK,
     SKETCHED_SIDE,
     SMALL_ARRAY,
@@ -36,8 +36,6 @@ from .search_state import SearchState
 from .svd import TallMatrix, row_runs
 from .weighted import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted
 
-#: Once a term explains this share, float32 sums can no longer tell what it leaves.
-FLOAT32_SHARE = 0.995
 #: Lanczos steps and tolerance: to rank configurations, and to polish the winner.
 SCORING = (14, 7e-4)
 POLISHING = (30, 3e-6)
@@ -181,7 +179,7 @@ class DenseResidual(Residual):
 
     def _set_precision(self, shares: Array) -> Array:
         tiny = self._energy < 1e-12 * self._flat.size  # its fourth power would leave float32
-        self._precise = tiny or bool(shares.max() > FLOAT32_SHARE)
+        self._precise = tiny or bool(1 - shares.max() < FLOAT32_RESOLUTION)
         return shares
 
     def scores(self, chosen: Array, state: SearchState) -> Array:
@@ -199,7 +197,7 @@ class DenseResidual(Residual):
             return [scores(*array, chosen, *standing, self._energy, rules, buffer, like)]
 
         shares = self._recall(("scores", chosen.tolist()), compute)[0] / self._energy
-        if not self._precise and max(shares.tolist()) > FLOAT32_SHARE:
+        if not self._precise and 1 - max(shares.tolist()) < FLOAT32_RESOLUTION:
             self._precise = True
             return self.scores(chosen, state)
         return shares
@@ -230,7 +228,8 @@ class DenseResidual(Residual):
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
         def compute() -> list[Array]:
-            narrow = math.prod(config) < FEW_TILES
+            # With fewer tiles than steps, the Lanczos vectors would outgrow the array.
+            narrow = math.prod(config) <= POLISHING[0] + 1
             exact = self.setting.exhaustive or not self.setting.searched
             if exact or self.weighted or rank > 1 or narrow:
                 costly = self.is_large or min(sides(config, self.shape)) > SKETCHED_SIDE
@@ -348,7 +347,7 @@ class DenseResidual(Residual):
 
     def _polish(self, config: Config, first: int, before: float) -> None:
         """``_leading`` has done this already, as far as memory and its rounding allow."""
-        is_resolved = self.rss > (1 - FLOAT32_SHARE) * before
+        is_resolved = self.rss > FLOAT32_RESOLUTION * before
         if is_resolved and self._are_solved_together(config, self.groups[config].rank - first):
             return
         for _ in range(POLISH_STEPS):

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..arrays.configs import ConfigSet, divisors, tile_of
 from ..arrays.moments import Moments
+from ..arrays.sizes import CHUNK_CELLS
 from ..arrays.terms import Group
 from ..arrays.thresholds import MEDIUM_ARRAY
 from ..arrays.tiling import relative
@@ -25,11 +26,8 @@ from .base import Setting
 from .checkpoint import Journal
 from .dense import DenseResidual
 
-#: The sample holds half the array, up to this many cells.
-SAMPLE_CELLS = 2**22
-#: The sample is spread over at least this many patches, and holds at least this many of each tile.
+#: The sample holds half the array, or one chunk. It is spread over at least this many patches.
 LEAST_PATCHES = 64
-LEAST_TILES = 256
 #: Many small patches choose the first terms better than a few large ones.
 PATCH_CELLS = 2**14
 #: Where some cells lie in the sample, with their values and any weights.
@@ -48,10 +46,11 @@ class Patches:
     def of(cls, shape: Shape, configs: ConfigSet, seed: int) -> Patches | None:
         if math.prod(shape) <= MEDIUM_ARRAY:
             return cls(configs.shape, np.zeros((1, len(shape)), int), configs)
-        cells = min(math.prod(shape) // 2, SAMPLE_CELLS)
+        cells = min(math.prod(shape) // 2, CHUNK_CELLS)
         tiles = np.array(configs.shape) // configs.counts
-        tiles = tiles[configs.columns <= min(cells // LEAST_TILES, PATCH_CELLS // 4)]
-        patch = _best_patch(shape, configs.shape, tiles, min(cells // LEAST_PATCHES, PATCH_CELLS))
+        patch_cells = min(cells // LEAST_PATCHES, PATCH_CELLS)
+        tiles = tiles[configs.columns <= patch_cells // 4]
+        patch = _best_patch(shape, configs.shape, tiles, patch_cells)
         shown = [tile_of(t, configs.shape) for t in tiles.tolist() if not np.mod(patch, t).any()]
         if not shown:
             return None

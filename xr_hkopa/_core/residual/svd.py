@@ -10,14 +10,11 @@ import scipy.linalg
 import scipy.sparse.linalg
 
 from ..arrays.precision import GRAM_RESOLUTION
-from ..arrays.thresholds import IN_PLACE_SIDE, ITERATIVE_RANK, ITERATIVE_SIDE
+from ..arrays.sizes import CACHE_CELLS, TASK_CELLS
+from ..arrays.thresholds import GRAM_SIDE, ITERATIVE_RANK, SKETCHED_SIDE
 from ..arrays.types import Array
 from ..kernels.layout import gather
 
-#: Cells of a rearranged matrix held in float64 at a time.
-BLOCK_CELLS = 2**16
-#: Long rows are taken more at a time, for the sake of BLAS, but in no more cells than this.
-MOST_CELLS = 2**21
 #: Passes of a sketch. On real fields, two leave an error within 2% of the least.
 POWER_ITERATIONS = 2
 _IN_PLACE = {"lower": False, "overwrite_a": True, "check_finite": False}
@@ -34,7 +31,7 @@ def nystrom(basis: Array, image: Array) -> tuple[Array, Array]:
 
 def eigenvalues(gram: Array) -> Array:
     """Falling, from the upper triangle of a Gram matrix or of a stack. It may be overwritten."""
-    if gram.shape[-1] <= IN_PLACE_SIDE or gram.ndim > 2:
+    if gram.shape[-1] <= SKETCHED_SIDE or gram.ndim > 2:
         return np.linalg.eigvalsh(gram, "U")[..., ::-1]
     return np.asarray(scipy.linalg.eigvalsh(gram, driver="ev", **_IN_PLACE)[::-1])
 
@@ -42,7 +39,7 @@ def eigenvalues(gram: Array) -> Array:
 def leading_eigenvectors(gram: Array, rank: int) -> tuple[Array, Array]:
     """The largest eigenvalues, falling, and their vectors. ``gram`` is as for ``eigenvalues``."""
     size = len(gram)
-    if size <= IN_PLACE_SIDE:
+    if size <= SKETCHED_SIDE:
         values, vectors = np.linalg.eigh(gram, "U")
     else:
         wanted = (size - rank, size - 1)
@@ -51,7 +48,8 @@ def leading_eigenvectors(gram: Array, rank: int) -> tuple[Array, Array]:
 
 
 def row_runs(rows: int, columns: int) -> Iterator[slice]:
-    step = max(BLOCK_CELLS // columns, min(columns // 2, 128, MOST_CELLS // columns), 1)
+    """Runs of rows that stay in the cache. Long rows are taken more at a time, for BLAS."""
+    step = max(CACHE_CELLS // columns, min(columns // 2, 128, TASK_CELLS // columns), 1)
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
@@ -119,7 +117,7 @@ class TallMatrix:
         gram = np.zeros((len(self._short),) * 2, self._dtype, order="F")
         syrk = scipy.linalg.get_blas_funcs("syrk", dtype=self._dtype)
         for block in self._row_scaled_blocks():
-            if len(gram) <= IN_PLACE_SIDE:
+            if len(gram) <= SKETCHED_SIDE:
                 gram += (block.T @ block).T  # symmetric, and so in the same order
             else:
                 operand, trans = (block.T, 0) if self._order == 1 else (block, 1)
@@ -153,7 +151,7 @@ class TallMatrix:
         """
         size = len(self._short)
         width = rank + rank // 4 + 10
-        if not self._rough or size < max(2 * POWER_ITERATIONS * width, IN_PLACE_SIDE):
+        if not self._rough or size < max(2 * POWER_ITERATIONS * width, SKETCHED_SIDE):
             return None
         image = np.random.default_rng(0).normal(size=(size, width))
         for _ in range(POWER_ITERATIONS):
@@ -170,7 +168,7 @@ class TallMatrix:
     def _short_vectors(self, rank: int) -> Array:
         size = len(self._short)
         vectors: Array
-        if size >= ITERATIVE_SIDE and rank <= ITERATIVE_RANK:
+        if size >= GRAM_SIDE and rank <= ITERATIVE_RANK:
             operator = scipy.sparse.linalg.LinearOperator(
                 (size, size), lambda v: sum(b.T @ (b @ v) for b in self._blocks()), dtype=float
             )

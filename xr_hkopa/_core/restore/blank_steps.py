@@ -12,14 +12,16 @@ from functools import cache
 
 import numpy as np
 
+from ..arrays.als import DAMPING
+from ..arrays.sizes import BAND_CELLS
 from ..arrays.types import Array
 
-#: The number of held-out steps that the weights are fitted on, and the cells used of each step.
-TRIALS, CELLS = 128, 4096
+#: The number of held-out steps that the weights are fitted on.
+TRIALS = 128
+#: The longest period that is sought, in steps. It covers a year of days.
 LONGEST_CYCLE = 400
-#: The least number of trials for each correction, and the share by which a correction is shrunk.
+#: The least number of trials for each correction.
 TRIALS_PER_WEIGHT = 3
-RIDGE = 0.03
 
 
 def _linear(count: int, steps: Array, offsets: tuple[int, ...]) -> Array:
@@ -69,7 +71,7 @@ def interpolate_steps(cells: Array, blank: Array) -> tuple[Array, list[float]]:
     count = len(blank)
     observed = np.flatnonzero(known)
     cells = np.where(known[:, None], cells, 0)
-    sample = cells[:, :: math.ceil(cells.shape[1] / CELLS)]
+    sample = cells[:, :: math.ceil(cells.shape[1] * TRIALS / BAND_CELLS)]
     sample = (sample - sample[known].mean(axis=0)) * known[:, None]
 
     def trials(offsets: tuple[int, ...]) -> Array:
@@ -97,7 +99,7 @@ def interpolate_steps(cells: Array, blank: Array) -> tuple[Array, list[float]]:
             terms = (_corrections(known, steps, offsets, cycle()) @ sample).reshape(3, -1)
             gram = terms @ terms.T
             weights = np.linalg.solve(
-                gram + np.diag(RIDGE * gram.diagonal() + 1e-30), terms @ missed
+                gram + np.diag(DAMPING * gram.diagonal() + 1e-30), terms @ missed
             )
             missed = missed - weights @ terms
         return weights, math.sqrt(np.mean(np.square(missed)))

@@ -13,6 +13,9 @@ import numpy as np
 from ..arrays.tiling import rearrange, unrearrange
 from ..arrays.types import Array, Box, Config, Shape
 
+#: The cells of a tile whose covariance is learnt, to fill gaps or to measure noise.
+TILE_CELLS = 81
+
 
 def even_tile(shape: Shape, cells: int, axes: Sequence[int] | None = None) -> Shape:
     """A tile of up to ``cells`` cells, as near a cube over ``axes`` as the shape allows."""

@@ -16,7 +16,7 @@ from ..arrays.inpaint import smooth_fill
 from ..arrays.inputs import survey
 from ..arrays.tiling import rearrange
 from ..arrays.types import Array
-from .cycle_spinning import Grids, even_tile
+from .cycle_spinning import TILE_CELLS, Grids, even_tile
 
 #: The cells of a tile, and the number of shifted grids. Small tiles keep edges, and large tiles
 #: smooth.
@@ -25,8 +25,6 @@ TILINGS = ((36, 12), (144, 12), (576, 8))
 THRESHOLD = 2.9
 #: The second pass leaves out a ``b`` along which the first pass found less variance than this.
 FAINT = 2e-3
-#: The noise is measured in tiles of this many cells.
-NOISE_TILE = 64
 
 
 def noise_level(values: Array) -> float:
@@ -34,7 +32,7 @@ def noise_level(values: Array) -> float:
 
     Only complete tiles count, unless there are too few of them.
     """
-    cells = min(NOISE_TILE, max(values.size // NOISE_TILE, 4))
+    cells = min(TILE_CELLS, max(values.size // TILE_CELLS, 4))
     while True:
         tile = even_tile(values.shape, cells)
         config = tuple(size // side for size, side in zip(values.shape, tile, strict=True))

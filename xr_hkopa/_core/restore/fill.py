@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays.configs import all_configs
 from ..arrays.inpaint import smooth_fill
 from ..arrays.inputs import survey
+from ..arrays.precision import CLOSE
 from ..arrays.types import Array
 from ..fit.fitting import fit_source
 from ..fit.options import Options, make_plan
@@ -27,10 +28,8 @@ from .held_out import error_in_gaps, hold_out
 RIDGES = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 #: Rounds at each ridge, and with the chosen one once the held-out cells are back.
 ROUNDS = 2
-FINAL_ROUNDS = 3
+#: The most terms in the sum.
 MAX_TERMS = 10
-#: A sum of terms with less than this weight in the blend is not worth fitting again.
-LEAST_WEIGHT = 0.05
 #: A time step with at most this share of the cells that the fullest has counts as blank.
 BLANK_SHARE = 0.005
 
@@ -155,10 +154,11 @@ def _estimate(values: Array, gaps: Array, seed: int, timed: bool = False) -> tup
     weight = min(
         float(difference @ (truth - smooth[hidden]) / (difference @ difference + 1e-300)), 1.0
     )
-    weight = weight if count and weight >= LEAST_WEIGHT else 0.0
+    if not count or weight < CLOSE:  # the sum is not worth fitting again
+        weight = 0.0
     error = error_in_gaps(smooth[hidden] + weight * difference - truth, hidden, values, gaps, rng)
     running.reveal(smooth, values)
-    for _ in range(FINAL_ROUNDS):
+    for _ in range(ROUNDS):
         running.improve(ridge, spatial)
     estimate = running.estimate.astype(np.float64)
     if weight:

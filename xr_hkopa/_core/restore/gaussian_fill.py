@@ -14,18 +14,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..arrays.als import DAMPING
 from ..arrays.inpaint import smooth_fill
+from ..arrays.sizes import LONGEST_RUN
 from ..arrays.types import Array
-from .cycle_spinning import Grids, even_tile
+from .cycle_spinning import TILE_CELLS, Grids, even_tile
 
-TILE_CELLS = 81
+#: The number of shifted grids.
 SHIFTS = 4
-#: The ridge on a tile's covariance, as a share of its mean variance, for data with a time axis.
-TILE_RIDGE = 0.02
 #: The number of conjugate gradient steps before the covariances are learnt again.
 STEPS = 20
-#: Time is cut into runs of at most this many steps, since a run costs the square of its length.
-LONGEST_RUN = 256
 
 
 class GaussianFill:
@@ -61,15 +59,13 @@ class GaussianFill:
     def improve(self, ridge: float, spatial: bool = True) -> None:
         """Learn the covariances from the estimate, and then the estimate from them."""
         if not self._timed:
-            in_tiles = self._tile_precision(self._anomaly, ridge * TILE_RIDGE)
+            in_tiles = self._tile_precision(self._anomaly, ridge * DAMPING)
             return self._solve(in_tiles)
         drift = self._anomaly.mean(axis=0)
         self._level, self._anomaly = self._level + drift, self._anomaly - drift
         in_tiles = np.asarray
         if spatial:
-            in_tiles = self._tile_precision(
-                self._across(self._whiteners, self._anomaly), TILE_RIDGE
-            )
+            in_tiles = self._tile_precision(self._across(self._whiteners, self._anomaly), DAMPING)
         white = in_tiles(self._anomaly)
         precisions = []
         self._whiteners = []

@@ -14,8 +14,8 @@ from ..arrays.types import Array
 SHARE = 0.07
 #: With fewer held-out cells than this, single cells are added so that the error means something.
 LEAST = 30
-MOVES = 12
-#: Further trials with a cheap estimate, which tell whether the hidden cells were easy or hard.
+#: The most random placings of the gaps: to hide enough cells, and then to tell whether those cells
+#: were easy or hard.
 TRIALS = 8
 
 
@@ -41,7 +41,7 @@ def hold_out(missing: Array, gaps: Array, rng: np.random.Generator) -> Array:
     cuts = [min(size, 64) for size in missing.shape[:-2]]
     cuts += [int(np.clip(size // width, 1, 8)) for size in missing.shape[-2:]]
     region = np.ix_(*(np.arange(n) * cut // n for n, cut in zip(missing.shape, cuts, strict=True)))
-    for _ in range(MOVES):
+    for _ in range(TRIALS):
         moved = np.roll(gaps, tuple(rng.integers(missing.shape)), axes) & observed
         if (short := wanted - hidden.sum()) < wanted / 4:
             break

@@ -10,14 +10,12 @@ import numpy as np
 
 from ..arrays.masks import compact
 from ..arrays.moments import Moments
+from ..arrays.precision import FLOAT32_RANGE
 from ..arrays.tiling import grid_of
 from ..arrays.types import Array, Shape
 from ..kernels.gaps import fill_gaps
 from ..model.base import Observed
 from . import tiles
-
-#: Data whose range lies within these limits needs no scaling: its squares fit float32.
-PLAIN_RANGE = (1e-9, 1e9)
 
 
 class WorkingBlock:
@@ -36,7 +34,7 @@ class WorkingBlock:
         self.offset = self._rough_mean() if offset is None else offset
         shift = np.array([self.offset], self.data.dtype)
         low, high, count, total, squares = tiles.centre(self.data.reshape(-1), shift)
-        self.is_in_range = PLAIN_RANGE[0] < high - low < PLAIN_RANGE[1]
+        self.is_in_range = FLOAT32_RANGE[0] < high - low < FLOAT32_RANGE[1]
         if self.is_in_range and weights is None and offset is None:
             mean = total / count
             std = math.sqrt(max(squares / count - mean**2, 0))

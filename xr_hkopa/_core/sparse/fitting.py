@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..arrays.precision import FLOAT32_RESOLUTION
 from ..model.base import Fitted
 from ..model.history import StopReason
 from .block import WorkingBlock
@@ -20,9 +21,6 @@ from .sampling import TileSearch, Trial, sample_of
 ERROR_SLACK = 0.12
 BUDGET_SLACK = 0.01
 MOST_SEARCH_STEPS = 16
-#: Vectors are left out of the projection only if the squared error is over this share of the
-#: variance, since what they hold is then found by a subtraction.
-TRUNCATION_ERROR = 1e-3
 
 
 def _estimated_cost(rounded: Rounded, allowance: Allowance) -> float:
@@ -89,7 +87,8 @@ def _best_entries(block: WorkingBlock, trial: Trial) -> Rounded | None:
         return block.sum_of_squares(true_rmse(None, rounded))
 
     threshold = max(curve.threshold, lowest)
-    is_coarse = curve.expected_rss > TRUNCATION_ERROR * variation
+    # What is left out of the projection is found by a subtraction, which needs a large error.
+    is_coarse = curve.expected_rss > FLOAT32_RESOLUTION * variation
     rounder = Rounder(block, trial.basis(threshold, is_coarse), allowance.step_ratio, curve)
     rounder.drop_weak_vectors(threshold, allowance)
     best = _search(rounder, cost, curve, max(lowest, threshold / 4))

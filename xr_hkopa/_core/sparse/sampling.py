@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..arrays.sizes import LONGEST_RUN
+from ..arrays.sizes import LONGEST_RUN, SAMPLE_CELLS
 from ..arrays.thresholds import WHOLE_SAMPLE
 from ..arrays.tiling import grid_of
 from ..arrays.types import Array, Shape
@@ -20,8 +20,6 @@ from .curves import Allowance, Curve
 
 #: The most cells in a tile, so that it stays in the processor's cache.
 TILE_CELLS = 2**15
-#: The cells in a sample of a large block.
-SAMPLE_CELLS = 2**16
 #: A tile's bytes count double if each of its cells takes this many multiplications.
 SIDE_THAT_DOUBLES = 200
 

@@ -3,9 +3,8 @@
 Each tile is gathered, multiplied by one small matrix for each axis, and thresholded while it is
 still in the processor's cache. Three arrays describe the work:
 
-``axes`` (5, ndim)
-    The shape of the block, the shape of a tile, the number of vectors along each axis, where
-    each axis's matrix starts in ``matrices``, and the strides of the block in cells.
+``axes`` (ndim,)
+    An ``AXIS`` for each axis of the block.
 ``matrices`` (n,)
     The matrices end to end, each row padded with zeros to a whole number of wide lanes.
 ``scratch`` (2 * n,)
@@ -37,13 +36,23 @@ from ..kernels.simd import (
     without_nan,
 )
 
-SHAPE, TILE, RANKS, MATRIX, STRIDE = range(5)
+AXIS = np.dtype(
+    [
+        ("size", "i8"),  # of the block
+        ("side", "i8"),  # of a tile
+        ("rank", "i8"),  # the number of vectors
+        ("matrix", "i8"),  # where the axis's matrix starts in ``matrices``
+        ("stride", "i8"),  # of the block, in cells
+    ],
+    align=True,
+)
 _unsigned = np.uint64  # as an index, this spares Numba's test for negative indices
 _signed: Any = np.int64  # for a literal, Numba would compile the function that takes it again
 
 
 @inlined
-def _padded(length: int) -> int:
+def padded(length: int) -> int:
+    """A length, rounded up to whole wide lanes."""
     return int(-(-length // WIDE_LANES) * WIDE_LANES)
 
 
@@ -54,7 +63,7 @@ def _multiply_in(
     """``_multiply`` in lanes like ``zero``, which are wide unless a row fits in narrow lanes."""
     n_in, n_out, rest = sizes
     target = len(scratch) // 2 - source
-    width = _padded(n_out)
+    width = padded(n_out)
     for row in range(0, rest, 8):
         for column in range(0, width, WIDE_LANES):
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero
@@ -100,13 +109,13 @@ def _locate(number: int, axes: Array, rows: Array) -> tuple[int, int]:
     block's edge gets the bitwise complement of its mirror image's position.
     Returns the number of rows, and how many cells of a row lie within the block.
     """
-    last = axes.shape[1] - 1
+    last = len(axes) - 1
     count = 1
     inside = 0
     for axis in range(last, -1, -1):
-        size = axes[SHAPE, axis]
-        side = axes[TILE, axis]
-        stride = axes[STRIDE, axis]
+        size = axes[axis]["size"]
+        side = axes[axis]["side"]
+        stride = axes[axis]["stride"]
         n_tiles = -(-size // side)
         start = number % n_tiles * side
         number //= n_tiles
@@ -159,7 +168,7 @@ def project(
     """
     ends, places, values, remainders = found
     zero = wide(cells.dtype.type(0))
-    side = axes[TILE, -1]
+    side = axes[-1]["side"]
     n_found = 0
     for k in range(len(numbers)):
         if n_found + len(order) > len(values):
@@ -177,11 +186,11 @@ def project(
         source = _signed(0)
         is_truncated = len(order) < size
         remainder = _sum_of_squares(scratch, source, size) if is_truncated else 0.0
-        for axis in range(axes.shape[1]):
-            rest = size // axes[TILE, axis]
-            sizes = (axes[TILE, axis], axes[RANKS, axis], rest)
-            source = _multiply(scratch, source, matrices, axes[MATRIX, axis], sizes)
-            size = rest * axes[RANKS, axis]
+        for axis in range(len(axes)):
+            rest = size // axes[axis]["side"]
+            sizes = (axes[axis]["side"], axes[axis]["rank"], rest)
+            source = _multiply(scratch, source, matrices, axes[axis]["matrix"], sizes)
+            size = rest * axes[axis]["rank"]
         if is_truncated:
             remainder = max(remainder - _sum_of_squares(scratch, source, size), 0.0)
 
@@ -236,12 +245,12 @@ def expand(
     starts, places, levels = entries
     zero = wide(scratch.dtype.type(0))
     offset = wide(scaling[1])
-    depth = axes[TILE, 0]
-    width = _padded(depth)
-    side = axes[TILE, -1]
+    depth = axes[0]["side"]
+    width = padded(depth)
+    side = axes[-1]["side"]
     n_products = 1
-    for axis in range(1, axes.shape[1]):
-        n_products *= axes[RANKS, axis]
+    for axis in range(1, len(axes)):
+        n_products *= axes[axis]["rank"]
     error = 0.0
     for k in range(len(numbers)):
         size = n_products * depth
@@ -258,11 +267,11 @@ def expand(
                 after = add_multiple(before, load(matrices, vector + i, WIDE_LANES, zero), value)
                 store(scratch, at + i, WIDE_LANES, after)
         source = _signed(0)
-        for axis in range(1, axes.shape[1]):
-            rest = size // axes[RANKS, axis]
-            sizes = (axes[RANKS, axis], axes[TILE, axis], rest)
-            source = _multiply(scratch, source, matrices, axes[MATRIX, axis], sizes)
-            size = rest * axes[TILE, axis]
+        for axis in range(1, len(axes)):
+            rest = size // axes[axis]["rank"]
+            sizes = (axes[axis]["rank"], axes[axis]["side"], rest)
+            source = _multiply(scratch, source, matrices, axes[axis]["matrix"], sizes)
+            size = rest * axes[axis]["side"]
 
         n_rows, inside = _locate(numbers[k], axes, rows)
         for r in range(n_rows):

@@ -25,8 +25,8 @@ class Candidates(NamedTuple):
     remainders: Array
 
 
-def _padded(length: int) -> int:
-    return length + -length % int(WIDE_LANES)
+#: The kernels' own function, uncompiled, so that both sides agree on the layout.
+_padded = tiles.padded.py_func  # type: ignore[attr-defined]
 
 
 def _aligned_zeros(size: int, dtype: np.dtype[Any]) -> Array:
@@ -46,8 +46,10 @@ def _arguments(
     joined = _aligned_zeros(end, dtype)
     for matrix, start, size in zip(matrices, starts, sizes, strict=True):
         joined[start : start + size].reshape(len(matrix), -1)[:, : matrix.shape[1]] = matrix
-    axes = np.array([cells.shape, tile, ranks, starts, cells.strides], np.int64)
-    axes[tiles.STRIDE] //= cells.itemsize
+    axes = np.array(
+        list(zip(cells.shape, tile, ranks, starts, cells.strides, strict=True)), tiles.AXIS
+    )
+    axes["stride"] //= cells.itemsize
     half = math.prod(tile) + 8 * max(tile) + 2 * WIDE_LANES
     scratch = _aligned_zeros(2 * _padded(half), dtype)
     rows = np.empty(math.prod(tile[:-1]), np.int64)
@@ -125,7 +127,7 @@ def expand(
         numbers,
         scratch,
         rows,
-        as_strided(cells, (1 + (axes[tiles.SHAPE] - 1) @ axes[tiles.STRIDE],), (cells.itemsize,)),
+        as_strided(cells, (1 + (axes["size"] - 1) @ axes["stride"],), (cells.itemsize,)),
         np.empty(0, dtype) if weights is None else weights,
         weights is not None,
     )

@@ -15,6 +15,8 @@ import numpy as np
 
 from ..._core.arrays.inputs import float_dtype, suspect_fill_values
 from ..._core.arrays.moments import Moments
+from ..._core.arrays.precision import CLOSE
+from ..._core.arrays.sizes import SAMPLE_SLICES
 from ..._core.arrays.thresholds import is_large
 from ..._core.arrays.types import Array, Objects, Shape
 from ..._core.blocks.blocking import Blocking, auto_blocks
@@ -30,12 +32,8 @@ from ..stacks import checked_slices, in_regions
 from ..threads import one_blas_thread
 from .regions import region_for
 
-#: "auto" chooses the block of a stack on this many of its slices.
-TRIAL_SLICES = 3
 #: "auto" prices several sizes of block, so it tries this share of the usual tiles in each.
 TRIAL_SHARE = 0.5
-#: A large slice is taken whole unless smaller blocks beat the largest by this share.
-CLEAR_GAIN = 0.05
 
 
 class _PricedRegion(NamedTuple):
@@ -128,7 +126,7 @@ def _cost_of_whole(values: Array, weights: Array | None, plan: Plan) -> tuple[bo
 
 def _trial_slices(values: Any, weights: Any, ndim: int) -> tuple[Any, Any]:
     loop = values.shape[:-ndim]
-    picks = np.linspace(0, math.prod(loop) - 1, TRIAL_SLICES).round().astype(int)
+    picks = np.linspace(0, math.prod(loop) - 1, SAMPLE_SLICES).round().astype(int)
     indices = [tuple(map(int, np.unravel_index(pick, loop))) for pick in picks]
     join = np.ma.stack if isinstance(values, np.ma.MaskedArray) else np.stack
     few = None if weights is None else np.stack([slice_at(weights, index) for index in indices])
@@ -147,7 +145,7 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
     solvers = [DenseSolver(blocking) for blocking in offered if blocking.least_params <= most]
     if not solvers:
         return whole, None
-    is_sampled = math.prod(values.shape[:-ndim]) > TRIAL_SLICES
+    is_sampled = math.prod(values.shape[:-ndim]) > SAMPLE_SLICES
     if is_sampled:
         values, weights = _trial_slices(values, weights, ndim)
     is_small = not is_large(shape)
@@ -156,7 +154,8 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
     priced = price_slices(values, weights, solvers, region_for(values, solvers[-1].blocking.block))
     costs = [_cost_of_blocks(priced, number, options) for number in range(len(solvers))]
     best = costs.index(min(costs))
-    of_whole = (costs[-1][0], costs[-1][1] * (1 - CLEAR_GAIN))
+    # A large slice is taken whole unless smaller blocks clearly beat the largest.
+    of_whole = (costs[-1][0], costs[-1][1] * (1 - CLOSE))
     if is_small:
         try:
             plan = make_plan(replace(options, block=None), shape)

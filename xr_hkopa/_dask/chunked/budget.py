@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._core.arrays.precision import CLOSE, SAMPLE_MARGIN
 from ..._core.arrays.sizes import TASK_NUMBERS
 from ..._core.arrays.types import Config
 from ..._core.fit.backfitting import backfit, limits
@@ -19,20 +20,13 @@ from ..._core.fit.outcome import Outcome
 from ..._core.fit.sized.budget import stop_reason
 from ..._core.fit.sized.goal import Goal, Rating
 from ..._core.fit.sized.shortlist import Shortlist, shortlist
-from .residual import ChunkedResidual, fitting
+from .residual import MOST_READS, ChunkedResidual, fitting
 from .search import SampleLedSearch
 from .survey import Samples
 
-#: Power iterations of the shortlist. From the second on, those this far behind the leader drop out.
-ITERATIONS = 4
-BEHIND = 0.1
 #: The least length of the list of configurations. The list is cut to what one read can answer, but
 #: keeps the likeliest configuration and the SVD.
 LEAST_LISTED = 2
-#: An ``rel_error`` is first sought within this many times the parameters that the patches need.
-SAFETY = 1.3
-#: Reads for backfitting under weights, unless ``max_sweeps`` is given.
-SWEEPS = 4
 
 
 def fit_to_size(residual: ChunkedResidual, samples: Samples, plan: Plan) -> Outcome:
@@ -77,7 +71,7 @@ def _search(
 def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Config, int]:
     """Leaves the iteration of the best configuration running."""
     configs = residual.configs
-    allowance = min(SAFETY * listed.n_params, goal.max_params)
+    allowance = min(SAMPLE_MARGIN * listed.n_params, goal.max_params)
     most = np.minimum(
         np.minimum(configs.max_rank, goal.max_terms), goal.max_params / configs.params
     )
@@ -92,8 +86,9 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
         i = configs.index[config]
         return goal.rate(residual.tail(config), int(configs.params[i]), int(ranks[i]), allowance)
 
-    # Padding needs a read to measure the error, which also does the work of an iteration.
-    iterations = ITERATIONS - (not residual.is_plain and not residual.weighted)
+    # The last read gives the factors. Padding needs one more to measure the error, which also does
+    # the work of an iteration. From the second on, tiles that are clearly behind drop out.
+    iterations = MOST_READS - 1 - (not residual.is_plain and not residual.weighted)
     for left in reversed(range(iterations)):
         residual.advance(list(residual.running.values()))
         ratings = {config: rate(config) for config in residual.running}
@@ -104,8 +99,7 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
             residual.running = {
                 config: subspace
                 for config, subspace in residual.running.items()
-                if ratings[config].estimate <= (missed, value * (1 + BEHIND))
-                or subspace.has_factors
+                if ratings[config].estimate <= (missed, value * (1 + CLOSE)) or subspace.has_factors
             }
     return best, int(ranks[configs.index[best]])
 
@@ -121,7 +115,9 @@ def _single(residual: ChunkedResidual, plan: Plan, goal: Goal, listed: Shortlist
         if not residual.is_plain:
             residual.start_sweeps()
         if residual.weighted and options.refine:
-            sweeps = backfit(residual, limits(options)[0], (options.max_sweeps or SWEEPS) - 1)[0]
+            # The read that gave the factors counts toward the default, and so does the first sweep.
+            most_sweeps = (options.max_sweeps or MOST_READS - 1) - 1
+            sweeps = backfit(residual, limits(options)[0], most_sweeps)[0]
         affordable = (goal.max_params - residual.n_params) / residual.configs.params[i]
         most = min(residual.terms_left[i], goal.max_terms - residual.n_terms)
         rank = int(min(residual.n_terms, most, affordable))

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._core.arrays import tiling
 from ..._core.arrays.configs import sides, tile_of
+from ..._core.arrays.precision import FLOAT32_RESOLUTION
 from ..._core.arrays.sizes import CHUNK_CELLS
 from ..._core.arrays.terms import Group
 from ..._core.arrays.thresholds import EXACT_SIDE
@@ -22,14 +23,10 @@ from ..rearrange import Rearrangement
 from .chunk import LEFT, RIGHT, Chunk, View
 from .reader import Reader
 
-#: ``svd_compressed`` takes this many vectors beyond the rank, and never fewer than the second.
-OVERSAMPLES, LEAST_WIDTH = 10, 20
-#: Data in float32 is decomposed in float32, unless its RMS is over this many times its spread.
-FLOAT32_LIFT = 100
-
 
 def width_for(rank: int, short: int) -> int:
-    return short if short <= EXACT_SIDE else min(max(rank + OVERSAMPLES, LEAST_WIDTH), short)
+    """The number of vectors that ``svd_compressed`` takes."""
+    return short if short <= EXACT_SIDE else int(da.linalg.compression_level(short, rank))
 
 
 def without_shuffle(shape: Shape, config: Config, chunks: Shape, width: int) -> Rearrangement:
@@ -66,8 +63,8 @@ def svd(matrix: da.Array, rank: int, seed: int) -> tuple[da.Array, da.Array, da.
 
 
 def work_dtype(dtype: np.dtype[Any], view: View) -> np.dtype[Any]:
-    spread = view.moments.std * FLOAT32_LIFT
-    lifted = abs(view.moments.mean - view.offset) > spread
+    """Data in float32 is decomposed in float32, unless its mean dwarfs its spread."""
+    lifted = view.moments.std < math.sqrt(FLOAT32_RESOLUTION) * abs(view.moments.mean - view.offset)
     return np.dtype(np.float32 if dtype == np.float32 and not lifted else np.float64)
 
 

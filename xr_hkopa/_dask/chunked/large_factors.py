@@ -18,7 +18,8 @@ import numpy as np
 from ..._core.arrays import als
 from ..._core.arrays.configs import sides, tile_of
 from ..._core.arrays.moments import Moments, rounding_error
-from ..._core.arrays.terms import NEGLIGIBLE, Group
+from ..._core.arrays.precision import NEGLIGIBLE
+from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Array, Box, Config, Shape
 from ..._core.fit.options import Plan
 from ..._core.model.base import shares_of

@@ -10,14 +10,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..._core.arrays.sizes import CACHE_CELLS
 from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Array, Box, Config, Shape
 from .chunk import LEFT, RIGHT, Block, Chunk, View
 
 #: The side of an output that is a single row.
 NEITHER = 2
-#: The number of columns of a product that are formed at a time.
-STRIP = 4096
 #: Partial sums, keyed by request, output, and the ends along each axis. Request -1 is the sums of
 #: squares.
 Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
@@ -93,8 +92,9 @@ class RoundTrip(Request):
 
 def _add_product(total: Array, left: Array, right: Array) -> None:
     """``total += left @ right``, in strips, which need no second array of that size."""
-    for start in range(0, right.shape[1], STRIP):
-        total[:, start : start + STRIP] += left @ right[:, start : start + STRIP]
+    strip = -(-CACHE_CELLS // len(total))
+    for start in range(0, right.shape[1], strip):
+        total[:, start : start + strip] += left @ right[:, start : start + strip]
 
 
 @dataclass(frozen=True, eq=False)

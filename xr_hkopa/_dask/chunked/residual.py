@@ -11,10 +11,12 @@ import numpy as np
 
 from ..._core.arrays import als
 from ..._core.arrays.configs import sides, tile_of
+from ..._core.arrays.precision import CANCELLATION, SAMPLE_MARGIN
 from ..._core.arrays.terms import Group, join
 from ..._core.arrays.types import Array, Config
 from ..._core.residual.base import Residual, Setting
 from ..._core.residual.search_state import SearchState
+from ..._core.residual.weighted import POLISH_TOL
 from . import sweeps
 from .chunk import LEFT, RIGHT, View
 from .compressed import leading_group
@@ -26,17 +28,10 @@ from .subspace import Subspace
 ANSWER_SIZE = 6 * 2**20
 #: Vectors beyond the rank asked for, which speed convergence: so many, and this share more.
 OVERSAMPLING = (7, 0.25)
-#: Tolerance and most reads: for terms that are kept, and for an exhaustive search.
-KEEPING = (1e-4, 5)
+#: The most reads for one decomposition, and by default for backfitting.
+MOST_READS = 5
+#: Tolerance and most reads of an exhaustive search.
 EXHAUSTIVE = (1e-7, 40)
-#: A spectrum is estimated from the tiles that lie within one chunk, if they hold this share.
-WHOLE_SHARE = 0.7
-#: The RSS is measured afresh once subtraction has cancelled all but this share of it.
-CANCELLATION = 1e-8
-#: Chunks in float32 give the RSS to about this share.
-ROUNDING = 1e-6
-#: Moves that raise the RSS are tried again at these shares of their length.
-BACKTRACKING = (1.0, 0.25)
 
 
 class ChunkedResidual(Residual):
@@ -121,7 +116,8 @@ class ChunkedResidual(Residual):
         sizes = sides(config, self.shape)
         extra = OVERSAMPLING[0] + int(OVERSAMPLING[1] * rank)
         width = min(rank + min(extra, max(ANSWER_SIZE // max(sizes), 2)), *sizes)
-        least = 1.0 if exact else WHOLE_SHARE
+        # A spectrum may be estimated from the tiles that lie within one chunk, if most tiles do.
+        least = 1.0 if exact else 1 / SAMPLE_MARGIN
         spanned = [side for side in (RIGHT, LEFT) if self._whole_share(config, side) >= least]
         side = min(spanned or (RIGHT, LEFT), key=sizes.__getitem__)
         start = np.random.default_rng([self.setting.seed, *config]).normal(
@@ -173,10 +169,10 @@ class ChunkedResidual(Residual):
             return left, right
         if (subspace := self.running.get(config)) is None:
             subspace = self.subspace(config, rank, exact=True)
-            tol, reads = EXHAUSTIVE if self.setting.exhaustive else KEEPING
+            tol, reads = EXHAUSTIVE if self.setting.exhaustive else (POLISH_TOL, MOST_READS)
             while subspace.reads < reads - 1 and not subspace.is_settled(tol):
                 self.advance([subspace])
-        if not (subspace.has_factors and subspace.is_settled(KEEPING[0])):
+        if not (subspace.has_factors and subspace.is_settled(POLISH_TOL)):
             self.advance([subspace], last=True)
         group = subspace.group(rank)
         return group.left, group.right
@@ -248,11 +244,12 @@ class ChunkedResidual(Residual):
         groups = list(self.groups.values())
         rss = self.rss
         moves = self._moves or []
-        for share in BACKTRACKING:
+        # Moves that raise the RSS are tried again at a length that is safe.
+        for share in (1.0, 1 / sweeps.LONGEST_STEP):
             pairs = zip(groups, moves, strict=True)
             self.groups = {g.config: sweeps.moved(g, each, share) for g, each in pairs}
             self._sweep_once(relaxation)
-            if self.rss <= rss * (1 + ROUNDING):
+            if self.rss <= rss * (1 + float(np.finfo(np.float32).resolution)):
                 return
         self.restore(({group.config: group for group in groups}, rss))
 

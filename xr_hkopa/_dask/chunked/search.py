@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.arrays.configs import is_nested, sides, tile_of
+from ..._core.arrays.precision import SAMPLE_MARGIN
 from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Config
 from ..._core.fit.backfitting import backfit, limits
@@ -26,23 +27,17 @@ from ..._core.fit.stopping import SPURIOUS_SHARE, is_done, rejects
 from ..._core.kernels.merit import to_score
 from ..._core.model.history import Step, StopReason
 from ..._core.residual.base import Residual
-from .residual import ANSWER_SIZE, ChunkedResidual, fitting
+from .residual import ANSWER_SIZE, MOST_READS, ChunkedResidual, fitting
 from .split_tiles import split_tiles
 from .subspace import Subspace
 from .survey import Samples
 from .sweeps import correlations
 
-#: A probe, or a term that would replace another, must have this many times the other's merit.
-CLEARLY = 1.25
 #: Probed configurations that are decomposed at once, and the most terms sought in each.
 CONTENDERS = 4
 CONTENDER_RANK = 10
-#: Drop a configuration if its score is below this fraction of a nested configuration's score.
-NESTED_SHARE = 0.65
 #: The tolerance of those decompositions, and their most reads.
 DECOMPOSING = (2e-2, 3)
-#: Reads for backfitting, unless ``max_sweeps`` is given. The samples have done most of it.
-SWEEPS = 5
 #: How often terms with large tiles may replace others.
 EXCHANGES = 2
 #: The patches are fitted to this share less than an ``explained`` target, so that it holds in full.
@@ -101,14 +96,14 @@ class SampleLedSearch:
         shown = np.array(
             [patches is not None and patches.shows(c) for c in residual.configs.configs]
         )
-        rival = CLEARLY * merits.max(where=shown, initial=0)
+        rival = SAMPLE_MARGIN * merits.max(where=shown, initial=0)
         hidden = np.flatnonzero(~shown & (residual.configs.params <= most))
         order = hidden[np.argsort(-merits[hidden], kind="stable")].tolist()
         return [(merits[i] if merits[i] > rival else min(merits[i], 0.0), i) for i in order]
 
     def lead(self) -> tuple[float, float]:
         """The merit of the first term by the patches, and by the probes with a safety factor."""
-        return self._patch_merit(), max(self._probed(), default=(-math.inf,))[0] / CLEARLY
+        return self._patch_merit(), max(self._probed(), default=(-math.inf,))[0] / SAMPLE_MARGIN
 
     def _wanted(self) -> int:
         return int(min(self._plan.max_terms - len(self._history), DEFAULT_MAX_TERMS))
@@ -119,14 +114,16 @@ class SampleLedSearch:
         probed = self._probed()
         # So few as these were named as candidates, and are not left to the chance of a probe.
         few = len(probed) <= CONTENDERS or threshold == -math.inf
-        best = [i for merit, i in probed if few or merit > CLEARLY * max(threshold, 0)][:CONTENDERS]
+        best = [i for merit, i in probed if few or merit > SAMPLE_MARGIN * max(threshold, 0)][
+            :CONTENDERS
+        ]
         merits = {i: merit for merit, i in probed}
 
         def is_part_of(i: int, j: int) -> bool:
             """Half of a term's tile, or two of them, shows half of the term."""
             pair = configs.configs[i], configs.configs[j]
             nested = is_nested(*pair) or is_nested(*pair[::-1])
-            return nested and 0 < merits[i] < NESTED_SHARE * merits[j]
+            return nested and 0 < SAMPLE_MARGIN * merits[i] < merits[j]
 
         best = [i for i in best if few or not any(is_part_of(i, j) for j in best)]
         return self._subspaces([configs.configs[i] for i in best])
@@ -260,7 +257,7 @@ class SampleLedSearch:
         residual.start_sweeps()
         errors = [residual.rel_error]
         if not residual.is_exact:
-            sweeps = (options.max_sweeps or SWEEPS) - 1
+            sweeps = (options.max_sweeps or MOST_READS) - 1
             errors += backfit(residual, limits(options)[0], sweeps, predict=True)[0]
         residual.passengers = []
         return errors
@@ -288,7 +285,9 @@ class SampleLedSearch:
         ]
 
         def is_better(share: float, size: int, own: float, own_size: int) -> bool:
-            return share > CLEARLY * own and self._merit(share, size) > self._merit(own, own_size)
+            return share > SAMPLE_MARGIN * own and self._merit(share, size) > self._merit(
+                own, own_size
+            )
 
         wholes = dict(split_tiles(residual, probes, self._found, untried, is_better))
         self._tried |= {(config, ranks[config]) for config in wholes}
@@ -329,7 +328,7 @@ class SampleLedSearch:
         """A full model takes a term only in place of its last, or else its last but one..."""
         floors = [-math.inf] * self._wanted()
         if self._is_full and not callable(self._plan.options.rule):
-            floors = [max(CLEARLY * merit, merit) for merit in reversed(self._merits)]
+            floors = [max(SAMPLE_MARGIN * merit, merit) for merit in reversed(self._merits)]
         return self._choose(self._decompose(self._candidates, self._threshold), floors)
 
     def _add_large(self, terms: Sequence[Group]) -> StopReason | None:

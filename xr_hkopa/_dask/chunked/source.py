@@ -12,6 +12,7 @@ import numpy as np
 from ..._core.arrays.configs import ConfigSet
 from ..._core.arrays.inputs import float_dtype, saturated
 from ..._core.arrays.moments import Moments
+from ..._core.arrays.precision import CLOSE
 from ..._core.arrays.terms import group_terms
 from ..._core.arrays.types import Array, Box
 from ..._core.fit.backfitting import fit_known
@@ -26,9 +27,6 @@ from .reader import Reader
 from .residual import ChunkedResidual
 from .search import SampleLedSearch
 from .survey import survey
-
-#: An awkward shape is fitted as it is if its first term has this many times the padded merit.
-UNPADDED_MERIT = 1.1
 
 
 def _error(values: Array, weights: Array | None, box: Box, model: KroneckerSum) -> Moments:
@@ -60,11 +58,12 @@ class ChunkedSource:
                 yield residual, (fit_known if options.configs else greedy)(residual, plan)
             return
         # The samples choose between the shape as it is and padded, so that only one is fitted.
+        # A near tie goes to the padded shape, which has more configurations.
         sized = {"budget": None, "rel_error": None} if options.by_size else {}
         greedily = replace(plan, options=replace(options, **sized))  # type: ignore[arg-type]
         searches = list(map(partial(SampleLedSearch, plan=greedily), residuals, self._samples))
         best = len(searches) - 1
-        if best and max(searches[0].lead()) > UNPADDED_MERIT * abs(max(searches[1].lead())):
+        if best and max(searches[0].lead()) > (1 + CLOSE) * abs(max(searches[1].lead())):
             best = 0
         residual = residuals[best]
         samples = self._samples[best]

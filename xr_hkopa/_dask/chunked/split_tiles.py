@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from ..._core.arrays.precision import SAMPLE_MARGIN
 from ..._core.arrays.terms import Group
 from ..._core.arrays.tiling import rearrange
 from ..._core.arrays.types import Array, Config
@@ -20,8 +21,6 @@ from .residual import ChunkedResidual
 
 #: A smaller part than this leaves so much of the whole term that the search finds it anyway.
 MOST_PARTS = 8
-#: The least share of a part's ``a`` that must be a Kronecker product.
-PRODUCT_SHARE = 0.7
 #: On the probe, the whole term must gain this many standard deviations more than its part.
 SIGNIFICANCE = 5
 
@@ -32,7 +31,8 @@ def _whole_left(term: Group, whole: Config) -> Array | None:
         return None
     matrix = rearrange(term.left.reshape(term.config), whole)
     energies, places = np.linalg.eigh(matrix.T @ matrix)
-    return matrix @ places[:, -1] if energies[-1] > PRODUCT_SHARE * energies.sum() else None
+    is_product = SAMPLE_MARGIN * energies[-1] > energies.sum()
+    return matrix @ places[:, -1] if is_product else None
 
 
 def _shares(

@@ -11,14 +11,12 @@ import math
 
 import numpy as np
 
+from ..._core.arrays.precision import NEGLIGIBLE
 from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Array, Config, Shape
 from ..._core.residual.svd import nystrom
 from .chunk import LEFT, RIGHT
 from .requests import Product, Request, RoundTrip
-
-#: A round trip squares the singular values, so it resolves them down to this share of the first.
-RESOLUTION = 1e-14
 
 
 class Subspace:
@@ -68,7 +66,7 @@ class Subspace:
 
     def is_settled(self, tol: float) -> bool:
         """Whether both the explained and the remaining sum of squares have converged."""
-        return self.rise <= tol * min(self.share, abs(1 - self.share)) + RESOLUTION
+        return self.rise <= tol * min(self.share, abs(1 - self.share)) + NEGLIGIBLE
 
     def request(self, last: bool) -> Request:
         """The request for the next read. Only a ``last`` request gives factors."""

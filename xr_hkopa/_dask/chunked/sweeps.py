@@ -13,16 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import als
+from ..._core.arrays.sizes import SAMPLE_CELLS
 from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Array, Box, Shape
 from ..._core.model.expand import expand_points
 from .chunk import LEFT, RIGHT, Block, Chunk, View
 from .requests import NEITHER, Request, Shapes, Sums, apply_all, collect
 
-#: Cells at which terms are compared. Their correlations are then known to about 0.01.
-POINTS = 2**15
-#: Added to the diagonal of those correlations, which keeps their errors from being amplified.
-RIDGE = 0.02
 #: The longest step, in multiples of the one that is safe whatever the weights.
 LONGEST_STEP = 4.0
 
@@ -130,7 +127,7 @@ def sweep_shapes(group: Group) -> Shapes:
 def correlations(groups: Sequence[Group], shape: Shape) -> Array:
     """The correlations of the groups as arrays, about zero, from a sample of their cells."""
     rng = np.random.default_rng(0)
-    points = [rng.integers(size, size=POINTS) for size in shape]
+    points = [rng.integers(size, size=SAMPLE_CELLS) for size in shape]
     cells = np.array([expand_points([group], points) for group in groups])
     cells /= np.linalg.norm(cells, axis=1, keepdims=True) + 1e-300
     matrix: Array = cells @ cells.T
@@ -188,7 +185,9 @@ def best_moves(
                 slopes.append(np.vdot(step, gradient) / norms[-1])
     moves: list[list[Move]] = [[] for _ in groups]
     if changes:
-        matrix = (correlations(changes, shape) + RIDGE * np.eye(len(changes))) / (1 + RIDGE)
+        matrix = (correlations(changes, shape) + als.DAMPING * np.eye(len(changes))) / (
+            1 + als.DAMPING
+        )
         lengths = np.clip(np.linalg.solve(matrix, slopes) / norms, -LONGEST_STEP, LONGEST_STEP)
         for (number, move), length in zip(found, lengths, strict=True):
             moves[number].append(Move(move.side, move.step * length))

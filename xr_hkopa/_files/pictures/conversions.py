@@ -38,7 +38,7 @@ def for_photo(cells: Array, layout: dict[str, Any], suffix: str) -> tuple[Array,
             PHOTOMETRIC.SEPARATED,
         ):
             raise ValueError(f"a {suffix} file cannot hold TIFF's colour model {kind}; write .tif")
-        if tiff.tag_of(settings, tiff.GEO_KEYS):
+        if tiff.tag_of(settings, "GeoKeyDirectoryTag"):
             raise ValueError(f"a {suffix} file cannot hold georeferencing; write .tif or .nc")
         if kind == PHOTOMETRIC.PALETTE:
             cells = palette_colours(cells, settings["colormap"])
@@ -48,11 +48,11 @@ def for_photo(cells: Array, layout: dict[str, Any], suffix: str) -> tuple[Array,
                 cells = np.rint(cells * (255 / (2**bits - 1))).astype(dtype)
             cells = np.iinfo(dtype).max - cells if kind == PHOTOMETRIC.MINISWHITE else cells
         exif = Image.Exif()
-        if orientation := tiff.tag_of(settings, tiff.ORIENTATION):
-            exif[tiff.ORIENTATION] = struct.unpack_from(f"{order}H", orientation)[0]
+        if orientation := tiff.tag_of(settings, "Orientation"):
+            exif[tiff.code_of("Orientation")] = struct.unpack_from(f"{order}H", orientation)[0]
         layout = {
             "cmyk": kind == PHOTOMETRIC.SEPARATED,
-            "icc_profile": photos.encoded(tiff.tag_of(settings, tiff.PROFILE)),
+            "icc_profile": photos.encoded(tiff.tag_of(settings, "InterColorProfile")),
         }
         layout["exif"] = photos.encoded(exif.tobytes()) if exif else None
     if cells.dtype.name not in (("uint8", "uint16") if suffix == ".png" else ("uint8",)):
@@ -81,7 +81,7 @@ def for_tiff(shape: tuple[int, ...], layout: dict[str, Any]) -> dict[str, Any]:
     settings: dict[str, Any]
     if layout.get("format") == "tiff":
         settings = layout["settings"][0] | {"subifds": 0}
-        tags = [tag for tag in settings["extratags"] if tag[0] != tiff.DESCRIPTION]
+        tags = [tag for tag in settings["extratags"] if tag[0] != tiff.code_of("ImageDescription")]
     else:
         kind = PHOTOMETRIC.RGB if bands in (3, 4) else PHOTOMETRIC.MINISBLACK
         if layout.get("cmyk"):
@@ -93,10 +93,14 @@ def for_tiff(shape: tuple[int, ...], layout: dict[str, Any]) -> dict[str, Any]:
         )
         exif = Image.Exif()
         exif.load(base64.b64decode(layout.get("exif") or ""))
-        if orientation := exif.get(tiff.ORIENTATION):
-            tags.append([tiff.ORIENTATION, 3, 1, photos.encoded(struct.pack("<H", orientation))])
+        if orientation := exif.get(tiff.code_of("Orientation")):
+            tags.append(
+                [tiff.code_of("Orientation"), 3, 1, photos.encoded(struct.pack("<H", orientation))]
+            )
         if profile := layout.get("icc_profile"):
-            tags.append([tiff.PROFILE, 7, len(base64.b64decode(profile)), profile])
+            tags.append(
+                [tiff.code_of("InterColorProfile"), 7, len(base64.b64decode(profile)), profile]
+            )
         if layout.get("dpi") and all(layout["dpi"]):
             settings |= {
                 "resolution": [[round(100 * d), 100] for d in layout["dpi"]],
@@ -108,7 +112,7 @@ def for_tiff(shape: tuple[int, ...], layout: dict[str, Any]) -> dict[str, Any]:
         first = (
             tags
             if settings.get("planarconfig") == 2
-            else [*tags, [tiff.DESCRIPTION, 2, len(text), photos.encoded(text)]]
+            else [*tags, [tiff.code_of("ImageDescription"), 2, len(text), photos.encoded(text)]]
         )
     return {
         "byteorder": layout.get("byteorder", "<"),

@@ -103,7 +103,9 @@ def _with_palette_applied(array: da.Array, pages: list[dict[str, Any]]) -> da.Ar
     for settings in pages:
         settings["photometric"] = int(PHOTOMETRIC.RGB)
         settings |= {"colormap": None, "bitspersample": None, "planarconfig": 1}
-        settings["extratags"] = [tag for tag in settings["extratags"] if tag[0] != tiff.NODATA]
+        settings["extratags"] = [
+            tag for tag in settings["extratags"] if tag[0] != tiff.code_of("GDAL_NODATA")
+        ]
     meta = task(np.zeros((1,) * array.ndim, int))[:0]
     return array.map_blocks(task, chunks=(*array.chunks[:-1], (3,)), meta=meta)
 
@@ -123,7 +125,7 @@ def _read_pages(path: Path, colours: bool) -> Picture:
         has_one_palette = all(page["colormap"] == first["colormap"] for page in pages)
         if colours and first["photometric"] == PHOTOMETRIC.PALETTE and has_one_palette:
             array = _with_palette_applied(array, pages)
-        attrs = _nodata_attrs(tiff.tag_of(first, tiff.NODATA), array.dtype)
+        attrs = _nodata_attrs(tiff.tag_of(first, "GDAL_NODATA"), array.dtype)
         if first["photometric"] in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MASK):
             attrs |= EXACT
         variables[name_of(number)] = image_variable(array, number, attrs, axes[number])

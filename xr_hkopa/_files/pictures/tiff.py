@@ -26,7 +26,6 @@ STRUCTURAL |= {320, *range(322, 326), 330, 338, 339, 347, *range(512, 522), *ran
 STRUCTURAL |= {32997, 32998, 50674}
 #: Tags that point elsewhere in the file, so cannot be copied.
 POINTERS = {288, 289, 400, *range(33628, 33632), 34412, 34665, 34853, 40965}
-DESCRIPTION, ORIENTATION, PROFILE, GEO_KEYS, NODATA = 270, 274, 34675, 34735, 42113
 #: None, LZW, Deflate, PackBits, Deflate again, LZMA and Zstandard. Others become Deflate.
 LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)
 
@@ -64,7 +63,12 @@ def _settings(page: Any, lost: set[str]) -> dict[str, Any]:
     }
 
 
-def tag_of(settings: dict[str, Any], code: int) -> bytes | None:
+def code_of(name: str) -> int:
+    return int(tifffile.TIFF.TAGS[name])
+
+
+def tag_of(settings: dict[str, Any], name: str) -> bytes | None:
+    code = code_of(name)
     return next((base64.b64decode(tag[3]) for tag in settings["extratags"] if tag[0] == code), None)
 
 
@@ -174,7 +178,7 @@ def read(path: Path) -> tuple[list[da.Array], list[list[str]], dict[str, Any]]:
                 page.dtype,
                 own["photometric"],
                 own["subfiletype"] & 5,
-                tag_of(own, NODATA),
+                tag_of(own, "GDAL_NODATA"),
             )
             number, members = kinds.setdefault(key, (len(kinds), []))
             if known.setdefault(repr(own), len(settings)) == len(settings):

@@ -9,7 +9,7 @@ import imagecodecs
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from .tiff import ORIENTATION, STRUCTURAL
+from .tiff import STRUCTURAL
 
 #: The tags of GeoTIFF, GDAL's metadata and nodata, and a sensor model.
 GEOGRAPHIC = {33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844}
@@ -64,7 +64,7 @@ def _is_cloud_optimised(pages: list[Any]) -> bool:
 
 
 def _is_upright(tag: Any) -> bool:
-    return bool(tag.code == ORIENTATION and tag.value == 1)
+    return bool(tag.name == "Orientation" and tag.value == 1)
 
 
 def survey(path: Path) -> TiffFacts:

@@ -16,7 +16,7 @@ from ..._archive.codec import Codec
 from ..._archive.store import estimating, log, stores
 from ..._archive.store.blocks import BLOCK_CELLS, default_block
 from ..._archive.store.guard import reads_from
-from ..._archive.store.manifest import MAX_BLOCK_CELLS, Entry
+from ..._archive.store.manifest import MAX_COUNT, Entry
 from ..._archive.store.reading import open_archive
 from ..._archive.store.report import CompressionReport
 from ..._archive.store.writing import Base, Transaction, find_base
@@ -245,9 +245,9 @@ def _entry(
     )
     sizes = default_block(fitted, recipe.block, is_lone)
     block = tuple(sizes.get(dim, 1) for dim in dims)
-    if (count := math.prod(map(min, block, shape))) > MAX_BLOCK_CELLS:
+    if (count := math.prod(map(min, block, shape))) > MAX_COUNT:
         raise ValueError(
-            f"a block of {count} cells is more than the {MAX_BLOCK_CELLS} allowed; lower block="
+            f"a block of {count} cells is more than the {MAX_COUNT} allowed; lower block="
         )
     declared = declared_fills(variable).astype(dtype)
     fills = tuple(declared[np.isfinite(declared)].tolist())

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...arrays.configs import ConfigSet, has_small_tiles, is_mirror, sides, tile_of
-from ...arrays.precision import FLOAT32_RESOLUTION
+from ...arrays.precision import CLOSE, FLOAT32_RESOLUTION
 from ...arrays.thresholds import RATING_WORK, is_large
 from ...arrays.tiling import cover, grid_of
 from ...arrays.types import Array, Config, Shape
@@ -23,13 +23,11 @@ from .goal import Goal, Rating
 
 #: The climb changes the sides of a tile by this factor.
 STEP = 1.5
-#: The most moves of a climb. Each takes one spectrum.
-MOST_MOVES = 32
+#: The most spectra that a climb, or the choice of a block's tile, may take.
+MOST_SPECTRA = 32
 #: The weight of wasted parameters against the squared logarithmic distance between two tiles.
 #: Leaving 2% of a budget unspent costs about as much as a tile whose side is 40% off.
 WASTE = 6
-#: An estimate within this share of the best may yet win, once it is made more exact.
-CLOSE = 0.08
 
 
 def usual_tile_cells(shape: Shape) -> int:
@@ -200,7 +198,7 @@ class TileRatings:
         """
         moves: dict[Shape, Iterator[Array]] = {}
         n_leaders = 1 if is_large(self._shape) else None
-        for _ in range(MOST_MOVES):
+        for _ in range(MOST_SPECTRA):
             leaders = self._by_estimate()[:n_leaders]
             untried = (moves.setdefault(tile, self._moves(tile)) for tile in leaders)
             wanted = next(itertools.chain.from_iterable(untried), None)

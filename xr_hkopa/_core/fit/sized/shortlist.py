@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays.configs import tile_of
+from ...arrays.precision import SAMPLE_MARGIN
 from ...arrays.sizes import TASK_CELLS
 from ...arrays.types import Config
 from ...residual.base import Residual
@@ -20,9 +21,6 @@ from .start import greedy_start
 #: The best tile grows with the array, and more slowly than the square root of its cells.
 #: So these powers of the ratio of cells take the sample's best tile to likely ones.
 GROWTHS = (0.25, 0.1, 0.4)
-#: A sample shows hybrid structure if a few greedy terms leave this share of the error, or need this
-#: share of the parameters, of its best single configuration.
-HYBRID_SHARE = 0.7
 
 
 class Shortlist(NamedTuple):
@@ -68,5 +66,5 @@ def shortlist(residual: Residual, sample: Sample | None, goal: Goal) -> Shortlis
     chosen = [chosen[0], *uncut, *chosen[1:]]
     if (itself := configs.index[tile_of(search.best, configs.shape)]) in usable:
         chosen.append(itself)
-    is_hybrid = greedy_start(own, scaled, (missed, HYBRID_SHARE * value, 0.0))
+    is_hybrid = greedy_start(own, scaled, (missed, value / SAMPLE_MARGIN, 0.0))
     return Shortlist([configs.configs[i] for i in dict.fromkeys(chosen)], n_params, is_hybrid)

@@ -6,6 +6,7 @@ import math
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,17 @@ from ...._core.sparse.sampling import TILE_CELLS
 from ..checks import damaged
 from ..stored import Unpacked
 
-_DENSE, _SPARSE, _PRECISE = range(3)
 #: A record takes at most this many bytes beside its numbers and its mask.
 OVERHEAD = 256
+
+
+class _Kind(IntEnum):
+    """The first number of a record."""
+
+    DENSE = 0
+    SPARSE = 1
+    #: A sparse model that is expanded in float64.
+    PRECISE = 2
 
 
 def mask_capacity(cells: int) -> int:
@@ -69,11 +78,11 @@ def _sparse(model: SparseSum) -> bytes:
 
 def record_of(model: TermSum, missing: Array | None) -> bytes:
     if isinstance(model, SparseSum):
-        kind = _PRECISE if model.is_precise else _SPARSE
+        kind = _Kind.PRECISE if model.is_precise else _Kind.SPARSE
         body = _sparse(model)
     else:
         assert isinstance(model, KroneckerSum)
-        kind = _DENSE
+        kind = _Kind.DENSE
         body = _dense(model)
     reason = STOP_REASONS.index(model.stop_reason or "empty")
     fields = [_numbers([kind, np.dtype(model.dtype).itemsize, reason, model._n_terms])]
@@ -151,9 +160,11 @@ def _read_record(cursor: Cursor, window: Box) -> Unpacked:
         "rel_error": rel_error,
         "stop_reason": STOP_REASONS[reason],
     }
-    if kind == _DENSE:
+    if kind == _Kind.DENSE:
         return Unpacked(_read_dense(cursor, n_terms, **facts), window, None, missing)
-    return Unpacked(_read_sparse(cursor, n_terms, kind == _PRECISE, **facts), window, None, missing)
+    return Unpacked(
+        _read_sparse(cursor, n_terms, kind == _Kind.PRECISE, **facts), window, None, missing
+    )
 
 
 def read_records(row: bytes, windows: Iterable[Box]) -> Iterator[Unpacked]:
