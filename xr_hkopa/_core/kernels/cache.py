@@ -32,8 +32,9 @@ failures: list[str] = []
 
 @cache
 def _stamp(folder: Path) -> int:
-    """A kernel holds the code of those that it calls, so any change beside it makes it stale."""
-    files = sorted({*folder.glob("*.py"), *KERNELS.glob("*.py")})
+    """A kernel holds the code and the constants that it uses, so a change to any makes it stale."""
+    precision = KERNELS.parent / "arrays" / "precision.py"
+    files = sorted({*folder.glob("*.py"), *KERNELS.glob("*.py"), precision})
     return zlib.crc32(b"".join(map(Path.read_bytes, files)))
 
 
