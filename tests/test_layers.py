@@ -101,6 +101,31 @@ def test_no_folder_has_more_than_sixteen_files():
     assert max(sizes.values()) <= 16, max(sizes, key=sizes.get)
 
 
+def numeric_constants(path):
+    """The names in capitals, at the top of a module, whose values hold a number."""
+    for statement in ast.parse(path.read_text()).body:
+        if isinstance(statement, ast.Assign | ast.AnnAssign):
+            nodes = list(ast.walk(statement))
+            if any(type(getattr(node, "value", None)) in (int, float) for node in nodes):
+                names = (node for node in nodes if isinstance(node, ast.Name))
+                yield from (n.id for n in names if isinstance(n.ctx, ast.Store) and n.id.isupper())
+
+
+def test_there_are_at_most_250_numeric_constants():
+    names = [name for path in MODULES.values() for name in numeric_constants(path)]
+    assert {"SMALL_ARRAY", "FLOAT32_RANGE"} <= set(names)
+    assert len(names) <= 250
+
+
+def test_every_threshold_names_its_benchmark():
+    text = MODULES["_core.arrays.thresholds"].read_text()
+    comments = re.findall(r"((?:^#:.*\n)*)[A-Z_]+ = ", text, re.MULTILINE)
+    assert comments
+    for comment in comments:
+        [name] = re.findall(r"Set by\s+``(\w+)``", comment.replace("#:", ""))
+        assert (PACKAGE.parent / "examples" / "benchmarks" / f"{name}.py").exists()
+
+
 def test_every_library_that_we_import_is_declared():
     project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
     extras = [project["optional-dependencies"][extra] for extra in ("plot", "io", "geo", "cluster")]

@@ -199,7 +199,7 @@ def test_compressing_what_was_compressed_warns(air):
 
 @pytest.mark.parametrize("block", [{"time": 19}, {"time": 114, "lat": 23, "lon": 45}])
 def test_a_dry_run_gives_the_size_and_writes_nothing(real, tmp_path, monkeypatch, block):
-    monkeypatch.setattr(estimating, "LEAST_CELLS", 2**21)
+    monkeypatch.setattr(estimating, "TRIAL_CELLS", 2**21)
     sst, path = real("ersst.nc")["sst"][:342].load(), tmp_path / "a.zarr"
     estimate = sst.hkopa.compress(path, sst.dims, rmse=0.1, block=block, dry_run=True)
     assert not path.exists()

@@ -69,7 +69,7 @@ def test_the_compiled_sweep_is_the_general_one(camera, monkeypatch):
     options = {"configs": [(8, 8), (8, 8), (32, 16), (64, 32)], "max_sweeps": 5}
     compiled = fit(camera[::4, ::4], **options)
     monkeypatch.setattr(dense, "FEW_TERMS", 0)
-    monkeypatch.setattr(dense, "LITTLE_WORK", 0)
+    monkeypatch.setattr(dense, "SMALL_ARRAY", 0)
     general = fit(camera[::4, ::4], **options)
     assert compiled.rel_error == pytest.approx(general.rel_error, rel=1e-3)
     np.testing.assert_allclose(compiled.sweeps, general.sweeps, rtol=1e-3)

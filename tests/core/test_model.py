@@ -14,7 +14,7 @@ from xr_hkopa import KroneckerSum, Term, fit
 
 @pytest.fixture(scope="module")
 def padded(camera):
-    model = fit(camera[:61, :83], budget=0.3, center=True)
+    model = fit(camera[200:261, 200:283], budget=0.3, center=True)
     assert np.kron(model.terms[0].a, model.terms[0].b).shape != model.shape
     return model
 

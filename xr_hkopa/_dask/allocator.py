@@ -8,15 +8,24 @@ import platform
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import IntEnum
 from functools import cache
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
-#: The initial threshold of glibc for mapping memory, and the limit of its adaptive threshold.
-FIRST, GROWN = 2**17, 2**25
+#: The initial threshold of glibc for mapping memory.
+FIRST = 2**17
+#: The limit of glibc's adaptive threshold.
+GROWN = 2**25
 #: Seconds for which memory is still reused after a task, as the next chunk is loaded for another.
 LINGER = 1.0
 
 _restorer: threading.Timer | None = None
+
+
+class _Parameter(IntEnum):
+    """The settings of ``mallopt``, as in ``malloc.h``."""
+
+    M_TRIM_THRESHOLD = -1
+    M_MMAP_THRESHOLD = -3
 
 
 @cache
@@ -58,8 +67,8 @@ def reusing_memory() -> Iterator[None]:
         return
 
     def set_thresholds(to_map: int, to_trim: int) -> None:
-        glibc.mallopt(M_MMAP_THRESHOLD, to_map)
-        glibc.mallopt(M_TRIM_THRESHOLD, to_trim)
+        glibc.mallopt(_Parameter.M_MMAP_THRESHOLD, to_map)
+        glibc.mallopt(_Parameter.M_TRIM_THRESHOLD, to_trim)
 
     if _restorer is not None:
         _restorer.cancel()

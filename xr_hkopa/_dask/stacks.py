@@ -18,7 +18,7 @@ from .in_memory import slice_at
 from .regrouping import in_chunks_of, regrouped
 
 #: Tasks take fewer than ``TASK_CELLS`` if there would be fewer tasks than this for each core.
-TASKS_PER_CORE = 4
+TASKS_PER_CORE = 8
 
 
 def task_chunks(

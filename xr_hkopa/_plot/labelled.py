@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from .._core.arrays.inputs import as_float
+from .._core.arrays.terms import Side
 from .._core.arrays.types import Array, Box, Shape
 from .._core.model.kronecker_sum import KroneckerSum
 from .._xarray.models import schema
-from .._xarray.models.components import A, B, labelled_factor
+from .._xarray.models.components import labelled_factor
 from .._xarray.models.layouts import open_model, single_slice
 from .._xarray.models.layouts.dense import DenseLayout
 from .._xarray.models.reconstruct import reconstruct
@@ -141,20 +142,21 @@ class LabelledSubject(Subject):
     def factors(self, place: int) -> list[xr.DataArray]:
         dataset = self._stored.dataset
         number = self.numbers[place]
-        pair = [labelled_factor(dataset, number, side).compute() for side in (A, B)]
+        a = labelled_factor(dataset, number, Side.LEFT).compute()
+        b = labelled_factor(dataset, number, Side.RIGHT).compute()
         for dim in self.frame.dims:
             labels = self.frame[dim]
             within = f"{dim}_in_tile"
-            if dim not in self.frame.coords and dim in pair[A].coords:
-                pair[A][dim].attrs = ROWS
-            if within in pair[B].dims and dim in self.frame.coords and labels.dtype.kind in "iuf":
+            if dim not in self.frame.coords and dim in a.coords:
+                a[dim].attrs = ROWS
+            if within in b.dims and dim in self.frame.coords and labels.dtype.kind in "iuf":
                 # Distances, so that a tile lies the same way up as the map.
-                distances = labels.values[: pair[B].sizes[within]] - float(labels[0])
+                distances = labels.values[: b.sizes[within]] - float(labels[0])
                 attrs = {k: v for k, v in labels.attrs.items() if k in ("units", "positive")}
-                pair[B] = pair[B].assign_coords({within: (within, distances, attrs)})
-            elif within in pair[B].dims:
-                pair[B] = pair[B].drop_vars(within)
-        return pair
+                b = b.assign_coords({within: (within, distances, attrs)})
+            elif within in b.dims:
+                b = b.drop_vars(within)
+        return [a, b]
 
     def _block_params(self) -> list[tuple[Box, int]]:
         if self.frame.shape != self.shape:

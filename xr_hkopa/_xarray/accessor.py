@@ -319,18 +319,20 @@ class _ModelAccessor:
         term : int or sequence of int, optional
             Numbered from 0. The terms must share one configuration, in every slice.
         """
-        from .models.components import B, labelled_factor
+        from .._core.arrays.terms import Side
+        from .models.components import labelled_factor
 
-        return labelled_factor(self._model, term, B)
+        return labelled_factor(self._model, term, Side.RIGHT)
 
     def scores(self, term: Terms = None) -> xr.DataArray:
         """``scale * a`` of each term, at the centre of each tile, in the data's units.
 
         With EOF configurations these are the principal components. See ``components``.
         """
-        from .models.components import A, labelled_factor
+        from .._core.arrays.terms import Side
+        from .models.components import labelled_factor
 
-        return labelled_factor(self._model, term, A)
+        return labelled_factor(self._model, term, Side.LEFT)
 
     def explained_variance_ratio(self) -> xr.DataArray:
         """The share of the data's sum of squares that each term explains, under the fit's weights.

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..._core.arrays.configs import ConfigSet, all_configs
-from ..._core.arrays.precision import SAMPLE_MARGIN
+from ..._core.arrays.precision import MOST_ROUNDS, SAMPLE_MARGIN
 from ..._core.arrays.sizes import SAMPLE_CELLS
 from ..._core.arrays.thresholds import GRAM_SIDE
 from ..._core.arrays.types import Array, Shape
@@ -83,7 +83,7 @@ def largest_step(
     found = None
     slope = 1.3
     last: tuple[float, float] | None = None
-    for attempt in range(16):
+    for attempt in range(MOST_ROUNDS):
         result, ratio = trial(step)
         ratio = min(max(ratio, 1e-3), 1e3)
         low, high, found = (step, high, result) if ratio <= 1 else (low, step, found)

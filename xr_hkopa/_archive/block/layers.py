@@ -14,11 +14,12 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.arrays.configs import tile_of
+from ..._core.arrays.thresholds import LONGEST_PRODUCT
 from ..._core.arrays.tiling import outer, rearrange, unrearrange
 from ..._core.arrays.types import Array, Config, Shape
 from . import entropy
 from .fields import Cursor, double, number, section
-from .transforms import LONGEST_PRODUCT, Transform, cosine, transform
+from .transforms import Transform, cosine, transform
 
 
 def as_planes(grid: Shape) -> Shape:

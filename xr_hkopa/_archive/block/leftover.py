@@ -13,14 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.arrays.precision import MOST_ROUNDS
 from ..._core.arrays.sizes import SAMPLE_CELLS
 from ..._core.arrays.tiling import sample_boxes
 from ..._core.arrays.types import Array
 from ..._core.kernels.jit import kernel
 from .payload import whole_numbers
-
-#: The search for the shift makes at most this many passes over the block.
-MOST_PASSES = 8
 
 
 @kernel
@@ -120,7 +118,7 @@ class Finisher:
         """The shift with the least bias. The last call of ``bias`` is for that shift."""
         found = {0.0: unshifted}
         shift = 0.0
-        while len(found) < MOST_PASSES and abs(found[shift]) > self.tolerance:
+        while len(found) < MOST_ROUNDS and abs(found[shift]) > self.tolerance:
             guess = min(max(self._next_shift(found), -reach), reach)
             if guess in found or not math.isfinite(guess):
                 break

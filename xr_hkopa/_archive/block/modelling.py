@@ -24,10 +24,9 @@ TIGHT = (0.993, 0.97)
 #: Under a bound on each cell, the layers start at an RMSE of this share of the bound.
 RMSE_SHARE = 0.38
 #: The step is then moved until the cells that miss the bound number this share of the layer's
-#: nonzero values. That share grows as this power of the step, and the RMSE as the last power.
+#: nonzero values. That share grows as this power of the step.
 MISSES = 0.4
 MISS_POWER = 4.5
-RMSE_POWER = 0.7
 #: Layers are no finer than this share of the spread, so that their whole numbers can be coded.
 FINEST = 1e-7
 #: A block's mean is kept to this share of its cells' typical size, and of their spread.
@@ -255,7 +254,7 @@ class Modeller:
             if abs(change - 1) < close_enough:
                 break
             step *= change
-            rmse *= change**RMSE_POWER
+            rmse *= change
         return block, total
 
     def _within_bound(self, half: float) -> Iterator[Candidate]:

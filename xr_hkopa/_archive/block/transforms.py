@@ -10,6 +10,7 @@ from enum import IntEnum
 import numpy as np
 from scipy import fft
 
+from ..._core.arrays.thresholds import LONGEST_PRODUCT
 from ..._core.arrays.types import Array
 from ..._core.kernels.jit import internal, kernel
 
@@ -19,8 +20,6 @@ GAIN = 1.149604398860241
 SHORTEST_SPLIT = 8
 #: The number of columns lifted at a time, so that they stay in the cache.
 STRIP = 32
-#: For columns up to this length, the DCT is quicker as a matrix product than by an FFT.
-LONGEST_PRODUCT = 256
 
 
 class Transform(IntEnum):

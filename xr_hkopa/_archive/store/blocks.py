@@ -18,6 +18,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from ..._core.arrays.sizes import SAMPLE_CELLS
+from ..._core.arrays.thresholds import LONE_CELLS
 from ..._core.arrays.tiling import boxes, regular_edges, shrink_to
 from ..._core.arrays.types import Array, Shape
 from ..._dask.regrouping import regrouped
@@ -33,15 +34,11 @@ from .workers import Access
 
 #: Cells of a block by default. Encoding takes about 70 bytes a cell.
 BLOCK_CELLS = 2**21
-#: ``rel_error`` holds for each block against its own spread, which costs bytes where blocks differ.
-#: So a lone matrix of up to this many cells is one block.
-LONE_CELLS = 2**24
-#: A stack is cut along its first dimension down to this length before its maps are cut.
+#: A stack is cut along its first dimension down to this length before its maps are cut. Whether a
+#: joint fit would be smaller is judged on a sample that is as long.
 LEAST_STEPS = 32
 #: It is always cut to this length, since its EOFs take time as the square of that.
 MOST_STEPS = 384
-#: Whether a joint fit would be smaller is judged on a sample with so many steps.
-SAMPLE_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -96,9 +93,9 @@ class Job:
 
     def sample(self, values: Array, index: Shape) -> Array | None:
         others = [i for axis, i in enumerate(index) if axis != self.sampled]
-        if self.sampled is None or any(others) or index[self.sampled] >= SAMPLE_STEPS:
+        if self.sampled is None or any(others) or index[self.sampled] >= LEAST_STEPS:
             return None
-        side = math.isqrt(SAMPLE_CELLS // SAMPLE_STEPS)
+        side = math.isqrt(SAMPLE_CELLS // LEAST_STEPS)
         starts = (max(size - side, 0) // 2 for size in values.shape)
         return values[tuple(slice(at, at + side) for at in starts)].copy()
 

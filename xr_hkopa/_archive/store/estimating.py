@@ -15,7 +15,7 @@ import numpy as np
 from scipy.fft import dctn
 
 from ..._core.arrays.moments import Moments
-from ..._core.arrays.sizes import SAMPLE_CELLS
+from ..._core.arrays.sizes import SAMPLE_CELLS, TRIAL_CELLS
 from ..._core.arrays.tiling import sample_boxes, spread_over
 from ..._core.arrays.types import Array, Shape
 from ..._dask.progress import compute_watched
@@ -27,8 +27,7 @@ from . import pages
 from .manifest import Entry
 from .report import CompressionReport, combine
 
-#: At least so many cells are encoded, or one block in 18, and at most so many blocks.
-LEAST_CELLS = 2**23
+#: At least ``TRIAL_CELLS`` are encoded, or one block in 18, and at most so many blocks.
 MOST_BLOCKS = 128
 
 
@@ -82,7 +81,7 @@ def _estimate(entry: Entry, data: Any, progress: Literal["auto"] | bool) -> Comp
         return compute_watched(tasks, progress, "dry run")
 
     total = math.prod(grid)
-    count = min(max(total // 18, LEAST_CELLS // math.prod(sides), 4), MOST_BLOCKS)
+    count = min(max(total // 18, TRIAL_CELLS // math.prod(sides), 4), MOST_BLOCKS)
     surveyed = np.transpose(np.unravel_index(spread_over(grid, 6 * count), grid)).tolist()
     details = np.array(on_blocks(_detail, surveyed))
     groups = np.array_split(np.argsort(details), min(count, len(details)))

@@ -15,6 +15,7 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
+import zarr
 from fsspec import FSMap
 from zarr.abc.store import Store
 from zarr.buffer import default_buffer_prototype
@@ -27,8 +28,6 @@ NODE = "zarr.json"
 ZARR_ROOTS = (NODE, ".zgroup", ".zarray")
 #: File systems whose ``mode="create"`` is one conditional request. Zarr's own looks first.
 CONDITIONAL = {"s3", "gs", "gcs"}
-#: Keys deleted at a time.
-BATCH = 64
 #: Seconds to wait before each repeat of a request that decides a commit.
 PAUSES = (0.01, 0.05, 0.25)
 #: So that threads of one process exclude each other even where the store has no conditional write.
@@ -221,8 +220,9 @@ class Keys:
             await asyncio.gather(*(self.store.delete(self._prefix + key) for key in batch))
 
         for alike in (list(found) for _, found in itertools.groupby(keys, turn)):
-            for start in range(0, len(alike), BATCH):
-                run(some(alike[start : start + BATCH]))
+            at_a_time = zarr.config.get("async.concurrency") or len(alike)
+            for start in range(0, len(alike), at_a_time):
+                run(some(alike[start : start + at_a_time]))
         folders = {parent for key in keys for parent in Path(key).parents[:-1]}
         for folder in sorted(folders, reverse=True) if self._folder else ():
             with suppress(OSError):  # it is not empty

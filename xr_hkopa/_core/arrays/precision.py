@@ -1,7 +1,12 @@
-"""What floating point and samples can resolve. Shares are of a sum of squares."""
+"""What floating point and samples can resolve.
+
+A share is of a sum of squares, unless its comment says otherwise.
+"""
 
 #: Sums in float32 give a remainder of this share to about a part in a thousand.
 FLOAT32_RESOLUTION = 1e-3
+#: Cells that are summed in float32 keep details down to this share of their magnitude.
+FLOAT32_ERROR = 2e-4
 #: A Gram matrix squares the condition, so it resolves a remainder only down to this share.
 GRAM_RESOLUTION = 1e-12
 #: A difference of two sums in float64 is measured afresh once it falls below this share of them.
@@ -15,3 +20,5 @@ CLOSE = 0.08
 #: A gain or a size that is measured on a sample may be wrong by this factor. So a sample must show
 #: a lead of this factor before it overrules the usual choice.
 SAMPLE_MARGIN = 1.3
+#: The most rounds of a root search or a refinement. They end sooner unless rounding stalls them.
+MOST_ROUNDS = 16

@@ -12,6 +12,10 @@ BAND_CELLS = 2**19
 TASK_CELLS = 2**20
 #: Numbers in a chunk or a large temporary array: enough to dwarf the overhead of a Dask task.
 CHUNK_CELLS = 2**22
+#: Trials of other tiles, terms or blocks pass over about this many cells in all.
+TRIAL_CELLS = 2**23
+#: The most passes over a large array for one decomposition, and by default for backfitting.
+MOST_PASSES = 5
 #: The most numbers that a single task may hold, which suits a worker of 1 GiB.
 TASK_NUMBERS = 2**25
 #: The most steps of an axis such as time in one tile or default block. A longer run costs more to

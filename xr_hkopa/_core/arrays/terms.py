@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -24,6 +25,17 @@ def orthonormalised(factor: Array) -> tuple[Array, Array]:
         return np.linalg.qr(factor)
     triangle = np.linalg.cholesky(gram).T
     return factor @ np.linalg.inv(triangle), triangle
+
+
+class Side(IntEnum):
+    """A side of a rearranged matrix, and the place of its factor in a pair."""
+
+    #: The rows, and the factor ``a``.
+    LEFT = 0
+    #: The columns, and the factor ``b``.
+    RIGHT = 1
+    #: The side of an answer that is a single row.
+    NEITHER = 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,15 +15,9 @@ MEDIUM_ARRAY = 2**19
 LARGE_ARRAY = 2**21
 #: Up to this many multiplications, about 0.05 s, every tile is rated. Set by ``budgets``.
 RATING_WORK = 4e8
-#: The exchanges of a fit to a size pass over up to this many cells in all. Set by ``budgets``.
-EXCHANGE_CELLS = 2**23
-#: Up to this many terms, or cells times terms, compiled loops are quicker than calls to BLAS.
-#: Set by ``speed``.
-FEW_TERMS = 4
-LITTLE_WORK = 2**20
-#: With up to this many configurations, a large array gains too little from a compiled sweep to pay
-#: for compiling it. Set by ``start``.
-FEW_GROUPS = 3
+#: Up to this many terms of one configuration, compiled loops are quicker than calls to BLAS. So
+#: they are for any number of terms in a small array. Set by ``speed``.
+FEW_TERMS = 6
 #: Above this short side, a Gram matrix is costly. It is then updated in place, which holds the GIL
 #: but saves a copy, and a sketch replaces it wherever a rough answer will do. Set by ``speed``.
 SKETCHED_SIDE = 384
@@ -40,13 +34,20 @@ EXACT_SIDE = 64
 DIRECT_UNKNOWNS = 2**16
 #: An array with this many rows, each as long, is formed a row at a time. Set by ``speed``.
 LONG_ROW = 64
-#: A pass through BLAS is quicker for a configuration with more terms than this. Set by ``speed``.
-TERMS_PER_PASS = 10
 #: A strided window is cut out of its bounding box when it holds this share of the box. Set by
 #: ``speed``.
 DENSE_SHARE = 1 / 8
 #: A sparse block of up to this many cells is its own sample. Set by ``sparse_models``.
 WHOLE_SAMPLE = 2**18
+#: In a sparse block of up to this many cells, rounding does not average out, so the error is
+#: measured on the cells. Set by ``sparse_models``.
+FEW_CELLS = 2**14
+#: For columns up to this length, the DCT is quicker as a matrix product than by an FFT. Set by
+#: ``archives``.
+LONGEST_PRODUCT = 256
+#: ``rel_error`` holds for each block of an archive against its own spread, which costs bytes where
+#: blocks differ. So a lone matrix of up to this many cells is one block. Set by ``pictures``.
+LONE_CELLS = 2**24
 
 
 def is_matrix(shape: Shape) -> bool:

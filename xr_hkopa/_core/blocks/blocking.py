@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.configs import SHORTEST_PADDED, check_config, divisors, tile_of
-from ..arrays.sizes import LONGEST_RUN
+from ..arrays.sizes import LONGEST_RUN, SAMPLE_CELLS, TRIAL_CELLS
 from ..arrays.thresholds import LARGE_ARRAY, MEDIUM_ARRAY, is_large
 from ..arrays.tiling import boxes, cover, grid_of, regular_edges
 from ..arrays.types import Box, Shape
@@ -21,13 +21,8 @@ from ..fit.sized.ratings import MOST_SPECTRA
 
 #: Tiles tried in each block of a large array, for each axis that the block has.
 TILES_PER_AXIS = 2.5
-#: A small array tries as many tiles as pass over this many cells in all, up to ``MOST_SPECTRA``.
-TRIAL_CELLS = 2**24
-#: The cells of the blocks that "auto" tries in a large slice. It takes the middle size under a
-#: target that holds for each block.
-LARGE_BLOCKS = (2**12, 2**16, 2**20)
-#: A small slice tries every doubling of the sides, from a block of this many cells.
-LEAST_BLOCK = 2**8
+#: The cells of the blocks that "auto" tries. A large slice skips the smallest and every other one.
+AUTO_CELLS = tuple(4**k for k in range(4, 12))
 #: Pricing holds 1 KiB for each block, so "auto" makes no more than this many.
 MOST_BLOCKS = 2**16
 
@@ -41,11 +36,11 @@ class Blocking:
     effort: int
 
     @classmethod
-    def of(cls, shape: Shape, block: Shape, options: Options, share: float = 1.0) -> Blocking:
-        """``share`` is the part of the usual work that this one may take."""
+    def of(cls, shape: Shape, block: Shape, options: Options, among: int = 1) -> Blocking:
+        """The blocking shares the usual work if it is one ``among`` several that are priced."""
         axes = sum(side > 1 for side in block)
-        effort = TILES_PER_AXIS * axes * share
-        if share == 1 or not is_large(shape):
+        effort = TILES_PER_AXIS * axes / among
+        if among == 1 or not is_large(shape):  # a small array has time for more
             effort = max(effort, min(TRIAL_CELLS / math.prod(shape), MOST_SPECTRA))
         return cls(shape, block, options, math.ceil(effort))
 
@@ -168,11 +163,13 @@ def auto_blocks(shape: Shape, by_size: bool) -> list[Shape]:
     runs = [-(-size // -(-size // LONGEST_RUN)) for size in shape]
     depth = math.prod(run for axis, run in enumerate(runs) if axis not in cut)
     cells = math.prod(shape)
-    targets = [LEAST_BLOCK * 4**k for k in range(8)]
+    targets = list(AUTO_CELLS)
     if is_large(shape):
-        targets = sorted({*LARGE_BLOCKS, *([MEDIUM_ARRAY // 2] if cells <= LARGE_ARRAY else [])})
+        targets = sorted({*targets[2::2], *([MEDIUM_ARRAY // 2] if cells <= LARGE_ARRAY else [])})
+    if not by_size:  # each block has a target of its own
+        targets = [SAMPLE_CELLS]
     blocks = []
-    for target in targets if by_size else [LARGE_BLOCKS[1]]:
+    for target in targets:
         target = max(target, cells // MOST_BLOCKS)
         side = 2 ** max(round(math.log2(target / depth) / max(len(cut), 1)), 3)
         blocks.append(tuple(min(side, n) if i in cut else runs[i] for i, n in enumerate(shape)))

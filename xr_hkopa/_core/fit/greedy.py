@@ -14,7 +14,7 @@ from ..arrays.types import Array
 from ..model.history import Step, StopReason
 from ..residual.base import Residual
 from .backfitting import refine
-from .criterion import record
+from .criterion import information, record
 from .options import Plan
 from .outcome import Outcome
 from .search import Search
@@ -35,6 +35,11 @@ class GreedySearch:
         #: The gain of the last term, until backfitting has followed it.
         self._unrefined = 0.0
         self.stop_reason: StopReason | None = None
+
+    @property
+    def criterion(self) -> float:
+        residual = self.residual
+        return information(residual.rss, 1.0, residual.count, residual.n_params, self._penalty)
 
     def step(self) -> None:
         """Add the best term, unless the search has ended."""

@@ -3,7 +3,7 @@
 A small sample of each rearranged matrix, and the scores of earlier steps, give every configuration
 an estimate. On a large array, later stages take larger samples of the best. Then rounds of
 configurations are scored in full: first the best estimates, and after them the neighbours of the
-leaders and any others that could still win, until the step has used its number of scores.
+leader and any others that could still win, until the step has used its number of scores.
 """
 
 from __future__ import annotations
@@ -12,25 +12,27 @@ import math
 
 import numpy as np
 
-from ..arrays.thresholds import SMALL_ARRAY
+from ..arrays.thresholds import LARGE_ARRAY, SMALL_ARRAY
 from ..arrays.types import Array, Config
 from ..kernels import climb
 from ..residual.base import Residual
 from ..residual.sampling import sampler_for
 from ..residual.search_state import SearchState
 
-#: Configurations scored in one round. A small array is scored so quickly that choosing would cost
-#: more than scoring, so its rounds take nearly every configuration that could win at once.
-ROUND = 4
-SMALL_ROUND = 48
-#: The search climbs from this many of the best.
-LEADERS = 2
-#: Among n configurations, a typical step makes STEP_CELLS * sqrt(n) / cells full scores, since a
-#: climb crosses a grid about sqrt(n) wide. It makes at most STEP_SHARE * n, and LEAST_SCORES or
-#: more.
-STEP_CELLS = 550_000
-STEP_SHARE = 0.06
-LEAST_SCORES = 6
+#: The full scores in a typical step. A small array is scored so quickly that choosing would cost
+#: more than scoring, so it gets nearly every configuration that could win.
+STEP_SCORES = 4
+SMALL_STEP_SCORES = 48
+#: Where the configurations are many, a step scores about this many cells for each of them.
+CELLS_PER_CONFIG = 16_000
+
+
+def _step_scores(cells: int, n_configs: int) -> float:
+    if cells <= SMALL_ARRAY:
+        return SMALL_STEP_SCORES
+    # The last samples of a large array are so sure that half as many scores do.
+    least = STEP_SCORES if cells <= LARGE_ARRAY else STEP_SCORES / 2
+    return max(CELLS_PER_CONFIG * n_configs / cells, least)
 
 
 class Search:
@@ -47,13 +49,13 @@ class Search:
         self._price = max((penalty or 0.0) / residual.count, 1e-14)
         configs = self._configs = residual.configs
         cells = math.prod(configs.shape)
-        self._round = SMALL_ROUND if cells <= SMALL_ARRAY else ROUND
-        typical = min(STEP_CELLS * math.sqrt(len(configs)) / cells, STEP_SHARE * len(configs))
-        self._step_scores = max(typical, LEAST_SCORES, self._round)
+        self._step_scores = _step_scores(cells, len(configs))
+        self._round = (SMALL_STEP_SCORES if cells <= SMALL_ARRAY else STEP_SCORES) // 2
         self._steps = 0
         self._best_merit = -math.inf
         self._table = np.zeros(len(configs), climb.ENTRY)
-        self._merits, self._estimates = self._table["merit"], self._table["estimate"]
+        self._merits = self._table["merit"]
+        self._estimates = self._table["expected_merit"]
         self.charge(configs.params)
 
     def charge(self, params: Array) -> None:
@@ -110,7 +112,7 @@ class Search:
         configs = self._configs
         rules = (self._table, self._per_parameter, self._round)
         self._estimate(allowed)
-        chosen = climb.first_round(*rules, allowed)
+        chosen = climb.first_round(self._table, self._round, allowed)
         # The first terms gain most, so their steps get the most scores.
         self._steps += 1
         left = round(self._step_scores * (0.7 + 1.5 / (1 + self._steps)))
@@ -118,6 +120,5 @@ class Search:
             self._score(chosen)
             if (left := left - len(chosen)) <= 0:
                 break
-            leaders = (-self._merits).argsort(kind="stable")[:LEADERS].tolist()
-            near = [configs.neighbours(i) for i in leaders if self._merits[i] > -math.inf]
-            chosen = climb.next_round(*rules, self._best_merit, np.array(near))[:left]
+            near = configs.neighbours(int(self._merits.argmax()))
+            chosen = climb.next_round(*rules, self._best_merit, near)[:left]

@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
-from ..arrays.gil import concurrently
 from ..arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..arrays.moments import Moments
 from ..arrays.sizes import BAND_CELLS
@@ -39,8 +38,7 @@ def _band_reader(observed: Observed, axes: Shape) -> ReadBands:
 
     def read(function: Callable[..., Any], merge: Callable[[Any, Any], Any]) -> Any:
         windows = boxes(regular_edges(values.shape, band))
-        with concurrently():
-            return reduce(merge, (function(*observed.within(box), box) for box in windows))
+        return reduce(merge, (function(*observed.within(box), box) for box in windows))
 
     return read
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from numpy.typing import ArrayLike
 
 from ..arrays.configs import ConfigSet, has_small_tiles
-from ..arrays.gil import concurrently
 from ..arrays.inputs import as_float, as_weights, survey
 from ..arrays.moments import Moments, rms_difference
 from ..arrays.precision import CLOSE
@@ -17,7 +16,6 @@ from ..residual.base import Setting
 from ..residual.checkpoint import digest
 from ..residual.dense import DenseResidual
 from .backfitting import fit_known
-from .criterion import information
 from .fitting import Run, near_rounding
 from .greedy import GreedySearch, greedy
 from .options import Plan
@@ -25,11 +23,6 @@ from .outcome import Outcome
 from .sized.budget import fit_to_size
 from .sized.goal import Goal
 from .sized.start import starts
-
-#: A large array whose awkward sizes have small tiles is padded only if that lowers the logarithm of
-#: the first term's RSS by this much.
-#: Mirrored edges have a kink, which costs a smooth field more than the further tiles gain.
-CLEAR_LEAD = 0.65
 
 
 class ArraySource:
@@ -39,8 +32,7 @@ class ArraySource:
         self._values = as_float(array)
         self._weights = None if weights is None else as_weights(weights, self._values)
         self.dtype = self._values.dtype
-        with concurrently():
-            self.moments = moments or survey(self._values, self._weights)
+        self.moments = moments or survey(self._values, self._weights)
 
     def fingerprint(self) -> str:
         return digest(self._values, self._weights)
@@ -64,8 +56,7 @@ class ArraySource:
         if self._values.size > SMALL_ARRAY and not near_rounding(self, expected):
             return expected
         cells = model.to_array()
-        with concurrently():
-            return rms_difference(cells, self._values, self._weights)
+        return rms_difference(cells, self._values, self._weights)
 
 
 def _greedy_runs(first: DenseResidual, plan: Plan, is_once: bool) -> Iterator[Run]:
@@ -74,20 +65,30 @@ def _greedy_runs(first: DenseResidual, plan: Plan, is_once: bool) -> Iterator[Ru
         for residual in residuals:
             yield residual, greedy(residual, plan)
         return
-    searches = [GreedySearch(residual, plan) for residual in residuals]
-    grid = plan.grids[1]
-    uses_padding = grid.worth_padding(plan.shape)
-    has_used_it = False
-    # Until a term cuts a padded axis, the two searches take the same terms.
-    while not (has_used_it or searches[1].stop_reason):
-        for search in searches:
-            search.step()
-        has_used_it = any(uses_padding[grid.index[config]] for config in residuals[1].groups)
-    penalty = plan.options.penalty(first.count)
-    plain, padded = (information(r.rss, 1.0, r.count, r.n_params, penalty) for r in residuals)
-    awkward = set(plan.shape) - set(grid.shape)
-    has_tiles = all(map(has_small_tiles, awkward))
-    lead = (plain - padded) / first.count
-    search = searches[has_used_it and lead > (CLEAR_LEAD if has_tiles else -CLOSE / 2)]
-    del first, residuals, searches
+    plain, padded = (GreedySearch(residual, plan) for residual in residuals)
+    del first, residuals
+    search = padded if _padding_pays(plain, padded, plan) else plain
+    del plain, padded
     yield search.residual, search.finish()
+
+
+def _padding_pays(plain: GreedySearch, padded: GreedySearch, plan: Plan) -> bool:
+    """Take the first terms of both searches, and compare their criteria."""
+    grid = padded.residual.configs
+    cuts_padding = grid.worth_padding(plan.shape)
+    is_used = False
+    # Until a term cuts a padded axis, the two searches take the same terms.
+    while not padded.stop_reason and not (is_used and padded.residual.n_terms > 1):
+        before = plain.criterion
+        plain.step()
+        padded.step()
+        is_used = any(cuts_padding[grid.index[config]] for config in padded.residual.groups)
+    if not is_used:
+        return False
+
+    lead = plain.criterion - padded.criterion
+    if all(map(has_small_tiles, set(plan.shape) - set(grid.shape))):
+        # Mirrored edges have a kink, which costs a smooth field more than the further tiles gain.
+        # The terms of such a field gain much, so padding must be ahead by more than the last term.
+        return lead > max(before - plain.criterion, 0)
+    return lead > -CLOSE / 2 * plain.residual.count

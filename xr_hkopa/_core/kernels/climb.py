@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.precision import CLOSE, SAMPLE_MARGIN
 from ..arrays.types import Array
 from .jit import brief, internal
 from .merit import merit, to_score
@@ -27,27 +28,15 @@ ENTRY = np.dtype(
         ("expected_merit", "f8"),
         ("merit", "f8"),  # once it is scored in full
         ("upper_bound", "f8"),  # on the merit, until then
-        ("estimate", "f8"),  # the expected merit, if the upper bound lets it win
         ("calibrated", "?"),  # whether the expected score is free of a fixed sample's bias
     ],
     align=True,
 )
 
-#: Of every four places in the first round, the numbers given to uncalibrated and to calibrated
-#: configurations.
-FIRST_UNCALIBRATED = 2
-FIRST_CALIBRATED = 3
-#: Upper bounds on a score, as multiples of the sample's score and of the earlier score.
-SAMPLE_SAFETY = 1.5
-OLD_SCORE_SAFETY = 1.08
-#: With fixed samples, a share is not expected to grow by more than this factor as the RSS falls.
-MOST_GROWTH = 1.8
 #: An earlier score is out of date once its sample's score has grown by this factor.
 STALE_GROWTH = 2.5
 #: An importance sample weighs as much as an earlier score at this many times its sampling error.
 EQUAL_WEIGHT_SNR = 4.0
-#: The best expected score is divided by this margin before other configurations are ruled out.
-LEADER_SAFETY = 1.15
 
 
 @internal
@@ -70,11 +59,11 @@ def _by_fixed_sample(entry: Any, error: float, rss: float) -> tuple[bool, float,
     """Whether an ``ENTRY`` is calibrated, its expected score, and an upper bound on its score."""
     sample = entry["sample"]
     if not (entry["old_rss"] > 0 and sample < STALE_GROWTH * entry["old_sample"] + error):
-        return False, sample, SAMPLE_SAFETY * sample + error
+        return False, sample, SAMPLE_MARGIN * sample + error
     # If later terms took none of its gain, its share has grown as the RSS has fallen.
-    growth = min(entry["old_rss"] / rss, MOST_GROWTH)
+    growth = min(entry["old_rss"] / rss, STALE_GROWTH)
     undiminished = to_score(min(-math.expm1(-entry["score"]) * growth, 0.9))
-    highest = OLD_SCORE_SAFETY * max(undiminished, entry["score"])
+    highest = (1 + CLOSE) * max(undiminished, entry["score"])
     # The sample has the same cells at every step, so its bias cancels in this ratio.
     change = (sample + 1e-9) / (entry["old_sample"] + 1e-9)
     return True, min(entry["score"] * math.sqrt(change * math.sqrt(growth)), highest), highest
@@ -87,10 +76,10 @@ def _by_importance_sample(entry: Any, error: float, rss: float) -> tuple[bool, f
     A noisy sample is shrunk toward the earlier score, if there is one.
     """
     expected = sample = entry["sample"]
-    highest = SAMPLE_SAFETY * sample + error
+    highest = SAMPLE_MARGIN * sample + error
     if entry["old_rss"] > 0:
         undiminished = to_score(-math.expm1(-entry["score"]) * max(entry["old_rss"] / rss, 1.0))
-        highest = min(highest, max(OLD_SCORE_SAFETY * undiminished, sample / STALE_GROWTH - error))
+        highest = min(highest, max((1 + CLOSE) * undiminished, sample / STALE_GROWTH - error))
         expected += (entry["score"] - sample) / (1 + (sample / (EQUAL_WEIGHT_SNR * error)) ** 2)
     return True, min(expected, highest), highest
 
@@ -119,26 +108,22 @@ def record_samples(
 
 
 @brief
-def first_round(table: Array, per_parameter: bool, size: int, allowed: Array) -> Array:
-    """Choose about ``size`` of the ``allowed`` (n,) configurations, by expected merit.
+def first_round(table: Array, size: int, allowed: Array) -> Array:
+    """Choose among the ``allowed`` (n,) configurations, by expected merit.
 
-    Both calibrated and uncalibrated configurations get places.
+    The calibrated configurations get up to ``size`` places, and so do the others.
     """
-    expected = np.empty(len(table))
     taken = np.empty(len(table))
     for i in range(len(table)):
         if not allowed[i]:
             table[i]["expected_merit"] = table[i]["upper_bound"] = -np.inf
-        expected[i] = table[i]["expected_merit"]
-    best = table[int(_top(expected, np.int64(1))[0])]
-    least = merit(best["expected_score"] / LEADER_SAFETY, best["penalty"], per_parameter)
-    for i in range(len(table)):
-        table[i]["estimate"] = expected[i] if table[i]["upper_bound"] >= least else -np.inf
         taken[i] = -np.inf
-    for calibrated, places in (True, FIRST_CALIBRATED), (False, FIRST_UNCALIBRATED):
+    expected = np.empty(len(table))
+    for calibrated in True, False:
         for i in range(len(table)):
-            expected[i] = table[i]["estimate"] if table[i]["calibrated"] == calibrated else -np.inf
-        for i in _top(expected, places * size // 4):
+            is_of_kind = table[i]["calibrated"] == calibrated
+            expected[i] = table[i]["expected_merit"] if is_of_kind else -np.inf
+        for i in _top(expected, size):
             taken[i] = expected[i]
     return _top(taken, len(table))
 
@@ -164,8 +149,7 @@ def next_round(
 ) -> Array:
     """Choose up to ``size`` configurations that could beat ``best_merit``.
 
-    Half are neighbours of a leader, and the rest have the best expected merit. ``neighbours``
-    (leaders, n) marks the neighbours of each leader, best leader first.
+    Half are among the ``neighbours`` (n,) of the leader, and the rest have the best expected merit.
     """
     scores = 0.0
     samples = 1e-9
@@ -183,13 +167,9 @@ def next_round(
             score = entry["expected_score"] if entry["calibrated"] else corrected
             expected[i] = merit(score, entry["penalty"], per_parameter)
     around = np.empty(len(table))
-    nearby = np.empty(0, np.int64)
-    for leader in range(len(neighbours)):
-        for i in range(len(table)):
-            around[i] = expected[i] if neighbours[leader, i] else -np.inf
-        nearby = _top(around, size // 2)
-        if len(nearby):
-            break
+    for i in range(len(table)):
+        around[i] = expected[i] if neighbours[i] else -np.inf
+    nearby = _top(around, size // 2)
     for taken in nearby:
         expected[taken] = -np.inf
     others = _top(expected, size - len(nearby))

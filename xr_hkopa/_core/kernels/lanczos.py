@@ -9,6 +9,9 @@ from .jit import inlined, internal, kernel
 from .simd import LANES, add_product, load, spread, store, total
 from .vectors import dot, normalise
 
+#: The steps and the tolerance that rank configurations. With a looser tolerance, the iteration can
+#: settle on the second singular value.
+SCORING = (10, 4e-4)
 #: The remaining rise of a Ritz value is assumed to be at most this multiple of its last rise.
 RISE_SAFETY = 4.0
 #: From a start near the second singular vector, the Ritz value can rise by less than this share and

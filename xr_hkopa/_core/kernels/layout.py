@@ -12,9 +12,8 @@ from .simd import LANES, add_product, load, move, spread, store
 
 #: Rows shorter than this do not fill the vector registers, so the matrix is laid out transposed.
 SHORT_ROW = 10
-#: Rows share their cache lines, so each row in turn takes this many cells, or runs of cells.
-BLOCK_CELLS = 512
-BLOCK_RUNS = 128
+#: Rows share their cache lines, so each row in turn takes this many runs of cells.
+BLOCK_RUNS = 256
 
 
 @kernel
@@ -99,9 +98,9 @@ def _move_run(target: Array, to: int, source: Array, start: int, run: int) -> No
 @internal
 def gather_cells(flat: Array, rows: Array, columns: Array, matrix: Array) -> None:
     """``gather`` into ``matrix`` (m, n) for columns in any order, a cell at a time."""
-    for first in range(0, len(columns), BLOCK_CELLS):
+    for first in range(0, len(columns), BLOCK_RUNS):
         start = np.uint64(first)
-        stop = np.uint64(min(first + BLOCK_CELLS, len(columns)))
+        stop = np.uint64(min(first + BLOCK_RUNS, len(columns)))
         for i in range(len(rows)):
             row = rows[i]
             for j in range(start, stop):

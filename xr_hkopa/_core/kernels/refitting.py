@@ -5,12 +5,9 @@ import numpy as np
 from ..arrays.terms import Group
 from ..arrays.types import Array
 from .jit import kernel
-from .layout import gather, scatter
+from .layout import SHORT_ROW, gather, scatter
 from .simd import LANES, add_product, load, spread, total
 from .vectors import add_multiple, orthonormalise
-
-#: A matrix with rows shorter than this is refitted more quickly as its transpose.
-SHORT_ROW = 16
 
 
 @kernel

@@ -13,10 +13,6 @@ from .vectors import dot, normalise, weighted_dot
 
 #: Cells are drawn by the running sum of squares, which is stored for blocks of this many cells.
 BLOCK = 128
-#: The Lanczos steps and tolerance for a drawn sample. With a looser tolerance, the iteration can
-#: settle on the second singular value.
-STEPS = 6
-TOLERANCE = 3e-4
 
 
 @internal
@@ -162,12 +158,15 @@ def drawn_shares(
     configs: Array,
     sizes: Array,
     cells: tuple[Array, Array],
+    steps: int,
+    tol: float,
 ) -> Array:
     """``fixed_shares`` for the rows that hold ``cells[0]``, and the columns that hold ``cells[1]``.
 
     ``configs`` is (k, ndim), ``sizes`` is (k, 2), and each of ``cells`` comes from ``draw``. A row
     is drawn in proportion to its sum of squares, so scaled to unit length it is an unbiased
     stand-in for the whole. A side that is no longer than the sample is taken as it is.
+    ``steps`` and ``tol`` are those of ``lanczos``.
     """
     out = np.empty(len(configs))
     area = 0
@@ -176,7 +175,7 @@ def drawn_shares(
     buffer = np.empty(area, flat.dtype)
     spare = np.empty(area, flat.dtype)
     vectors = np.empty(3 * area)
-    ritz = np.empty(STEPS + 1)
+    ritz = np.empty(steps + 1)
     for c in range(len(configs)):
         tile, strides, jumps = steps_of(shape, configs[c])
         m = sizes[c, 0]
@@ -207,7 +206,7 @@ def drawn_shares(
         else:
             total = _even_out(matrix, None, some_rows, some_columns, vectors)
             basis = vectors[: 3 * n].reshape(3, n)
-            gain = lanczos(matrix, basis, ritz, total, 0.0, 0.0, TOLERANCE)
+            gain = lanczos(matrix, basis, ritz, total, 0.0, 0.0, tol)
         out[c] = gain / total if total > 0 else 0.0
     return out
 

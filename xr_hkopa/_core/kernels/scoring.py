@@ -16,10 +16,6 @@ from .merit import merit, share_for, to_score
 from .simd import LANES, add_product, load, spread, store
 from .vectors import add_multiple, dot, normalise
 
-#: A gain below this share of its estimate may be a stalled iteration, and gets another step.
-EXPECTED_SHARE = 0.97
-#: Estimates of less than this share of the RSS are mostly sampling error.
-LEAST_RELIABLE = 0.1
 #: The loop over configurations takes seconds to compile, and saves microseconds for each
 #: configuration. So it runs in Python on large arrays, and on small arrays until a process has
 #: called it this often.
@@ -137,12 +133,10 @@ def scores(
         threshold = total * share_for(best_merit, penalties[c], per_parameter) if prune else 0.0
         if weights is None:
             basis = np.empty((3, len(columns)), like.dtype)
-            share = share_for(estimates[c], penalties[c], per_parameter)
-            expected = (
-                EXPECTED_SHARE * share * total
-                if estimates[c] > best_merit and share > LEAST_RELIABLE
-                else 0.0
-            )
+            # A gain below its estimate may be a stalled iteration, and gets another step.
+            expected = 0.0
+            if estimates[c] > best_merit:
+                expected = total * share_for(estimates[c], penalties[c], per_parameter)
             out[k] = lanczos(matrix, basis, ritz, total, threshold, expected, tol)
         else:
             weight = gather(weights, rows, columns, buffer[len(flat) :])

@@ -26,9 +26,9 @@ if _features is None:
 #: The number of ``wide`` lanes. It depends on the processor, so the last digits of a total do too.
 WIDE_LANES: Any = np.int64(16 if "+avx512f" in _features else LANES)
 
-_INT = ir.IntType(32)
+_int32 = ir.IntType(32)
 #: LLVM 22 took this argument away from masked loads and stores.
-_ALIGNMENT = [_INT(4)] if binding.llvm_version_info < (22,) else []
+_alignment_args = [_int32(4)] if binding.llvm_version_info < (22,) else []
 intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 
@@ -61,8 +61,8 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 def _repeat(builder: Any, value: Any, width: int) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
-    first = builder.insert_element(empty, value, _INT(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, width), None))
+    first = builder.insert_element(empty, value, _int32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_int32, width), None))
 
 
 def _convert(builder: Any, values: Any, old: Any, new: Any) -> Any:
@@ -77,10 +77,14 @@ def _place(context: Any, builder: Any, array: Any, args: Any, width: int) -> tup
     """From an array, a position and a count: the pointer, any alignment, and the mask."""
     vector = context.get_value_type(_Lanes(array.dtype, width))
     data = context.make_array(array)(context, builder, args[0]).data
-    numbers = ir.Constant(ir.VectorType(_INT, width), list(range(width)))
-    counts = _repeat(builder, builder.trunc(args[2], _INT), width)
+    numbers = ir.Constant(ir.VectorType(_int32, width), list(range(width)))
+    counts = _repeat(builder, builder.trunc(args[2], _int32), width)
     mask = builder.icmp_signed("<", numbers, counts)
-    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer()), *_ALIGNMENT, mask
+    return (
+        builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer()),
+        *_alignment_args,
+        mask,
+    )
 
 
 def _load(context: Any, builder: Any, array: Any, args: Any, like: _Lanes) -> Any:
@@ -154,10 +158,10 @@ def _reduced(builder: Any, values: Any, combine: Callable[[Any, Any], Any]) -> A
     """Combine the two halves of the lanes, until one lane is left."""
     while half := values.type.count // 2:
         parts = (
-            ir.Constant(ir.VectorType(_INT, half), list(range(at, at + half))) for at in (0, half)
+            ir.Constant(ir.VectorType(_int32, half), list(range(at, at + half))) for at in (0, half)
         )
         values = combine(*(builder.shuffle_vector(values, values, part) for part in parts))
-    return builder.extract_element(values, _INT(0))
+    return builder.extract_element(values, _int32(0))
 
 
 def _smaller(builder: Any, lanes: Any, others: Any) -> Any:
@@ -214,7 +218,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
         address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
-        _call(builder, "prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+        _call(builder, "prefetch.p0", ir.VoidType(), address, _int32(0), _int32(2), _int32(1))
 
     return (types.void(array, types.int64), generate) if _is_plain(array) else None
 

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..arrays.gil import concurrently
 from ..arrays.sizes import CACHE_CELLS
 from ..arrays.terms import Group
 from ..arrays.thresholds import DENSE_SHARE
@@ -94,8 +93,7 @@ def expand_rows(
     out = np.empty(shape, dtype)
     tiles = np.array([group.tile for group in groups])
     packed = pack(groups, work_dtype)
-    with concurrently():
-        rows.expand_rows(np.array(shape), tiles, *packed, float(offset), out.reshape(-1, shape[-1]))
+    rows.expand_rows(np.array(shape), tiles, *packed, float(offset), out.reshape(-1, shape[-1]))
     return out
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..arrays.inputs import largest_of, saturated
-from ..arrays.precision import FLOAT32_RANGE
+from ..arrays.precision import FLOAT32_ERROR, FLOAT32_RANGE
 from ..arrays.sizes import SAMPLE_CELLS
 from ..arrays.terms import Group, Term, group_terms
-from ..arrays.thresholds import LONG_ROW, TERMS_PER_PASS
+from ..arrays.thresholds import FEW_TERMS, LONG_ROW
 from ..arrays.tiling import outer, whole
 from ..arrays.types import Array, Box, Shape
 from . import display
@@ -23,9 +23,6 @@ from .base import DenseTerms, Fitted, Observed, TermFacts
 from .contraction import contract_constant, contract_groups
 from .expand import expand_box, expand_grid, expand_rows
 from .history import Step, StopReason
-
-#: A float32 model is summed in float32 unless its terms differ in scale by more than this.
-FLOAT32_SPREAD = 1e4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,7 +137,7 @@ class KroneckerSum(DenseTerms):
         scales = [term.scale for term in self.terms] or [1.0]
         low = min(scales)
         high = max(*scales, abs(self.offset) * math.sqrt(math.prod(self.shape)))
-        safe = high < FLOAT32_SPREAD * low and FLOAT32_RANGE[0] < low and high < FLOAT32_RANGE[1]
+        safe = FLOAT32_ERROR * high < low and FLOAT32_RANGE[0] < low and high < FLOAT32_RANGE[1]
         return self.dtype if safe else np.float64
 
     def to_array(self) -> Array:
@@ -151,7 +148,7 @@ class KroneckerSum(DenseTerms):
         groups = self._groups
         has_long_rows = min(math.prod(self.shape[:-1]), self.shape[-1]) >= LONG_ROW
         is_large = has_long_rows and math.prod(self.shape) >= SAMPLE_CELLS
-        if is_large and 0 < len(self.terms) <= TERMS_PER_PASS * len(groups):
+        if is_large and 0 < len(self.terms) <= FEW_TERMS * len(groups):
             return expand_rows(groups, self.shape, self.offset, self.dtype, self._work_dtype)
         return expand_box(groups, whole(self.shape), self._constant, self.dtype, self._work_dtype)
 

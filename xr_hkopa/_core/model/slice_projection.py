@@ -8,14 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..arrays.moments import Moments, rms_difference
+from ..arrays.precision import MOST_ROUNDS
 from ..arrays.sizes import BAND_CELLS
 from ..arrays.tiling import whole
 from ..arrays.types import Array
 from .base import DenseTerms, Fitted, Observed
 from .projection import Projection, SliceSums, Solver, cell_weights, is_unresolved
-
-#: The most rounds of iterative refinement, for data whose mean dwarfs its variation.
-REFINEMENTS = 8
 
 
 class _WeightsKey:
@@ -34,7 +32,7 @@ def _refined(
     """Solve again for what the model leaves, while that lowers the error as measured."""
     box = whole(values.shape)
     best = None
-    for _ in range(REFINEMENTS):
+    for _ in range(MOST_ROUNDS):
         start = fitted.model
         assert isinstance(start, DenseTerms)
         rest = projection.remainder(values, box, start)

@@ -13,15 +13,12 @@ import numpy as np
 
 from ..arrays import als
 from ..arrays.configs import ConfigSet, sides
-from ..arrays.gil import concurrently
 from ..arrays.masks import compact
 from ..arrays.moments import Moments
 from ..arrays.precision import FLOAT32_RESOLUTION
 from ..arrays.terms import Group
 from ..arrays.thresholds import (
-    FEW_GROUPS,
     FEW_TERMS,
-    LITTLE_WORK,
     SKETCHED_SIDE,
     SMALL_ARRAY,
 )
@@ -29,6 +26,7 @@ from ..arrays.tiling import clear_padding, mirror_to, whole, zeros_to
 from ..arrays.types import Array, Config, Shape
 from ..kernels import layout, refitting, scoring, vectors
 from ..kernels.gaps import fill_gaps
+from ..kernels.lanczos import SCORING
 from .base import Residual, Setting
 from .importance_sampling import Draw, plan_stages
 from .sampling import sampler_for
@@ -36,8 +34,7 @@ from .search_state import SearchState
 from .svd import TallMatrix, row_runs
 from .weighted import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted
 
-#: Lanczos steps and tolerance: to rank configurations, and to polish the winner.
-SCORING = (14, 7e-4)
+#: The Lanczos steps and tolerance that polish the winner of a search.
 POLISHING = (30, 3e-6)
 #: And for exhaustive search, where whole spectra would cost ten times as much for a large array.
 CONVERGING = (300, 1e-10)
@@ -107,8 +104,7 @@ class DenseResidual(Residual):
     def of(cls, setting: Setting, values: Array, weights: Array | None) -> DenseResidual:
         weighted = weights is not None or setting.moments.count < values.size
         start = setting.moments, setting.offset, setting.configs.shape, weighted
-        with concurrently():
-            return cls(setting, *working_copy(values, weights, *start))
+        return cls(setting, *working_copy(values, weights, *start))
 
     def reshaped(self, configs: ConfigSet) -> DenseResidual:
         """A residual that has no terms yet, with another padding."""
@@ -164,8 +160,7 @@ class DenseResidual(Residual):
         return self._buffer.view(np.float32), np.empty(0, np.float32)
 
     def _recall(self, question: object, compute: Callable[[], list[Array]]) -> list[Array]:
-        with concurrently():
-            return self.setting.journal.recall(question, compute)
+        return self.setting.journal.recall(question, compute)
 
     def estimate(self) -> Array:
         sampler = sampler_for(self.configs, self.setting.seed)
@@ -257,21 +252,20 @@ class DenseResidual(Residual):
         return len(als.batches(rank, max(sides(config, self.shape)))) == 1
 
     def _is_light(self, group: Group) -> bool:
-        return group.rank <= FEW_TERMS or group.rank * self._flat.size <= LITTLE_WORK
+        return group.rank <= FEW_TERMS or self._flat.size <= SMALL_ARRAY
 
     def _changed(self, change: Group, gain: float | None) -> None:
         config = np.array(change.config)
         left = change.left
         right = change.right
-        with concurrently():
-            # Large terms go in float64, so that the rounding is the result's and not theirs.
-            if self._is_light(change):
-                factors = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
-                layout.subtract_terms(self._flat, self._sizes, config, *factors)
-            else:
-                self._subtract_in_blocks(change)
-            clear_padding(self._data, self.setting.shape)
-            self._now_at(self._measure())
+        # Large terms go in float64, so that the rounding is the result's and not theirs.
+        if self._is_light(change):
+            factors = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
+            layout.subtract_terms(self._flat, self._sizes, config, *factors)
+        else:
+            self._subtract_in_blocks(change)
+        clear_padding(self._data, self.setting.shape)
+        self._now_at(self._measure())
 
     def _subtract_in_blocks(self, change: Group) -> None:
         (rows, columns), left, right = self._offsets(change.config), change.left, change.right
@@ -296,10 +290,8 @@ class DenseResidual(Residual):
         self._scaled = None
 
     def sweep(self, relaxation: float = 1.0) -> None:
-        pays = self._flat.size <= SMALL_ARRAY or len(self.groups) > FEW_GROUPS
-
         def is_small(group: Group) -> bool:
-            return pays and self._is_light(group) and not self.weighted
+            return self._is_light(group) and not self.weighted
 
         for small, run in itertools.groupby(list(self.groups.values()), is_small):
             if small:
@@ -334,14 +326,13 @@ class DenseResidual(Residual):
             terms = slice(first + run.start, first + run.stop)
             left = group.left.copy()
             right = group.right.copy()
-            with concurrently():
-                (left[:, terms], right[:, terms]), change = refitted(
-                    self._times_weights(config),
-                    weights,
-                    left[:, terms],
-                    right[:, terms],
-                    relaxation,
-                )
+            (left[:, terms], right[:, terms]), change = refitted(
+                self._times_weights(config),
+                weights,
+                left[:, terms],
+                right[:, terms],
+                relaxation,
+            )
             self.groups[config] = group.with_factors(left, right)
             self._changed(group.with_factors(*change), None)
 
@@ -358,22 +349,20 @@ class DenseResidual(Residual):
 
     def _refit_small(self, groups: list[Group], relaxation: float) -> None:
         """Refit a few terms in a kernel. NumPy would spend longer in calls than in arithmetic."""
-        with concurrently():
-            for group in groups:
-                offsets = self._offsets(group.config)
-                self.groups[group.config] = refitting.refit(
-                    self._flat, *offsets, group, relaxation, self._buffer
-                )
-                clear_padding(self._data, self.setting.shape)
-            self._now_at(self._measure())
+        for group in groups:
+            offsets = self._offsets(group.config)
+            self.groups[group.config] = refitting.refit(
+                self._flat, *offsets, group, relaxation, self._buffer
+            )
+            clear_padding(self._data, self.setting.shape)
+        self._now_at(self._measure())
         self._report()
 
     def _products(self, group: Group, relaxation: float) -> tuple[Array, Array]:
         """``d = relaxation * R @ right`` and ``R.T @ (left + d)``, with ``R`` the rearrangement."""
-        with concurrently():
-            matrix = self._rearranged(group.config)
-            d_left = relaxation * (matrix @ group.right.astype(matrix.dtype)).astype(np.float64)
-            product = (group.left + d_left).astype(matrix.dtype).T @ matrix
+        matrix = self._rearranged(group.config)
+        d_left = relaxation * (matrix @ group.right.astype(matrix.dtype)).astype(np.float64)
+        product = (group.left + d_left).astype(matrix.dtype).T @ matrix
         return d_left, product.T.astype(np.float64)
 
     def snapshot(self) -> Any:

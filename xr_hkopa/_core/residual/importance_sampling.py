@@ -13,9 +13,9 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays.configs import ConfigSet
-from ..arrays.gil import concurrently
 from ..arrays.types import Array
 from ..kernels import samples
+from ..kernels.lanczos import SCORING
 from .sampling import sample_side
 
 #: Each stage has samples wider by this factor, and fewer configurations. So each stage costs about
@@ -23,7 +23,7 @@ from .sampling import sample_side
 WIDENING = 2.5
 #: The least number of configurations in the last stage, and the largest share of the cells that its
 #: samples hold.
-FINALISTS = 24
+FINALISTS = 12
 LARGEST_SHARE = 0.2
 #: Where one side of a matrix is short, the sample of the other is up to this many times as long.
 STRETCH = 3
@@ -61,8 +61,7 @@ class Draw:
     ) -> None:
         self._array = (flat, weights, np.array(configs.shape))
         self._configs = configs
-        with concurrently():
-            cells = samples.draw(*self._array, _quantiles(STRETCH * widest, seed))
+        cells = samples.draw(*self._array, _quantiles(STRETCH * widest, seed))
         self._cells = cells[:, : STRETCH * widest].copy(), cells[:, STRETCH * widest :].copy()
 
     def shares(self, chosen: Array, side: int) -> Array:
@@ -72,6 +71,7 @@ class Draw:
         columns = configs.columns[chosen]
         longest = np.clip(side**2 // configs.max_rank[chosen], side, STRETCH * side)
         sizes = np.minimum(np.stack([rows, columns], axis=1), longest[:, None])
-        with concurrently():
-            seen = samples.drawn_shares(*self._array, configs.counts[chosen], sizes, self._cells)
+        seen = samples.drawn_shares(
+            *self._array, configs.counts[chosen], sizes, self._cells, *SCORING
+        )
         return samples.debias(seen, sizes, rows, columns)

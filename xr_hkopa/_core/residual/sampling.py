@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ..arrays.configs import ConfigSet
-from ..arrays.gil import concurrently
+from ..arrays.thresholds import LARGE_ARRAY
 from ..arrays.types import Array
 from ..kernels.samples import debias, fixed_shares
 
@@ -18,7 +18,8 @@ SAMPLED_SHARE = 0.5
 SIDE_RANGE = (32, 128)
 
 
-def sample_side(configs: ConfigSet, most: float = math.inf) -> int:
+def sample_side(configs: ConfigSet, most: float = LARGE_ARRAY) -> int:
+    """The side of each sample, if all samples together hold at most ``most`` cells."""
     cells = min(SAMPLED_SHARE * math.prod(configs.shape), most) / len(configs)
     return int(np.clip(8 * round(math.sqrt(cells) / 8), *SIDE_RANGE))
 
@@ -38,7 +39,7 @@ def _spread(counts: Array, side: int, rng: np.random.Generator) -> Array:
 class Sampler:
     """A fixed choice of tiles, and of cells within them, for each configuration."""
 
-    def __init__(self, configs: ConfigSet, seed: int, most: float = math.inf) -> None:
+    def __init__(self, configs: ConfigSet, seed: int, most: float = LARGE_ARRAY) -> None:
         self.configs = configs
         self.side = sample_side(configs, most)
         self._seed = seed
@@ -63,8 +64,7 @@ class Sampler:
 
     def estimate(self, flat: Array, weights: Array | None, rows: Array, columns: Array) -> Array:
         """The share of the sum of squares that the best term of each configuration explains."""
-        with concurrently():
-            seen = fixed_shares(flat, weights, rows, columns, self.sizes)
+        seen = fixed_shares(flat, weights, rows, columns, self.sizes)
         return debias(seen, self.sizes, self.configs.rows, self.configs.columns)
 
 

@@ -13,5 +13,5 @@ class SearchState(NamedTuple):
     penalties: Array
     per_parameter: bool
     best_merit: float  # of those scored so far in this step
-    estimates: Array  # the estimated merits of those that could win, and -inf for the others
+    estimates: Array  # the expected merits, or -inf where there is none
     prune: bool  # whether a score that cannot reach ``best_merit`` may be left unconverged

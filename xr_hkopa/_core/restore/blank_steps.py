@@ -20,8 +20,6 @@ from ..arrays.types import Array
 TRIALS = 128
 #: The longest period that is sought, in steps. It covers a year of days.
 LONGEST_CYCLE = 400
-#: The least number of trials for each correction.
-TRIALS_PER_WEIGHT = 3
 
 
 def _linear(count: int, steps: Array, offsets: tuple[int, ...]) -> Array:
@@ -95,7 +93,7 @@ def interpolate_steps(cells: Array, blank: Array) -> tuple[Array, list[float]]:
             return np.zeros(3), math.nan
         missed = (sample[steps] - _linear(count, steps, offsets) @ sample).ravel()
         weights = np.zeros(3)
-        if len(steps) >= 3 * TRIALS_PER_WEIGHT:
+        if len(steps) > len(weights):  # more trials than unknowns
             terms = (_corrections(known, steps, offsets, cycle()) @ sample).reshape(3, -1)
             gram = terms @ terms.T
             weights = np.linalg.solve(

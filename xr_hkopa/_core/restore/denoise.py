@@ -16,15 +16,15 @@ from ..arrays.inpaint import smooth_fill
 from ..arrays.inputs import survey
 from ..arrays.tiling import rearrange
 from ..arrays.types import Array
-from .cycle_spinning import TILE_CELLS, Grids, even_tile
+from .cycle_spinning import Grids, even_tile
 
 #: The cells of a tile, and the number of shifted grids. Small tiles keep edges, and large tiles
 #: smooth.
 TILINGS = ((36, 12), (144, 12), (576, 8))
 #: A coefficient is kept in the first pass if it exceeds this many standard deviations of noise.
 THRESHOLD = 2.9
-#: The second pass leaves out a ``b`` along which the first pass found less variance than this.
-FAINT = 2e-3
+#: The noise is measured in tiles of this many cells.
+NOISE_TILE = 64
 
 
 def noise_level(values: Array) -> float:
@@ -32,7 +32,7 @@ def noise_level(values: Array) -> float:
 
     Only complete tiles count, unless there are too few of them.
     """
-    cells = min(TILE_CELLS, max(values.size // TILE_CELLS, 4))
+    cells = min(NOISE_TILE, max(values.size // NOISE_TILE, 4))
     while True:
         tile = even_tile(values.shape, cells)
         config = tuple(size // side for size, side in zip(values.shape, tile, strict=True))
@@ -71,12 +71,10 @@ def _shrink(noisy: Array, pilot: Array | None) -> Array:
         grids = Grids(noisy.shape, tile, count)
         data = grids.extend(noisy)
         guide = data if pilot is None else grids.extend(pilot)
-        variances, basis = grids.spectrum(guide)
+        _, basis = grids.spectrum(guide)
         # Cells near a tile's edge count for less, so that no edge shows.
         taper = reduce(np.multiply.outer, [np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in tile])
         taper = taper.ravel().astype(noisy.dtype)
-        if pilot is not None:
-            basis = basis[:, : max(int((variances > FAINT).sum()), 1)]
         tapered = basis.T * taper
         sums = np.zeros_like(data)
         weights = np.zeros_like(data)

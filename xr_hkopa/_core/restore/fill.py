@@ -17,7 +17,7 @@ from ..arrays.inputs import survey
 from ..arrays.precision import CLOSE
 from ..arrays.types import Array
 from ..fit.fitting import fit_source
-from ..fit.options import Options, make_plan
+from ..fit.options import DEFAULT_MAX_TERMS, Options, make_plan
 from ..fit.sources import ArraySource
 from ..model.kronecker_sum import KroneckerSum
 from .blank_steps import interpolate_steps
@@ -28,8 +28,6 @@ from .held_out import error_in_gaps, hold_out
 RIDGES = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 #: Rounds at each ridge, and with the chosen one once the held-out cells are back.
 ROUNDS = 2
-#: The most terms in the sum.
-MAX_TERMS = 10
 #: A time step with at most this share of the cells that the fullest has counts as blank.
 BLANK_SHARE = 0.005
 
@@ -47,7 +45,7 @@ def _best_sum(shown: Array, hidden: Array, truth: Array, seed: int) -> tuple[int
     """The number of terms that predicts the hidden cells best, and its prediction."""
     if not len(all_configs(shown.shape)):
         return 0, np.zeros_like(truth)
-    model = _terms(shown, MAX_TERMS, seed)
+    model = _terms(shown, DEFAULT_MAX_TERMS, seed)
     parts = [KroneckerSum([term], shown.shape).to_array()[hidden] for term in model.terms]
     sums = np.cumsum([np.full(len(truth), model.offset), *parts], axis=0)
     count = int(np.argmin([_rms(guess - truth) for guess in sums]))

@@ -23,7 +23,6 @@ POSITION_BITS = 3.5
 HEADER_BYTES = 64
 #: A float32 without its last 21 bits is a bin, of which each doubling has four.
 _BIN_SHIFT = 21
-_EDGES = (np.arange(1020, dtype=np.uint32) << _BIN_SHIFT).view(np.float32).astype(np.float64)
 
 
 @kernel
@@ -81,7 +80,8 @@ class Curve:
         _count_bins(sizes.astype(np.float32, copy=False).ravel().view(np.uint32), counts)
         last = np.flatnonzero(counts)[-1] + 1
         span = slice(max(last - 240, 1), max(last + 1, 3))
-        thresholds = _EDGES[span]
+        edges = np.arange(span.start, span.stop, dtype=np.uint32) << _BIN_SHIFT
+        thresholds = edges.view(np.float32).astype(np.float64)
         counts = counts[span] * factor
         energies = counts * (1.095 * thresholds) ** 2
         kept = np.cumsum(counts[::-1])[::-1]

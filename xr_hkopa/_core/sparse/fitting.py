@@ -7,12 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays.precision import FLOAT32_RESOLUTION
+from ..arrays.precision import FLOAT32_ERROR, FLOAT32_RESOLUTION, MOST_ROUNDS
 from ..model.base import Fitted
 from ..model.history import StopReason
 from .block import WorkingBlock
 from .curves import Allowance, Curve
-from .model import FLOAT32_ERROR, SparseSum, measured, true_rmse
+from .model import SparseSum, measured, true_rmse
 from .plain import constant, copied
 from .rounding import Rounded, Rounder
 from .sampling import TileSearch, Trial, sample_of
@@ -20,7 +20,6 @@ from .sampling import TileSearch, Trial, sample_of
 #: The search for a threshold ends once it leaves less than this share of the allowance unused.
 ERROR_SLACK = 0.12
 BUDGET_SLACK = 0.01
-MOST_SEARCH_STEPS = 16
 
 
 def _estimated_cost(rounded: Rounded, allowance: Allowance) -> float:
@@ -50,7 +49,7 @@ def _search(
     if abs((estimate := _estimated_cost(rounded, allowance)) - aim) > allowance.limit * slack / 2:
         ratio = curve.threshold_for(aim) / curve.threshold_for(estimate)
         threshold = max(threshold * min(max(ratio, 1 / 2), 2), lowest)
-    for step in range(MOST_SEARCH_STEPS):
+    for step in range(MOST_ROUNDS):
         if threshold != rounded.threshold:
             rounded = rounder.at(threshold)
         spent = cost(rounded)

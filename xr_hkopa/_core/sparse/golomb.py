@@ -5,6 +5,7 @@ come in groups of Rice codes, zeros and all. Each further entry gives the gap be
 magnitude and its sign. Bits fill each 64-bit word from the lowest.
 """
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +18,6 @@ from ..kernels.simd import leading_zeros, trailing_zeros
 LEVEL_BITS = 56
 #: The levels in a group share the order of their Rice code.
 GROUP = 16
-#: The contexts. Gaps and magnitudes have 1,024 each, and the other numbers have one.
-_GAPS, _MAGNITUDES, _FIRST, _GROUPS, _ORDER, _COUNT = 0, 1024, 2048, 2049, 2050, 2051
 #: A code is a Rice code up to this quotient, and an Exp-Golomb code beyond it.
 _UNARY = 3
 #: An entry takes fewer words than this, with the zeros of its group.
@@ -28,6 +27,17 @@ Cursor = tuple[int, int]
 _u: Any = np.uint64
 #: A plain integer, where Numba would compile a function again for a literal.
 _int: Any = np.int64
+
+
+class _Context(IntEnum):
+    """The first context of each kind of number. Gaps and magnitudes have 1,024 each."""
+
+    GAPS = 0
+    MAGNITUDES = 1024
+    FIRST = 2048
+    GROUPS = 2049
+    ORDER = 2050
+    COUNT = 2051
 
 
 class Entries(NamedTuple):
@@ -221,26 +231,26 @@ def _encode(
         if start < end and places[start] == 0:
             first = levels[start]
             start += 1
-        cursor = _write(words, cursor, states, _FIRST, _folded(first - previous))
+        cursor = _write(words, cursor, states, _Context.FIRST.value, _folded(first - previous))
         previous = first
 
         n_groups = _int(0)
         if end - start > 4:
             n_groups = _fill_groups(places, levels, start, end, folded, totals)
         position_bits -= cursor[0]
-        cursor = _write(words, cursor, states, _GROUPS, n_groups)
+        cursor = _write(words, cursor, states, _Context.GROUPS.value, n_groups)
         position_bits += cursor[0]
         order = _int(0)
         for group in range(n_groups):
             change = _group_order(totals[_u(group), 0]) - order
             order += change
-            cursor = _write(words, cursor, states, _ORDER, _folded(change))
+            cursor = _write(words, cursor, states, _Context.ORDER.value, _folded(change))
             cursor = _put_group(words, cursor, folded, group * GROUP, order)
             position_bits += (GROUP - totals[_u(group), 1]) * (order + 1)
             start += totals[_u(group), 1]
 
         position_bits -= cursor[0]
-        cursor = _write(words, cursor, states, _COUNT, end - start)
+        cursor = _write(words, cursor, states, _Context.COUNT.value, end - start)
         position_bits += cursor[0]
         place = n_groups * GROUP
         for j in range(start, end):
@@ -249,9 +259,11 @@ def _encode(
             place += gap + 1
             level = levels[_u(j)]
             position_bits -= cursor[0]
-            cursor = _write(words, cursor, states, _GAPS + context, gap)
+            cursor = _write(words, cursor, states, _Context.GAPS.value + context, gap)
             position_bits += cursor[0]
-            cursor = _write(words, cursor, states, _MAGNITUDES + context, abs(level) - 1)
+            cursor = _write(
+                words, cursor, states, _Context.MAGNITUDES.value + context, abs(level) - 1
+            )
             cursor = _put(words, cursor, _int(level < 0), _int(1))
     words[cursor[0] >> 6] = cursor[1]
     return cursor[0], position_bits
@@ -294,34 +306,34 @@ def _decode(
     at = n_read = previous = _int(0)
     most = len(places) - GROUP - 1
     for tile in range(len(starts) - 1):
-        change, at = _read(words, at, states, _FIRST)
+        change, at = _read(words, at, states, _Context.FIRST.value)
         previous += _unfolded(change)
         places[n_read] = 0
         levels[n_read] = previous
         n_read += previous != 0
 
-        n_groups, at = _read(words, at, states, _GROUPS)
+        n_groups, at = _read(words, at, states, _Context.GROUPS.value)
         if not 0 <= n_groups <= -(-n_terms // GROUP):
             return -1
         order = _int(0)
         for base in range(0, n_groups * GROUP, GROUP):
-            change, at = _read(words, at, states, _ORDER)
+            change, at = _read(words, at, states, _Context.ORDER.value)
             order += _unfolded(change)
             if n_read > most or not 0 <= order <= 60:
                 return -1
             at, n_read = _read_group(words, at, order, base, places, levels, n_read)
 
-        count, at = _read(words, at, states, _COUNT)
+        count, at = _read(words, at, states, _Context.COUNT.value)
         if not 0 <= count <= most - n_read or (n_read and places[n_read - 1] >= n_terms):
             return -1
         place = n_groups * GROUP
         for remaining in range(count, 0, -1):
             context = _context(remaining, place)
-            gap, at = _read(words, at, states, _GAPS + context)
+            gap, at = _read(words, at, states, _Context.GAPS.value + context)
             if not 0 <= gap < n_terms - 1 - place:
                 return -1
             place += gap + 1
-            magnitude, at = _read(words, at, states, _MAGNITUDES + context)
+            magnitude, at = _read(words, at, states, _Context.MAGNITUDES.value + context)
             sign = words[_u(min(at >> 6, len(words) - 1))] >> _u(at & 63) & _u(1)
             at += 1
             places[_u(n_read)] = place
@@ -332,7 +344,7 @@ def _decode(
 
 
 def _first_states() -> Array:
-    return np.zeros(_COUNT + 1, np.int64)
+    return np.zeros(_Context.COUNT.value + 1, np.int64)
 
 
 def encode(entries: Entries) -> tuple[bytes, int]:

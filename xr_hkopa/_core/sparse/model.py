@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from ..arrays.inputs import saturated
 from ..arrays.moments import Moments, rounding_error
 from ..arrays.terms import Term
+from ..arrays.thresholds import FEW_CELLS
 from ..arrays.tiling import grid_of, outer
 from ..arrays.types import Array, Box, Shape
 from ..model import display
@@ -31,10 +32,6 @@ from .rounding import Rounded, Rounder
 
 #: Within this many units of the last place of the data, an error is measured on the cells.
 NEAR_ROUNDING = 50
-#: So is the error of a block of up to this many cells, in which rounding does not average out.
-FEW_CELLS = 2**14
-#: Arithmetic in float32 serves errors down to this share of the data's spread about the offset.
-FLOAT32_ERROR = 2e-4
 
 
 class Stream(NamedTuple):

@@ -17,8 +17,6 @@ from .golomb import Entries
 
 #: Entries are listed down to this share of the threshold, so that it can move without a new pass.
 FLOOR = 0.75
-#: Where few entries are expected, listing them costs little, so the list goes down further.
-LOW_FLOOR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +95,6 @@ class Rounder:
             self._floor = FLOOR * threshold
             expected = math.inf
             if self._curve is not None:
-                if self._curve.count_over(LOW_FLOOR * threshold) < self._block.data.size / 32:
-                    self._floor = LOW_FLOOR * threshold
                 expected = self._curve.count_over(self._floor) + self._block.data.size / 64
             basis = self._projected_on
             floors = self._floor / np.sqrt(self._weights)

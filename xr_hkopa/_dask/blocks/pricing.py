@@ -32,9 +32,6 @@ from ..stacks import checked_slices, in_regions
 from ..threads import one_blas_thread
 from .regions import region_for
 
-#: "auto" prices several sizes of block, so it tries this share of the usual tiles in each.
-TRIAL_SHARE = 0.5
-
 
 class _PricedRegion(NamedTuple):
     points: list[Array]  # for each solver
@@ -141,7 +138,8 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
     shape = values.shape[-ndim:]
     whole = Blocking.of(shape, shape, options)
     most = options.most_params(math.prod(shape))
-    offered = [Blocking.of(shape, b, options, TRIAL_SHARE) for b in auto_blocks(shape, True)]
+    blocks = auto_blocks(shape, True)
+    offered = [Blocking.of(shape, block, options, len(blocks)) for block in blocks]
     solvers = [DenseSolver(blocking) for blocking in offered if blocking.least_params <= most]
     if not solvers:
         return whole, None

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.arrays.precision import CLOSE, SAMPLE_MARGIN
-from ..._core.arrays.sizes import TASK_NUMBERS
+from ..._core.arrays.sizes import MOST_PASSES, TASK_NUMBERS
 from ..._core.arrays.types import Config
 from ..._core.fit.backfitting import backfit, limits
 from ..._core.fit.criterion import record
@@ -20,13 +20,9 @@ from ..._core.fit.outcome import Outcome
 from ..._core.fit.sized.budget import stop_reason
 from ..._core.fit.sized.goal import Goal, Rating
 from ..._core.fit.sized.shortlist import Shortlist, shortlist
-from .residual import MOST_READS, ChunkedResidual, fitting
+from .residual import ANSWER_SIZE, ChunkedResidual, fitting
 from .search import SampleLedSearch
 from .survey import Samples
-
-#: The least length of the list of configurations. The list is cut to what one read can answer, but
-#: keeps the likeliest configuration and the SVD.
-LEAST_LISTED = 2
 
 
 def fit_to_size(residual: ChunkedResidual, samples: Samples, plan: Plan) -> Outcome:
@@ -79,7 +75,10 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
     chosen = [i for config in listed.configs if ranks[i := configs.index[config]]]
     del chosen[fitting([ranks[i] * configs.params[i] for i in chosen], TASK_NUMBERS) :]
     subspaces = [residual.subspace(configs.configs[i], ranks[i]) for i in chosen]
-    del subspaces[max(fitting([each.answer_size for each in subspaces]), LEAST_LISTED) :]
+    # The list is cut to what one read can answer, but keeps the likeliest tile and the SVD.
+    likeliest, *others = subspaces
+    room = ANSWER_SIZE - likeliest.answer_size
+    subspaces = [likeliest, *others[: fitting([each.answer_size for each in others], room)]]
     residual.running = {subspace.config: subspace for subspace in subspaces}
 
     def rate(config: Config) -> Rating:
@@ -88,7 +87,7 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
 
     # The last read gives the factors. Padding needs one more to measure the error, which also does
     # the work of an iteration. From the second on, tiles that are clearly behind drop out.
-    iterations = MOST_READS - 1 - (not residual.is_plain and not residual.weighted)
+    iterations = MOST_PASSES - 1 - (not residual.is_plain and not residual.weighted)
     for left in reversed(range(iterations)):
         residual.advance(list(residual.running.values()))
         ratings = {config: rate(config) for config in residual.running}
@@ -116,7 +115,7 @@ def _single(residual: ChunkedResidual, plan: Plan, goal: Goal, listed: Shortlist
             residual.start_sweeps()
         if residual.weighted and options.refine:
             # The read that gave the factors counts toward the default, and so does the first sweep.
-            most_sweeps = (options.max_sweeps or MOST_READS - 1) - 1
+            most_sweeps = (options.max_sweeps or MOST_PASSES - 1) - 1
             sweeps = backfit(residual, limits(options)[0], most_sweeps)[0]
         affordable = (goal.max_params - residual.n_params) / residual.configs.params[i]
         most = min(residual.terms_left[i], goal.max_terms - residual.n_terms)

@@ -12,15 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.arrays.moments import Moments
-from ..._core.arrays.terms import Group
+from ..._core.arrays.terms import Group, Side
 from ..._core.arrays.thresholds import FEW_TERMS
 from ..._core.arrays.tiling import clear_padding, extent, pieces
 from ..._core.arrays.types import Array, Box, Config, Shape
 from ..._core.kernels import layout, vectors
 from ..._core.residual.dense import working_copy
 from ..._core.residual.svd import row_runs
-
-LEFT, RIGHT = 0, 1
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class Block:
     offsets: tuple[Array, Array]  # in the chunk, of the rows and the columns
 
     def spans(self, side: int) -> bool:
-        """Whether it holds whole tiles (``RIGHT``), or cells of every tile (``LEFT``)."""
+        """Whether it holds whole tiles (``Side.RIGHT``), or cells of every tile (``Side.LEFT``)."""
         return extent(self.boxes[side]) == self.grids[side]
 
     def part(self, factor: Array, side: int) -> Array:
@@ -81,8 +79,8 @@ class Chunk:
         self._buffers = [np.empty(0), np.empty(0)]
         for group in groups:
             for block in self.blocks(group.config, group.tile):
-                left = block.part(group.left, LEFT)
-                right = block.part(group.right, RIGHT)
+                left = block.part(group.left, Side.LEFT)
+                right = block.part(group.right, Side.RIGHT)
                 for run, cells in self.runs(block):
                     self.subtract(block, run, cells, left[run], right)
         if groups:
@@ -97,8 +95,8 @@ class Chunk:
             yield Block((config, tile), (piece.a, piece.b), (rows, columns))
 
     def _gather(self, which: int, flat: Array, block: Block, run: slice) -> Array:
-        rows = block.offsets[LEFT][run]
-        columns = block.offsets[RIGHT]
+        rows = block.offsets[Side.LEFT][run]
+        columns = block.offsets[Side.RIGHT]
         if self._buffers[which].size < (size := len(rows) * len(columns)):
             self._buffers[which] = np.empty(size)
         return layout.gather(flat, rows, columns, self._buffers[which])
@@ -115,7 +113,7 @@ class Chunk:
     def subtract(self, block: Block, run: slice, cells: Array, left: Array, right: Array) -> None:
         """Take ``left @ right.T`` from the ``cells`` of a run, and from the chunk."""
         subtract_product(cells, left, right)
-        layout.scatter(self._flat, block.offsets[LEFT][run], block.offsets[RIGHT], cells)
+        layout.scatter(self._flat, block.offsets[Side.LEFT][run], block.offsets[Side.RIGHT], cells)
 
     def clear(self) -> None:
         """Zero the cells that do not count."""

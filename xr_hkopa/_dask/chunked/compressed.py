@@ -15,12 +15,12 @@ from ..._core.arrays import tiling
 from ..._core.arrays.configs import sides, tile_of
 from ..._core.arrays.precision import FLOAT32_RESOLUTION
 from ..._core.arrays.sizes import CHUNK_CELLS
-from ..._core.arrays.terms import Group
+from ..._core.arrays.terms import Group, Side
 from ..._core.arrays.thresholds import EXACT_SIDE
 from ..._core.arrays.types import Array, Box, Config, Shape
 from ..._core.residual.svd import POWER_ITERATIONS
 from ..rearrange import Rearrangement
-from .chunk import LEFT, RIGHT, Chunk, View
+from .chunk import Chunk, View
 from .reader import Reader
 
 
@@ -89,11 +89,11 @@ def leading_group(
     array = reader.lazy(partial(_residual, dtype=dtype), (view, *groups), view.padded, dtype)
     layout = without_shuffle(view.padded, config, array.chunksize, width_for(rank, min(sizes)))
     matrix = layout.matrix(array)
-    orders = [layout.order(side) for side in (LEFT, RIGHT)]
+    orders = [layout.order(side) for side in (Side.LEFT, Side.RIGHT)]
     if scales is not None:
         rows, columns = (s[order].astype(dtype) for s, order in zip(scales, orders, strict=True))
         matrix = matrix * rows[:, None] * columns
-    tall = sizes[LEFT] > sizes[RIGHT]
+    tall = sizes[Side.LEFT] > sizes[Side.RIGHT]
     u, s, vt = dask.compute(*svd(matrix.T if tall else matrix, rank, seed))
     factors = []
     for side, found in enumerate((vt.T * s, u) if tall else (u * s, vt.T)):

@@ -19,19 +19,17 @@ from ..._core.arrays import als
 from ..._core.arrays.configs import sides, tile_of
 from ..._core.arrays.moments import Moments, rounding_error
 from ..._core.arrays.precision import NEGLIGIBLE
-from ..._core.arrays.terms import Group
+from ..._core.arrays.terms import Group, Side
 from ..._core.arrays.types import Array, Box, Config, Shape
 from ..._core.fit.options import Plan
 from ..._core.model.base import shares_of
 from ..._core.model.kronecker_sum import KroneckerSum
 from ..._core.model.projection import DAMPING
 from ..._core.residual.checkpoint import Journal
-from .chunk import LEFT, RIGHT, Chunk, View
+from ..._core.residual.weighted import POLISH_STEPS, POLISH_TOL
+from .chunk import Chunk, View
 from .compressed import svd, width_for, without_shuffle, work_dtype
 from .reader import Reader
-
-#: The default ``tol`` and ``max_sweeps`` under weights. Each sweep is a read.
-LIMITS = (1e-4, 10)
 
 
 @dataclass(frozen=True)
@@ -86,10 +84,10 @@ def fit_large(
     view = View(shape, shape, moments, moments.mean if options.center else 0.0, weighted)
     width = max(width_for(rank, min(sizes)), weighted * rank * (rank + 1) // 2)
     layout = without_shuffle(shape, config, tuple(map(max, reader.chunks)), width)
-    side = RIGHT if sizes[LEFT] > sizes[RIGHT] else LEFT  # the short one
+    side = Side.RIGHT if sizes[Side.LEFT] > sizes[Side.RIGHT] else Side.LEFT  # the short one
 
     def wide(array: da.Array) -> da.Array:
-        return layout.matrix(array).T if side == RIGHT else layout.matrix(array)
+        return layout.matrix(array).T if side == Side.RIGHT else layout.matrix(array)
 
     def matrix(power: float | None, dtype: Any = np.float64) -> da.Array:
         return wide(reader.lazy(partial(_cells, power=power, dtype=dtype), [view], shape, dtype))
@@ -100,8 +98,8 @@ def fit_large(
     short = np.linalg.qr(journal.recall("short factors", leading)[0].astype(float))[0]
     total = moments.count * math.hypot(moments.std / unit, (moments.mean - view.offset) / unit) ** 2
     if weighted:
-        tol = options.tol or LIMITS[0]
-        sweeps = options.max_sweeps or LIMITS[1]
+        tol = options.tol or POLISH_TOL
+        sweeps = options.max_sweeps or POLISH_STEPS
         fitted = _weighted(matrix(1.0), matrix(None), short, total, (tol, sweeps), journal)
     else:
         long = _times(matrix(1.0).T, short)

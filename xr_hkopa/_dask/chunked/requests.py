@@ -11,12 +11,10 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._core.arrays.sizes import CACHE_CELLS
-from ..._core.arrays.terms import Group
+from ..._core.arrays.terms import Group, Side
 from ..._core.arrays.types import Array, Box, Config, Shape
-from .chunk import LEFT, RIGHT, Block, Chunk, View
+from .chunk import Block, Chunk, View
 
-#: The side of an output that is a single row.
-NEITHER = 2
 #: Partial sums, keyed by request, output, and the ends along each axis. Request -1 is the sums of
 #: squares.
 Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
@@ -26,7 +24,7 @@ Parts: TypeAlias = Sequence[Array | None]
 
 @dataclass(frozen=True, eq=False)
 class Request(ABC):
-    """Arrays with one row for each row (``LEFT``) or each column (``RIGHT``) of the matrix."""
+    """Arrays with one row for each row or each column of the matrix, by their ``Side``."""
 
     config: Config
     tile: Shape
@@ -60,7 +58,7 @@ class Product(Request):
 
     def apply(self, chunk: Chunk, block: Block) -> Parts:
         factor = block.part(self.factor, 1 - self.side)
-        if self.side == LEFT:
+        if self.side == Side.LEFT:
             return [np.vstack([cells @ factor for _, cells in chunk.runs(block)])]
         return [np.transpose(sum(factor[run].T @ cells for run, cells in chunk.runs(block)))]
 
@@ -77,14 +75,14 @@ class RoundTrip(Request):
 
     @property
     def outputs(self) -> list[tuple[int, int]]:
-        return [(self.side, self.basis.shape[1]), (NEITHER, 1)]
+        return [(self.side, self.basis.shape[1]), (Side.NEITHER, 1)]
 
     def apply(self, chunk: Chunk, block: Block) -> Parts:
         if not block.spans(self.side):
             return [None, None]
         product = np.zeros(self.basis.shape[::-1])
         squares = np.zeros(1)
-        for _, cells in chunk.runs(block if self.side == RIGHT else block.T):
+        for _, cells in chunk.runs(block if self.side == Side.RIGHT else block.T):
             _add_product(product, (cells @ self.basis).T, cells)
             squares += np.vdot(cells, cells)
         return [product.T, squares]
@@ -103,7 +101,7 @@ class WeightSums(Request):
 
     @property
     def outputs(self) -> list[tuple[int, int]]:
-        return [(LEFT, 2), (RIGHT, 2)]
+        return [(Side.LEFT, 2), (Side.RIGHT, 2)]
 
     def apply(self, chunk: Chunk, block: Block) -> Parts:
         rows, columns = (np.zeros((len(offsets), 2)) for offsets in block.offsets)

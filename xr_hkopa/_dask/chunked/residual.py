@@ -12,13 +12,14 @@ import numpy as np
 from ..._core.arrays import als
 from ..._core.arrays.configs import sides, tile_of
 from ..._core.arrays.precision import CANCELLATION, SAMPLE_MARGIN
-from ..._core.arrays.terms import Group, join
+from ..._core.arrays.sizes import MOST_PASSES
+from ..._core.arrays.terms import Group, Side, join
 from ..._core.arrays.types import Array, Config
 from ..._core.residual.base import Residual, Setting
 from ..._core.residual.search_state import SearchState
 from ..._core.residual.weighted import POLISH_TOL
 from . import sweeps
-from .chunk import LEFT, RIGHT, View
+from .chunk import View
 from .compressed import leading_group
 from .reader import Reader
 from .requests import Request, Shapes, Sums, WeightSums, add_sums, answer, assemble, shapes_of
@@ -28,8 +29,6 @@ from .subspace import Subspace
 ANSWER_SIZE = 6 * 2**20
 #: Vectors beyond the rank asked for, which speed convergence: so many, and this share more.
 OVERSAMPLING = (7, 0.25)
-#: The most reads for one decomposition, and by default for backfitting.
-MOST_READS = 5
 #: Tolerance and most reads of an exhaustive search.
 EXHAUSTIVE = (1e-7, 40)
 
@@ -105,7 +104,7 @@ class ChunkedResidual(Residual):
         for edges, count, size in zip(self._reader.edges, config, self.shape, strict=True):
             tile = size // count
             ends = list(itertools.pairwise([*edges[:-1], size]))
-            if side == RIGHT:
+            if side == Side.RIGHT:
                 share *= sum(max(stop // tile + -start // tile, 0) for start, stop in ends) / count
             elif count > 1 and len(ends) > 1:
                 return 0.0
@@ -118,8 +117,10 @@ class ChunkedResidual(Residual):
         width = min(rank + min(extra, max(ANSWER_SIZE // max(sizes), 2)), *sizes)
         # A spectrum may be estimated from the tiles that lie within one chunk, if most tiles do.
         least = 1.0 if exact else 1 / SAMPLE_MARGIN
-        spanned = [side for side in (RIGHT, LEFT) if self._whole_share(config, side) >= least]
-        side = min(spanned or (RIGHT, LEFT), key=sizes.__getitem__)
+        spanned = [
+            side for side in (Side.RIGHT, Side.LEFT) if self._whole_share(config, side) >= least
+        ]
+        side = min(spanned or (Side.RIGHT, Side.LEFT), key=sizes.__getitem__)
         start = np.random.default_rng([self.setting.seed, *config]).normal(
             size=(sizes[side], width)
         )
@@ -169,7 +170,7 @@ class ChunkedResidual(Residual):
             return left, right
         if (subspace := self.running.get(config)) is None:
             subspace = self.subspace(config, rank, exact=True)
-            tol, reads = EXHAUSTIVE if self.setting.exhaustive else (POLISH_TOL, MOST_READS)
+            tol, reads = EXHAUSTIVE if self.setting.exhaustive else (POLISH_TOL, MOST_PASSES)
             while subspace.reads < reads - 1 and not subspace.is_settled(tol):
                 self.advance([subspace])
         if not (subspace.has_factors and subspace.is_settled(POLISH_TOL)):

@@ -15,7 +15,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.arrays.configs import is_nested, sides, tile_of
-from ..._core.arrays.precision import SAMPLE_MARGIN
+from ..._core.arrays.precision import CLOSE, SAMPLE_MARGIN
+from ..._core.arrays.sizes import MOST_PASSES
 from ..._core.arrays.terms import Group
 from ..._core.arrays.types import Config
 from ..._core.fit.backfitting import backfit, limits
@@ -23,25 +24,21 @@ from ..._core.fit.criterion import noise_threshold, record
 from ..._core.fit.greedy import affordable, greedy
 from ..._core.fit.options import DEFAULT_MAX_TERMS, Options, Plan
 from ..._core.fit.outcome import Outcome
+from ..._core.fit.search import STEP_SCORES
 from ..._core.fit.stopping import SPURIOUS_SHARE, is_done, rejects
 from ..._core.kernels.merit import to_score
 from ..._core.model.history import Step, StopReason
 from ..._core.residual.base import Residual
-from .residual import ANSWER_SIZE, MOST_READS, ChunkedResidual, fitting
+from .residual import ANSWER_SIZE, ChunkedResidual, fitting
 from .split_tiles import split_tiles
 from .subspace import Subspace
 from .survey import Samples
 from .sweeps import correlations
 
-#: Probed configurations that are decomposed at once, and the most terms sought in each.
-CONTENDERS = 4
-CONTENDER_RANK = 10
 #: The tolerance of those decompositions, and their most reads.
 DECOMPOSING = (2e-2, 3)
 #: How often terms with large tiles may replace others.
 EXCHANGES = 2
-#: The patches are fitted to this share less than an ``explained`` target, so that it holds in full.
-MARGIN = 0.03
 
 
 class SampleLedSearch:
@@ -113,9 +110,9 @@ class SampleLedSearch:
         configs = self.residual.configs
         probed = self._probed()
         # So few as these were named as candidates, and are not left to the chance of a probe.
-        few = len(probed) <= CONTENDERS or threshold == -math.inf
+        few = len(probed) <= STEP_SCORES or threshold == -math.inf
         best = [i for merit, i in probed if few or merit > SAMPLE_MARGIN * max(threshold, 0)][
-            :CONTENDERS
+            :STEP_SCORES
         ]
         merits = {i: merit for merit, i in probed}
 
@@ -130,7 +127,7 @@ class SampleLedSearch:
 
     def _subspaces(self, configs: Sequence[Config]) -> list[Subspace]:
         """Subspace iterations for as many of the configurations as two reads can hold."""
-        rank = int(min(self._wanted() or EXCHANGES, self._plan.max_terms, CONTENDER_RANK))
+        rank = int(min(self._wanted() or EXCHANGES, self._plan.max_terms))
         sizes = [sum(sides(config, self.residual.shape)) * rank for config in configs]
         return [self.residual.subspace(c, rank) for c in configs[: fitting(sizes, 2 * ANSWER_SIZE)]]
 
@@ -213,7 +210,8 @@ class SampleLedSearch:
         if count > 1 and isinstance(options.rule, str):
             target |= {"n_terms": None, "stop": options.rule}
         if count > 1 and options.explained is not None:
-            left = (1 - options.explained) * residual.total / residual.rss * (1 - MARGIN)
+            # The patches are fitted a little further than the target, so that it holds in full.
+            left = (1 - options.explained) * residual.total / residual.rss * (1 - CLOSE)
             target |= {"n_terms": None, "explained": 1 - left}
         own = replace(options, criterion=self._penalty, n_starts=1, max_terms=None, **target)  # type: ignore[arg-type]
         outcome = greedy(sample, Plan(own, sample.shape, (sample.configs,), count, math.inf))
@@ -257,7 +255,7 @@ class SampleLedSearch:
         residual.start_sweeps()
         errors = [residual.rel_error]
         if not residual.is_exact:
-            sweeps = (options.max_sweeps or MOST_READS) - 1
+            sweeps = (options.max_sweeps or MOST_PASSES) - 1
             errors += backfit(residual, limits(options)[0], sweeps, predict=True)[0]
         residual.passengers = []
         return errors
@@ -297,7 +295,7 @@ class SampleLedSearch:
             kept.insert(0, self._put_back_last())
         if kept := [term for term in kept if term not in parts]:
             self._add(kept)
-        return list(wholes)[:CONTENDERS]
+        return list(wholes)[:STEP_SCORES]
 
     def run(self) -> Outcome:
         """Add terms in rounds. Each round tries the large tiles first, and then the patches."""

@@ -12,10 +12,9 @@ import math
 import numpy as np
 
 from ..._core.arrays.precision import NEGLIGIBLE
-from ..._core.arrays.terms import Group
+from ..._core.arrays.terms import Group, Side
 from ..._core.arrays.types import Array, Config, Shape
 from ..._core.residual.svd import nystrom
-from .chunk import LEFT, RIGHT
 from .requests import Product, Request, RoundTrip
 
 
@@ -88,7 +87,7 @@ class Subspace:
                 answer[0] * self._scales[self._side], full_matrices=False
             )
             self._factors = [basis * singular, self._basis @ rotation.T]
-            if side == LEFT:
+            if side == Side.LEFT:
                 self._factors = [self._factors[1] * singular, basis]
             self._basis = basis
             self._round_trips = False
@@ -98,5 +97,7 @@ class Subspace:
 
     def group(self, rank: int) -> Group:
         assert self._factors is not None
-        left, right = (self._factors[s][:, :rank] / self._scales[s] for s in (LEFT, RIGHT))
+        left, right = (
+            self._factors[s][:, :rank] / self._scales[s] for s in (Side.LEFT, Side.RIGHT)
+        )
         return Group(self.config, self.tile, left, right)

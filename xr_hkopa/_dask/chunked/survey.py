@@ -12,7 +12,6 @@ from typing import NamedTuple
 from ..._core.arrays.configs import ConfigSet
 from ..._core.arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..._core.arrays.moments import Moments
-from ..._core.arrays.thresholds import LARGE_ARRAY
 from ..._core.arrays.types import Array, Box, Shape
 from ..._core.residual.checkpoint import digest
 from ..._core.residual.patches import Patches, Sample
@@ -70,8 +69,7 @@ def survey(
     reader: Reader, shape: Shape, grids: Sequence[ConfigSet], seed: int, hashed: bool
 ) -> tuple[Moments, str, list[Samples]]:
     layouts = [Patches.of(shape, grid, seed) for grid in grids]
-    # The probes of all configurations together are as many cells as are quick to fit in memory.
-    samplers = [Sampler(grid, seed, LARGE_ARRAY) for grid in grids]
+    samplers = [Sampler(grid, seed) for grid in grids]
     wanted = [(p, s.points()) for p, s in zip(layouts, samplers, strict=True)]
     found = reader.read(partial(_survey, shape=shape, hashed=hashed), operator.add, [wanted])
     warn_of_fill_values(found.suspects & {found.moments.low, found.moments.high})

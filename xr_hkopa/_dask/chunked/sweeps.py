@@ -14,11 +14,11 @@ import numpy as np
 
 from ..._core.arrays import als
 from ..._core.arrays.sizes import SAMPLE_CELLS
-from ..._core.arrays.terms import Group
+from ..._core.arrays.terms import Group, Side
 from ..._core.arrays.types import Array, Box, Shape
 from ..._core.model.expand import expand_points
-from .chunk import LEFT, RIGHT, Block, Chunk, View
-from .requests import NEITHER, Request, Shapes, Sums, apply_all, collect
+from .chunk import Block, Chunk, View
+from .requests import Request, Shapes, Sums, apply_all, collect
 
 #: The longest step, in multiples of the one that is safe whatever the weights.
 LONGEST_STEP = 4.0
@@ -36,8 +36,8 @@ def add_terms(
     squares = [chunk.sum_of_squares()]
     for number, term in enumerate(new):
         for block in chunk.blocks(term.config, term.tile):
-            right = block.part(term.right, RIGHT)
-            equations = np.empty((len(block.offsets[LEFT]), 2))
+            right = block.part(term.right, Side.RIGHT)
+            equations = np.empty((len(block.offsets[Side.LEFT]), 2))
             for run, cells in chunk.runs(block):
                 if chunk.weights is None:
                     equations[run, :1], equations[run, 1:] = np.vdot(right, right), cells @ right
@@ -47,7 +47,7 @@ def add_terms(
                     equations[run, 1:] = np.multiply(weight, cells, out=weight) @ right
                 chunk.subtract(block, run, cells, solve_term(equations[run]), right)
             gain = equations[:, 1] @ solve_term(equations)
-            collect(sums, number, (LEFT, NEITHER), block, (equations, gain))
+            collect(sums, number, (Side.LEFT, Side.NEITHER), block, (equations, gain))
         chunk.clear()
         squares.append(chunk.sum_of_squares())
     return sums | {(-1, 0, ()): np.array(squares)}
@@ -65,7 +65,7 @@ def solve_term(equations: Array) -> Array:
 
 def refit_tiles(chunk: Chunk, block: Block, right: Array, relaxation: float = 1.0) -> Array:
     """Take the best multiples of the orthonormal ``right`` from whole tiles, and return them."""
-    step = np.empty((len(block.offsets[LEFT]), right.shape[1]))
+    step = np.empty((len(block.offsets[Side.LEFT]), right.shape[1]))
     weighted = chunk.weights is not None
     for terms in als.batches(right.shape[1], len(right)) if weighted else [slice(None)]:
         basis = right[:, terms]
@@ -98,14 +98,14 @@ def sweep(
     steps = {}
     for number, group in enumerate(groups):
         for block in chunk.blocks(group.config, group.tile):
-            if block.spans(RIGHT):
+            if block.spans(Side.RIGHT):
                 steps[number] = refit_tiles(chunk, block, group.right, relaxation)
                 chunk.clear()
     for number, group in enumerate(groups):
         for block in chunk.blocks(group.config, group.tile):
-            step = steps[number] if block.spans(RIGHT) else None
-            left = block.part(group.left, LEFT) + (0 if step is None else step)
-            right = block.part(group.right, RIGHT)
+            step = steps[number] if block.spans(Side.RIGHT) else None
+            left = block.part(group.left, Side.LEFT) + (0 if step is None else step)
+            right = block.part(group.right, Side.RIGHT)
             of_right = np.zeros(right.shape[::-1])
             of_left = np.empty(left.shape)
             for run, cells in chunk.runs(block):
@@ -115,7 +115,7 @@ def sweep(
                 if step is None:
                     of_left[run] = cells @ right
             parts = step, of_left if step is None else None, of_right.T
-            collect(sums, number, (LEFT, LEFT, RIGHT), block, parts)
+            collect(sums, number, (Side.LEFT, Side.LEFT, Side.RIGHT), block, parts)
     sums[-1, 0, ()] = np.array([chunk.sum_of_squares()])
     return apply_all(chunk, requests, sums, len(groups))
 
@@ -159,7 +159,7 @@ def _direction(
         mean = own[:, :1] / len(other)
     gram = other.T @ other
     step = als.solve_gram(gram, gradient / typical)
-    if side == RIGHT and weight_sums is None:  # the rest is for the left factor to do
+    if side == Side.RIGHT and weight_sums is None:  # the rest is for the left factor to do
         step -= group.right @ (group.right.T @ step)
     return step, float(np.vdot(step * mean, step @ gram))
 

@@ -9,14 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ..._core.arrays.terms import Side
 from ..._core.arrays.types import Array
 from ..._core.model.display import sizes
 from .layouts import open_model
 from .layouts.dense import DenseLayout
 from .stored import TermShape, no_term
-
-#: The two factors of a term.
-A, B = 0, 1
 
 
 def _one_shape(stored: DenseLayout, term: Any) -> tuple[list[int], TermShape]:
@@ -46,15 +44,15 @@ def _one_shape(stored: DenseLayout, term: Any) -> tuple[list[int], TermShape]:
     return places, next(iter(terms))
 
 
-def _never_had(missing: Any, axis: int, tile: int, side: int) -> Any:
-    """Along one axis: the tiles (``A``), or the cells of a tile, that are missing throughout."""
+def _never_had(missing: Any, axis: int, tile: int, side: Side) -> Any:
+    """Along one axis: the tiles, or the cells of a tile, that are missing throughout."""
     count = -(-missing.shape[axis] // tile)
     shape = missing.shape
     if short := count * tile - shape[axis]:
         growth = [(0, short * (k == axis)) for k in range(missing.ndim)]
         missing = np.pad(missing, growth, constant_values=True)
     split = missing.reshape(*shape[:axis], count, tile, *shape[axis + 1 :])
-    return split.all(axis=axis + (side == A))
+    return split.all(axis=axis + (side == Side.LEFT))
 
 
 def _centres(labels: Array, tile: int) -> Array:
@@ -68,7 +66,7 @@ def _centres(labels: Array, tile: int) -> Array:
         return np.asarray(low)
 
 
-def labelled_factor(model: xr.Dataset, term: Any, side: int) -> xr.DataArray:
+def labelled_factor(model: xr.Dataset, term: Any, side: Side) -> xr.DataArray:
     stored: DenseLayout = open_model(model).whole_slices()
     origin = stored.origin
     first = len(stored.loop)
@@ -80,7 +78,7 @@ def labelled_factor(model: xr.Dataset, term: Any, side: int) -> xr.DataArray:
     coords: dict[Hashable, Any] = {}
     for position, tile, size in zip(stored.positions, shape.tile, origin.shape, strict=True):
         axis = first + len(dims)
-        length = -(-size // tile) if side == A else min(tile, size)
+        length = -(-size // tile) if side == Side.LEFT else min(tile, size)
         before: tuple[Any, ...] = (slice(None),) * (axis + 1)
         if length == 1:
             data = data[(*before, 0)]
@@ -92,9 +90,9 @@ def labelled_factor(model: xr.Dataset, term: Any, side: int) -> xr.DataArray:
         elif position.size == size and (np.diff(position.values) == 1).all():
             [dim], data = position.dims, data[(*before, slice(length))]
             missing = None if missing is None else _never_had(missing, axis, tile, side)
-            dims.append(dim if side == A else f"{origin.original(dim)}_in_tile")
-            labels = _centres(model[dim].values, tile) if side == A else np.arange(tile)
-            coords[dims[-1]] = (labels, model[dim].attrs if side == A else {})
+            dims.append(dim if side == Side.LEFT else f"{origin.original(dim)}_in_tile")
+            labels = _centres(model[dim].values, tile) if side == Side.LEFT else np.arange(tile)
+            coords[dims[-1]] = (labels, model[dim].attrs if side == Side.LEFT else {})
         else:
             raise ValueError(
                 "the model was selected along a fitted dimension that its tiles cut; "
@@ -103,7 +101,9 @@ def labelled_factor(model: xr.Dataset, term: Any, side: int) -> xr.DataArray:
     if missing is not None:
         where = da.where if isinstance(data, da.Array) else np.where
         data = where(np.expand_dims(missing, first), stored.dtype.type(np.nan), data)
-    units = {"units": origin.attrs["units"]} if side == A and "units" in origin.attrs else {}
+    units = (
+        {"units": origin.attrs["units"]} if side == Side.LEFT and "units" in origin.attrs else {}
+    )
     values = xr.Variable((*stored.loop, "term", *dims), data, units)
     array = stored.labelled(values, ("scores", "components")[side], apart=coords)
     named = {

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,8 +13,6 @@ import numpy as np
 import xarray as xr
 
 from ..._core.arrays.configs import sides, tile_of
-from ..._core.arrays.gil import serialised
-from ..._core.arrays.thresholds import MEDIUM_ARRAY
 from ..._core.arrays.types import Array, Shape
 from ..._core.fit.options import Options, Plan, center_axes, make_plan
 from ..._core.fit.slices import fit_slice
@@ -124,11 +121,7 @@ def _fit_slices(
     plan = make_plan(options, values.shape[-ndim:])
     capacity = capacity_for(plan).parameter
     models = np.empty(values.shape[:-ndim], object)
-    # The fit of a small slice makes so many short calls that threads do better in series.
-    with (
-        one_blas_thread(),
-        serialised() if math.prod(plan.shape) <= MEDIUM_ARRAY else nullcontext(),
-    ):
+    with one_blas_thread():
         for index, observed in checked_slices(values, weights, ndim):
             where = tuple(map(int, np.unravel_index(numbers[index], stack))) if stack else ()
             models[index] = fit_slice(observed, for_slice(plan, where), capacity)

@@ -13,12 +13,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...arrays.sizes import MOST_PASSES, TRIAL_CELLS
 from ...arrays.terms import Group
-from ...arrays.thresholds import EXCHANGE_CELLS, is_large, is_matrix
+from ...arrays.thresholds import is_large, is_matrix
 from ...arrays.types import Array, Shape
 from ...model.history import StopReason
 from ...residual.base import Residual
-from ..backfitting import backfit, is_optimal, limits
+from ..backfitting import SEARCHED, backfit, is_optimal, limits
 from ..criterion import record
 from ..options import Plan
 from ..outcome import Outcome
@@ -34,10 +35,6 @@ BATCH_SHARE = 0.05
 #: Terms of different configurations are correlated, so backfitting converges slowly. Over-relaxing
 #: each step by this factor takes about half the sweeps, and still never raises the error.
 OVER_RELAXATION = 1.6
-#: An exchange counts as a success if it lowers the squared error, or the size, by this share.
-LEAST_GAIN = 0.005
-#: A large array is backfitted for only this many sweeps at a time, unless ``max_sweeps`` is given.
-QUICK_SWEEPS = 4
 
 
 def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
@@ -62,6 +59,7 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
     del start, added
     if not is_large(plan.shape):
         exchanger.settle()
+    least_gain = SEARCHED[0]
     failures = 0
     for number in range(_most_exchanges(plan.shape) if len(residual.configs) > 1 else 0):
         if residual.is_exact or failures == len(EXCHANGED_SHARES):
@@ -70,7 +68,7 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
         share = EXCHANGED_SHARES[number % len(EXCHANGED_SHARES)]
         note(exchanger.exchange(share, across=number % 2 == 0))
         after = goal.badness(residual.n_params, residual.rss)[:2]
-        failures = 0 if after < (missed, (1 - LEAST_GAIN) * before) else failures + 1
+        failures = 0 if after < (missed, (1 - least_gain) * before) else failures + 1
     sweeps = exchanger.settle()
     return Outcome(stop_reason(residual, plan, goal), history, sweeps)
 
@@ -79,7 +77,7 @@ def _most_exchanges(shape: Shape) -> int:
     """On a large matrix, a second exchange would add a third to the time and seldom gain 2%."""
     if is_large(shape) and is_matrix(shape):
         return 1
-    return max(EXCHANGE_CELLS // math.prod(shape), 1)
+    return max(TRIAL_CELLS // math.prod(shape), 1)
 
 
 class _Exchanger:
@@ -88,7 +86,7 @@ class _Exchanger:
         self._goal = goal
         self._tol, self._max_sweeps = limits(plan.options)
         if is_large(plan.shape) and plan.options.max_sweeps is None:
-            self._max_sweeps = QUICK_SWEEPS
+            self._max_sweeps = MOST_PASSES
         self._search = Search(residual, penalty=None)
         #: The configurations that an exchange has tried in vain.
         self._has_failed = np.zeros(len(residual.configs), bool)
