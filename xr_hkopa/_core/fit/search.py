@@ -22,7 +22,7 @@ from ..residual.search_state import SearchState
 #: The full scores in a typical step. A small array is scored so quickly that choosing would cost
 #: more than scoring, so it gets nearly every configuration that could win.
 STEP_SCORES = 4
-SMALL_STEP_SCORES = 48
+SMALL_STEP_SCORES = 64
 #: Where the configurations are many, a step scores about this many cells for each of them.
 CELLS_PER_CONFIG = 16_000
 
@@ -30,9 +30,9 @@ CELLS_PER_CONFIG = 16_000
 def _step_scores(cells: int, n_configs: int) -> float:
     if cells <= SMALL_ARRAY:
         return SMALL_STEP_SCORES
-    # The last samples of a large array are so sure that half as many scores do.
-    least = STEP_SCORES if cells <= LARGE_ARRAY else STEP_SCORES / 2
-    return max(CELLS_PER_CONFIG * n_configs / cells, least)
+    if cells > LARGE_ARRAY:  # its last samples are large, and so are sure
+        return STEP_SCORES
+    return max(CELLS_PER_CONFIG * n_configs / cells, STEP_SCORES)
 
 
 class Search:

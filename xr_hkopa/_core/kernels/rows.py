@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.terms import Group
 from ..arrays.types import Array
 from .jit import inlined, kernel
+from .packed import pack
 from .simd import LANES, add_product, load, move, spread, store
 
 #: The number of cells summed at a time.
@@ -45,14 +47,27 @@ def _add(cells: Any, repeated: Array, i: int, tiled: Array, j: int) -> Any:
     return add_product(cells, load(repeated, i, LANES, cells), load(tiled, j, LANES, cells))
 
 
+@inlined
+def _finish(row: Array, at: int, count: int, cells: Any, level: Any, one: Any, adds: bool) -> None:
+    start = load(row, at, count, cells) if adds else level
+    store(row, at, count, add_product(cells, start, one))
+
+
 @kernel
 def _sum_row(
-    repeated: Array, tiled: Array, widths: Array, phases: Array, offset: Any, row: Array
+    repeated: Array,
+    tiled: Array,
+    widths: Array,
+    phases: Array,
+    offset: float,
+    adds: bool,
+    row: Array,
 ) -> None:
     """Set ``row`` (size,) to ``offset`` plus the sum over terms of ``repeated`` times ``tiled``.
 
     Those two have a row for each term, and ``widths`` (terms,) is the width of its tile. ``phases``
-    (stretches, terms) tells where in the tile's row each stretch starts.
+    (stretches, terms) tells where in the tile's row each stretch starts. With ``adds``, the
+    row's own cells take the place of the offset.
     """
     level = spread(repeated.dtype.type(offset))
     one = spread(repeated.dtype.type(1))
@@ -68,9 +83,9 @@ def _sum_row(
             c3 = _add(c3, repeated, i + 3 * LANES, tiled, j + 3 * LANES)
         for cells in (c0, c1, c2, c3):
             if at + LANES <= len(row):
-                store(row, at, LANES, add_product(cells, level, one))
-            else:
-                store(row, at, len(row) - at, add_product(cells, level, one))
+                _finish(row, at, LANES, cells, level, one, adds)
+            elif at < len(row):
+                _finish(row, at, len(row) - at, cells, level, one, adds)
             at += LANES
 
 
@@ -98,11 +113,13 @@ def expand_rows(
     sizes: Array,
     factors: Array,
     offset: float,
+    adds: bool,
     out: Array,
 ) -> None:
     """Set ``out`` (rows, shape[-1]) to the sum of a ``Packed``, worked in the type of its factors.
 
-    ``shape`` (ndim,) is without any padding, and ``tiles`` is (groups, ndim).
+    ``shape`` (ndim,) is without any padding, and ``tiles`` is (groups, ndim). With ``adds``, the
+    sum is added to ``out``, and ``offset`` is ignored.
     """
     size = shape[-1]
     terms = 0
@@ -136,4 +153,11 @@ def expand_rows(
                 a = a + sizes[g, 2]
                 b = b + sizes[g, 3]
             held[g, 0], held[g, 1] = in_a, in_b
-        _sum_row(repeated, tiled, widths, phases, offset, out[r])
+        _sum_row(repeated, tiled, widths, phases, offset, adds, out[r])
+
+
+def subtract_rows(array: Array, group: Group) -> None:
+    """Subtract the terms of a group, summed in float64, from a contiguous array of their shape."""
+    shape = np.array(array.shape)
+    packed = pack([group.scaled(-1)])
+    expand_rows(shape, np.array([group.tile]), *packed, 0.0, True, array.reshape(-1, shape[-1]))

@@ -19,6 +19,7 @@ from ..arrays.precision import FLOAT32_RESOLUTION
 from ..arrays.terms import Group
 from ..arrays.thresholds import (
     FEW_TERMS,
+    LONG_ROW,
     SKETCHED_SIDE,
     SMALL_ARRAY,
 )
@@ -27,6 +28,7 @@ from ..arrays.types import Array, Config, Shape
 from ..kernels import layout, refitting, scoring, vectors
 from ..kernels.gaps import fill_gaps
 from ..kernels.lanczos import SCORING
+from ..kernels.rows import subtract_rows
 from .base import Residual, Setting
 from .importance_sampling import Draw, plan_stages
 from .sampling import sampler_for
@@ -255,15 +257,14 @@ class DenseResidual(Residual):
         return group.rank <= FEW_TERMS or self._flat.size <= SMALL_ARRAY
 
     def _changed(self, change: Group, gain: float | None) -> None:
-        config = np.array(change.config)
-        left = change.left
-        right = change.right
         # Large terms go in float64, so that the rounding is the result's and not theirs.
-        if self._is_light(change):
-            factors = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
-            layout.subtract_terms(self._flat, self._sizes, config, *factors)
-        else:
+        if not self._is_light(change):
             self._subtract_in_blocks(change)
+        elif self._flat.size > SMALL_ARRAY and 1 < change.tile[-1] < LONG_ROW <= self.shape[-1]:
+            subtract_rows(self._data, change)  # narrow tiles would leave the vector lanes idle
+        else:
+            factors = np.ascontiguousarray(change.left.T), np.ascontiguousarray(change.right.T)
+            layout.subtract_terms(self._flat, self._sizes, np.array(change.config), *factors)
         clear_padding(self._data, self.setting.shape)
         self._now_at(self._measure())
 

@@ -88,18 +88,16 @@ class TallMatrix:
 
     def _row_scaled_blocks(self) -> Iterator[Array]:
         """Tiles without weight, as on land, are left out."""
-        if self._scales is None:
-            yield from self._blocks()
-            return
         long = self._long
-        scales = self._scales[0]
-        if self._order == 1:
+        scales = None if self._scales is None else self._scales[0]
+        if scales is not None and self._order == 1:
             counted = scales > 1e-4 * scales.mean()
             long = long[counted]
             scales = scales[counted]
         for run in row_runs(len(long), len(self._short)):
             block = self._unscaled(long[run])
-            block *= scales[run, None]
+            if scales is not None:
+                block *= scales[run, None]
             yield block
 
     def _block(self, run: slice) -> Array:
@@ -154,13 +152,17 @@ class TallMatrix:
         if not self._rough or size < max(2 * POWER_ITERATIONS * width, SKETCHED_SIDE):
             return None
         image = np.random.default_rng(0).normal(size=(size, width))
+        scales = np.ones((size, 1)) if self._scales is None else self._scales[1][:, None]
         for _ in range(POWER_ITERATIONS):
-            basis = np.linalg.qr(image)[0].astype(self._dtype, copy=False)
+            basis = np.linalg.qr(image)[0]
+            scaled = (scales * basis).astype(self._dtype)
             image = np.zeros((size, width))
-            total = 0.0
-            for block in self._blocks():
-                image += block.T @ (block @ basis)
-                total += float(np.einsum("ij,ij", block, block))
+            squares = np.zeros(size)
+            for block in self._row_scaled_blocks():
+                image += block.T @ (block @ scaled)
+                squares += np.einsum("ij,ij->j", block, block)
+            image *= scales
+        total = float(squares @ np.square(scales[:, 0], dtype=np.float64))
         vectors, singular = nystrom(basis, image)
         energies = np.append(singular[:rank] ** 2, total - singular[:rank] @ singular[:rank])
         return (vectors[:, :rank], energies) if energies[-1] > GRAM_RESOLUTION * total else None

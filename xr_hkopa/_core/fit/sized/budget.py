@@ -28,8 +28,9 @@ from .goal import Goal
 
 #: The most steps of the history after the start. A stored model sets aside room for them.
 LATER_STEPS = 8
-#: The shares of the parameters that the exchanges give up, in turn.
-EXCHANGED_SHARES = (0.2, 0.25, 0.1, 0.15)
+#: The shares of the parameters that the exchanges of a matrix give up, in turn. A stack gains more
+#: from other tiles, and gives up twice as much.
+EXCHANGED_SHARES = (0.15, 0.1, 0.05, 0.2)
 #: One search spends this share of the parameters on the configuration that it finds.
 BATCH_SHARE = 0.05
 #: Terms of different configurations are correlated, so backfitting converges slowly. Over-relaxing
@@ -66,6 +67,7 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
             break
         missed, before, _ = goal.badness(residual.n_params, residual.rss)
         share = EXCHANGED_SHARES[number % len(EXCHANGED_SHARES)]
+        share *= 1 if is_matrix(plan.shape) else 2
         note(exchanger.exchange(share, across=number % 2 == 0))
         after = goal.badness(residual.n_params, residual.rss)[:2]
         failures = 0 if after < (missed, (1 - least_gain) * before) else failures + 1
@@ -74,10 +76,8 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
 
 
 def _most_exchanges(shape: Shape) -> int:
-    """On a large matrix, a second exchange would add a third to the time and seldom gain 2%."""
-    if is_large(shape) and is_matrix(shape):
-        return 1
-    return max(TRIAL_CELLS // math.prod(shape), 1)
+    """On a large array, a second exchange would add a third to the time or more."""
+    return 1 if is_large(shape) else TRIAL_CELLS // math.prod(shape)
 
 
 class _Exchanger:
