@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays.configs import SHORTEST_PADDED, check_config, divisors, tile_of
 from ..arrays.sizes import LONGEST_RUN, SAMPLE_CELLS, TRIAL_CELLS
-from ..arrays.thresholds import LARGE_ARRAY, MEDIUM_ARRAY, is_large
+from ..arrays.thresholds import LARGE_ARRAY, is_large
 from ..arrays.tiling import boxes, cover, grid_of, regular_edges
 from ..arrays.types import Box, Shape
 from ..fit.options import Options, check_whole
@@ -21,7 +21,7 @@ from ..fit.sized.ratings import MOST_SPECTRA
 
 #: Tiles tried in each block of a large array, for each axis that the block has.
 TILES_PER_AXIS = 2.5
-#: The cells of the blocks that "auto" tries. A large slice skips the smallest and every other one.
+#: The cells of the blocks that "auto" tries. A large slice tries fewer of them.
 AUTO_CELLS = tuple(4**k for k in range(4, 12))
 #: Pricing holds 1 KiB for each block, so "auto" makes no more than this many.
 MOST_BLOCKS = 2**16
@@ -165,7 +165,7 @@ def auto_blocks(shape: Shape, by_size: bool) -> list[Shape]:
     cells = math.prod(shape)
     targets = list(AUTO_CELLS)
     if is_large(shape):
-        targets = sorted({*targets[2::2], *([MEDIUM_ARRAY // 2] if cells <= LARGE_ARRAY else [])})
+        targets = targets[1:] if cells <= LARGE_ARRAY else targets[2::2]
     if not by_size:  # each block has a target of its own
         targets = [SAMPLE_CELLS]
     blocks = []

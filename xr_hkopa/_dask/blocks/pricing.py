@@ -17,7 +17,7 @@ from ..._core.arrays.inputs import float_dtype, suspect_fill_values
 from ..._core.arrays.moments import Moments
 from ..._core.arrays.precision import CLOSE
 from ..._core.arrays.sizes import SAMPLE_SLICES
-from ..._core.arrays.thresholds import is_large
+from ..._core.arrays.thresholds import LARGE_ARRAY, is_large
 from ..._core.arrays.types import Array, Objects, Shape
 from ..._core.blocks.blocking import Blocking, auto_blocks
 from ..._core.blocks.dense import DenseSolver
@@ -163,6 +163,9 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
             of_whole = _cost_of_whole(values, weights, plan)
     if of_whole <= costs[best]:
         return whole, None
+    if not is_small and math.prod(shape) <= LARGE_ARRAY:
+        # The sizes were compared on few tiles, and another read costs little.
+        return Blocking.of(shape, solvers[best].blocking.block, options), None
     for each in priced.flat:
         each.allocations[:] = [each.allocations[best]]
     return solvers[best].blocking, None if is_sampled else priced
