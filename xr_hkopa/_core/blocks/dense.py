@@ -200,7 +200,10 @@ def form_block(
         residual = source.residual(setting_for(source, plan, grid))
         terms = residual.take(config, rank).canonical().terms(values.dtype, residual.unit)
     model = KroneckerSum(terms, shape, moments.mean, dtype=values.dtype)
-    rmse = rms_difference(model._cells(list(map(np.arange, shape))), values, weights)
+    if terms:
+        rmse = rms_difference(model._cells(list(map(np.arange, shape))), values, weights)
+    else:
+        rmse = math.hypot(moments.std, float(values.dtype.type(moments.mean)) - moments.mean)
     rel_error = rmse / (moments.std or 1)
     shares = shares_of(1 - rel_error**2, [(term.scale / moments.std) ** 2 for term in terms])
     model = replace(model, rel_error=rel_error, stop_reason=reason, explained=shares)

@@ -30,8 +30,8 @@ CELLS_PER_CONFIG = 16_000
 def _step_scores(cells: int, n_configs: int) -> float:
     if cells <= SMALL_ARRAY:
         return SMALL_STEP_SCORES
-    if cells > LARGE_ARRAY:  # its last samples are large, and so are sure
-        return STEP_SCORES
+    if cells > LARGE_ARRAY:  # its last samples are large, and so are surer
+        return STEP_SCORES - 1
     return max(CELLS_PER_CONFIG * n_configs / cells, STEP_SCORES)
 
 

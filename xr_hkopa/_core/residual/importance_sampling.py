@@ -23,7 +23,7 @@ from .sampling import sample_side
 WIDENING = 2.5
 #: The least number of configurations in the last stage, and the largest share of the cells that its
 #: samples hold.
-FINALISTS = 12
+FINALISTS = 10
 LARGEST_SHARE = 0.2
 #: Where one side of a matrix is short, the sample of the other is up to this many times as long.
 STRETCH = 3

@@ -53,6 +53,15 @@ def row_runs(rows: int, columns: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
+def _sketch_width(rank: int) -> int:
+    return rank + rank // 4 + 10
+
+
+def is_sketched(short_side: int, rank: int) -> bool:
+    """Whether a sketch is quicker than a Gram matrix."""
+    return short_side >= max(2 * POWER_ITERATIONS * _sketch_width(rank), SKETCHED_SIDE)
+
+
 class TallMatrix:
     """``flat[rows[i] + columns[j]]`` with scaled rows and columns, transposed if it is wide."""
 
@@ -148,9 +157,9 @@ class TallMatrix:
         would be no quicker than a Gram matrix, or could not resolve the rest.
         """
         size = len(self._short)
-        width = rank + rank // 4 + 10
-        if not self._rough or size < max(2 * POWER_ITERATIONS * width, SKETCHED_SIDE):
+        if not (self._rough and is_sketched(size, rank)):
             return None
+        width = _sketch_width(rank)
         image = np.random.default_rng(0).normal(size=(size, width))
         scales = np.ones((size, 1)) if self._scales is None else self._scales[1][:, None]
         for _ in range(POWER_ITERATIONS):

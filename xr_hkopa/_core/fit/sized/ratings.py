@@ -19,6 +19,7 @@ from ...arrays.thresholds import RATING_WORK, is_large
 from ...arrays.tiling import cover, grid_of
 from ...arrays.types import Array, Config, Shape
 from ...residual.dense import DenseResidual
+from ...residual.svd import is_sketched
 from .goal import Goal, Rating
 
 #: The climb changes the sides of a tile by this factor.
@@ -55,6 +56,8 @@ class TileRatings:
         self._padded = padded
         self._allowance = min(goal.max_params - residual.n_params, 2 * math.prod(self._shape))
         self.ratings: dict[Shape, Rating] = {}
+        #: Every rating so far, by its tile and by whether it came from a sketch.
+        self._known: dict[tuple[Shape, bool], Rating] = {}
         #: The least share of the sum of squares that any rating leaves.
         self._least_share = 1.0
 
@@ -133,10 +136,14 @@ class TileRatings:
                 return None
             residual = residual.reshaped(ConfigSet(shape, [config]))
 
+        key = (tile, rough and is_sketched(short, rank))
+        if key in self._known:
+            return self._known[key]
         is_coarse = bool(self.ratings) and self._least_share > FLOAT32_RESOLUTION
         tail = residual.tail(config, rank, rough, is_coarse and not self._rates_all)
         rating = self._goal.rate(tail, short + long, rank, self._allowance)
         self._least_share = min(self._least_share, tail[rating.rank] / tail[0])
+        self._known[key] = rating
         return rating
 
     def _rate(self, tiles: Iterable[Shape], rough: bool = False) -> None:
@@ -179,11 +186,11 @@ class TileRatings:
         return next((tile for tile in ranked if tile not in self.ratings), tuple(tiles[0].tolist()))
 
     def _moves(self, tile: Shape) -> Iterator[Array]:
-        """Larger and smaller, and longer along one axis at the cost of another."""
+        """Smaller and larger, and longer along one axis at the cost of another."""
         given = np.array(tile, float)
         is_cut = self._cut_axes(tile)
         axes = np.flatnonzero(is_cut)
-        for sign in (1, -1) if len(axes) else ():
+        for sign in (-1, 1) if len(axes) else ():
             yield given * STEP ** (sign * is_cut / len(axes))
         for longer, shorter in itertools.permutations(axes, 2):
             traded = given.copy()
