@@ -122,7 +122,7 @@ def fit(
         True takes out one number, the mean of all cells, as ``offset``. Axes take out the mean
         along them, as ``center``: for EOFs, give the axis of time.
     pad : {"auto", False}, default "auto"
-        Also fit with awkward sizes, such as 241, extended, and keep the better model.
+        Extend awkward sizes, such as 241, where that gives a better model.
     weights : array_like, optional
         Weights on the squared error, which broadcast to the array.
     tol : float, optional
@@ -130,6 +130,8 @@ def fit(
         default is 1e-6 with ``configs``, 1e-4 for a size or error, otherwise 2e-3.
     max_sweeps : int, optional
         Or after this many sweeps: 100 with ``configs``, 20 for a size or error, otherwise 10.
+        A large array gets 5 for a size or error. In chunks, each sweep is a read, so there are
+        fewer.
     n_starts : int, default 1
         Backfit from this many starts, in different orders, and keep the best. It has no effect on
         ``budget`` and ``rel_error``, which try exchanges of their own.

@@ -102,3 +102,21 @@ def test_weights_steer_the_budget(camera):
 def test_mistakes(options, message):
     with pytest.raises(ValueError, match=message):
         fit(np.ones((64, 64)), **{"budget": 0.1} | options)
+
+
+def test_auto_on_a_large_map_gives_the_model_of_the_block_that_it_chose(camera, rng):
+    image = np.zeros((721, 1440), "f4")
+    image[:256, :512] = camera[::2] + rng.normal(scale=0.01, size=(256, 512))
+    model = fit(image, budget=0.02, block="auto")
+    assert model.block != image.shape
+    np.testing.assert_array_equal(
+        model.to_array(), fit(image, budget=0.02, block=model.block).to_array()
+    )
+
+
+def test_the_error_of_blocks_that_are_their_mean_includes_its_rounding(rng):
+    array = np.float32(100_000 + rng.integers(0, 2, (32, 32)) / 128)
+    array[:8, :8] += np.arange(8, dtype="f4") / 128
+    model = fit(array, budget=0.04, block=(8, 8))
+    assert model.n_params < 16 + 2 * 16
+    assert model.rel_error == pytest.approx(rel_error(model.to_array(), array), rel=1e-3)

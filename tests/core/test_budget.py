@@ -13,6 +13,7 @@ from tests.strategies import seeds
 from tests.support import by_kron, configs_of, planted, rel_error
 from xr_hkopa import fit, rearrange
 from xr_hkopa._core.fit import sources
+from xr_hkopa._core.fit.sized import budget
 from xr_hkopa._core.residual.dense import DenseResidual
 
 SHAPES = [(24, 36), (32, 32), (23, 40), (29, 31), (60, 96), (6, 12, 16), (7, 13, 10), (240,)]
@@ -182,3 +183,23 @@ def test_a_fit_of_over_two_million_cells_takes_few_spectra(camera, monkeypatch, 
     assert model.rel_error == pytest.approx(rel_error(model.to_array(), image), rel=1e-3)
     assert model.rel_error <= 0.2
     assert model.n_params <= 0.02 * image.size
+
+
+def test_a_prime_side_is_padded_by_less_than_one_tile(rng):
+    array = np.float32(gaussian_filter(rng.normal(size=(601, 900)), 6))
+    model = fit(array, budget=0.05)
+    first = model.terms[0]
+    padded = first.a.shape[0] * first.b.shape[0]
+    assert 601 < padded < 601 + first.b.shape[0]
+    assert model.rel_error < fit(array, budget=0.05, pad=False).rel_error
+
+
+def test_a_large_stack_with_land_reports_the_sweeps_of_its_one_exchange(real, monkeypatch):
+    sst = real("ersst.nc")["sst"][:144].values
+    rounds = []
+    original = budget.backfit
+    monkeypatch.setattr(budget, "backfit", lambda *a, **k: rounds.append(a) or original(*a, **k))
+    model = fit(sst, budget=0.03)
+    assert len(rounds) == 1
+    assert len(set(configs_of(model))) > 1
+    assert model.sweeps[-1] == pytest.approx(rel_error(model.to_array(), sst), rel=1e-3)

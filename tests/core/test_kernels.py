@@ -117,10 +117,23 @@ def test_rows_are_those_of_kron_without_the_padding(shape, dtype, padding, seed,
     groups, cells = zip(*(random_group(rng, shape, c, 1 + c[0] % 2) for c in chosen), strict=True)
     real = tuple(max(size - padding, 1) for size in shape)
     found, tiles = fenced(np.zeros(real, dtype)), np.array([group.tile for group in groups])
-    rows.expand_rows(np.array(real), tiles, *pack(groups, dtype), 2.5, found.reshape(-1, real[-1]))
+    packed = pack(groups, dtype)
+    rows.expand_rows(np.array(real), tiles, *packed, 2.5, False, found.reshape(-1, real[-1]))
     assert_intact(found)
     expected = (2.5 + sum(cells))[tuple(map(slice, real))]
     np.testing.assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps)
+
+
+@compiling
+@given(shapes, dtypes, seeds, st.data())
+def test_terms_are_subtracted_by_rows(shape, dtype, seed, data):
+    rng = np.random.default_rng(seed)
+    group, cells = random_group(rng, shape, data.draw(configs(shape)), 2)
+    array = rng.normal(size=shape).astype(dtype)
+    found = fenced(array)
+    rows.subtract_rows(found, group)
+    assert_intact(found)
+    np.testing.assert_allclose(found, array - cells, atol=100 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("shape", [(1, 9), (2, 2), (5, 3), (7, 8), (13, 41), (64, 17)])

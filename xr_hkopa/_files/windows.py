@@ -35,7 +35,7 @@ def _moved_tags(tags: list[list[Any]], order: str, rows: range, columns: range) 
     """The tags of a GeoTIFF that tifffile read, for a window."""
     from tifffile import TIFF
 
-    data = {TIFF.TAGS.get(int(tag[0])): base64.b64decode(tag[3]) for tag in tags}
+    data = {TIFF.TAGS.get(tag[0], ""): base64.b64decode(tag[3]) for tag in tags}
     if "RPCCoefficientTag" in data:
         raise ValueError("this scene's sensor model cannot follow --isel; write all of it")
     numbers = {

@@ -112,7 +112,7 @@ class Search:
         configs = self._configs
         rules = (self._table, self._per_parameter, self._round)
         self._estimate(allowed)
-        chosen = climb.first_round(self._table, self._round, allowed)
+        chosen = climb.first_round(*rules, allowed)
         # The first terms gain most, so their steps get the most scores.
         self._steps += 1
         left = round(self._step_scores * (0.7 + 1.5 / (1 + self._steps)))

@@ -108,21 +108,26 @@ def record_samples(
 
 
 @brief
-def first_round(table: Array, size: int, allowed: Array) -> Array:
+def first_round(table: Array, per_parameter: bool, size: int, allowed: Array) -> Array:
     """Choose among the ``allowed`` (n,) configurations, by expected merit.
 
-    The calibrated configurations get up to ``size`` places, and so do the others.
+    The calibrated configurations get up to ``size`` places, and so do the others. Those whose upper
+    bound is clearly below the best expected merit get none.
     """
     taken = np.empty(len(table))
+    least = -np.inf
     for i in range(len(table)):
         if not allowed[i]:
             table[i]["expected_merit"] = table[i]["upper_bound"] = -np.inf
+        else:
+            score = table[i]["expected_score"] * (1 - CLOSE)
+            least = max(least, merit(score, table[i]["penalty"], per_parameter))
         taken[i] = -np.inf
     expected = np.empty(len(table))
     for calibrated in True, False:
         for i in range(len(table)):
-            is_of_kind = table[i]["calibrated"] == calibrated
-            expected[i] = table[i]["expected_merit"] if is_of_kind else -np.inf
+            is_in = table[i]["calibrated"] == calibrated and table[i]["upper_bound"] >= least
+            expected[i] = table[i]["expected_merit"] if is_in else -np.inf
         for i in _top(expected, size):
             taken[i] = expected[i]
     return _top(taken, len(table))

@@ -93,7 +93,9 @@ def expand_rows(
     out = np.empty(shape, dtype)
     tiles = np.array([group.tile for group in groups])
     packed = pack(groups, work_dtype)
-    rows.expand_rows(np.array(shape), tiles, *packed, float(offset), False, out.reshape(-1, shape[-1]))
+    rows.expand_rows(
+        np.array(shape), tiles, *packed, float(offset), False, out.reshape(-1, shape[-1])
+    )
     return out
 
 

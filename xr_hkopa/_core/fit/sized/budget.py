@@ -15,7 +15,7 @@ import numpy as np
 
 from ...arrays.sizes import MOST_PASSES, TRIAL_CELLS
 from ...arrays.terms import Group
-from ...arrays.thresholds import is_large, is_matrix
+from ...arrays.thresholds import LARGE_ARRAY, is_large, is_matrix
 from ...arrays.types import Array, Shape
 from ...model.history import StopReason
 from ...residual.base import Residual
@@ -28,9 +28,8 @@ from .goal import Goal
 
 #: The most steps of the history after the start. A stored model sets aside room for them.
 LATER_STEPS = 8
-#: The shares of the parameters that the exchanges of a matrix give up, in turn. A stack gains more
-#: from other tiles, and gives up twice as much.
-EXCHANGED_SHARES = (0.15, 0.1, 0.05, 0.2)
+#: The shares of the parameters that the exchanges give up, in turn.
+EXCHANGED_SHARES = (0.2, 0.25, 0.1, 0.15)
 #: One search spends this share of the parameters on the configuration that it finds.
 BATCH_SHARE = 0.05
 #: Terms of different configurations are correlated, so backfitting converges slowly. Over-relaxing
@@ -66,18 +65,27 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
         if residual.is_exact or failures == len(EXCHANGED_SHARES):
             break
         missed, before, _ = goal.badness(residual.n_params, residual.rss)
-        share = EXCHANGED_SHARES[number % len(EXCHANGED_SHARES)]
-        share *= 1 if is_matrix(plan.shape) else 2
-        note(exchanger.exchange(share, across=number % 2 == 0))
+        note(exchanger.exchange(_share(number, plan.shape), across=number % 2 == 0))
         after = goal.badness(residual.n_params, residual.rss)[:2]
         failures = 0 if after < (missed, (1 - least_gain) * before) else failures + 1
-    sweeps = exchanger.settle()
-    return Outcome(stop_reason(residual, plan, goal), history, sweeps)
+    # A second round of sweeps gains about 2%, which is not worth its passes over a large array.
+    if not exchanger.sweeps or math.prod(plan.shape) <= LARGE_ARRAY:
+        exchanger.settle()
+    return Outcome(stop_reason(residual, plan, goal), history, exchanger.sweeps)
 
 
 def _most_exchanges(shape: Shape) -> int:
     """On a large array, a second exchange would add a third to the time or more."""
     return 1 if is_large(shape) else TRIAL_CELLS // math.prod(shape)
+
+
+def _share(number: int, shape: Shape) -> float:
+    """The share of the parameters that an exchange gives up."""
+    share = EXCHANGED_SHARES[number % len(EXCHANGED_SHARES)]
+    if not is_matrix(shape):  # a stack gains more from other tiles
+        return 1.5 * share
+    # A large matrix has too few sweeps to win a full share back.
+    return 0.75 * share if is_large(shape) else share
 
 
 class _Exchanger:
@@ -88,6 +96,8 @@ class _Exchanger:
         if is_large(plan.shape) and plan.options.max_sweeps is None:
             self._max_sweeps = MOST_PASSES
         self._search = Search(residual, penalty=None)
+        #: The relative error after each sweep, the last time that the present terms were settled.
+        self.sweeps: list[float] = []
         #: The configurations that an exchange has tried in vain.
         self._has_failed = np.zeros(len(residual.configs), bool)
 
@@ -117,15 +127,15 @@ class _Exchanger:
         if self._goal.badness(residual.n_params, residual.rss) < badness:
             return added
         residual.restore(saved)
+        self.sweeps = []
         if added:
             self._has_failed[residual.configs.index[added[0].config]] = True
         return []
 
-    def settle(self, to_beat: float = math.inf) -> list[float]:
-        """Backfit and trim. Returns the relative error after each sweep."""
-        errors = self._backfit(to_beat)
+    def settle(self, to_beat: float = math.inf) -> None:
+        """Backfit and trim."""
+        self.sweeps = self._backfit(to_beat)
         self._trim()
-        return errors
 
     def _backfit(self, to_beat: float) -> list[float]:
         residual = self._residual

@@ -136,10 +136,13 @@ class TileRatings:
                 return None
             residual = residual.reshaped(ConfigSet(shape, [config]))
 
-        key = (tile, rough and is_sketched(short, rank))
+        rough = rough and is_sketched(short, rank)
+        key = (tile, rough)
         if key in self._known:
             return self._known[key]
-        is_coarse = bool(self.ratings) and self._least_share > FLOAT32_RESOLUTION
+        # A sketch is a few percent off in any case, so float32 serves it for smaller remainders.
+        resolution = FLOAT32_RESOLUTION * (CLOSE if rough else 1)
+        is_coarse = bool(self.ratings) and self._least_share > resolution
         tail = residual.tail(config, rank, rough, is_coarse and not self._rates_all)
         rating = self._goal.rate(tail, short + long, rank, self._allowance)
         self._least_share = min(self._least_share, tail[rating.rank] / tail[0])
