@@ -23,7 +23,8 @@ from ..residual.search_state import SearchState
 #: more than scoring, so it gets nearly every configuration that could win.
 STEP_SCORES = 4
 SMALL_STEP_SCORES = 64
-#: Where the configurations are many, a step scores about this many cells for each of them.
+#: Where the configurations are many, a step scores about this many cells for each of them, up
+#: to four times its typical scores.
 CELLS_PER_CONFIG = 16_000
 
 
@@ -32,7 +33,7 @@ def _step_scores(cells: int, n_configs: int) -> float:
         return SMALL_STEP_SCORES
     if cells > LARGE_ARRAY:  # its last samples are large, and so are surer
         return STEP_SCORES - 1
-    return max(CELLS_PER_CONFIG * n_configs / cells, STEP_SCORES)
+    return min(max(CELLS_PER_CONFIG * n_configs / cells, STEP_SCORES), 4 * STEP_SCORES)
 
 
 class Search:

@@ -76,16 +76,15 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
 
 def _most_exchanges(shape: Shape) -> int:
     """On a large array, a second exchange would add a third to the time or more."""
-    return 1 if is_large(shape) else TRIAL_CELLS // math.prod(shape)
+    return 1 if is_large(shape) else 2 * TRIAL_CELLS // math.prod(shape)
 
 
 def _share(number: int, shape: Shape) -> float:
     """The share of the parameters that an exchange gives up."""
-    share = EXCHANGED_SHARES[number % len(EXCHANGED_SHARES)]
-    if not is_matrix(shape):  # a stack gains more from other tiles
-        return 1.5 * share
-    # A large matrix has too few sweeps to win a full share back.
-    return 0.75 * share if is_large(shape) else share
+    if not is_large(shape):
+        return EXCHANGED_SHARES[number % len(EXCHANGED_SHARES)]
+    # A few sweeps must win the share back. A stack gains more from other tiles than a matrix does.
+    return EXCHANGED_SHARES[-1] * (1 if is_matrix(shape) else 2)
 
 
 class _Exchanger:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...arrays.configs import ConfigSet, has_small_tiles, is_mirror, sides, tile_of
 from ...arrays.precision import CLOSE, FLOAT32_RESOLUTION
-from ...arrays.thresholds import RATING_WORK, is_large
+from ...arrays.thresholds import RATING_WORK, is_large, is_matrix
 from ...arrays.tiling import cover, grid_of
 from ...arrays.types import Array, Config, Shape
 from ...residual.dense import DenseResidual
@@ -55,6 +55,8 @@ class TileRatings:
         self._shape = residual.setting.shape
         self._padded = padded
         self._allowance = min(goal.max_params - residual.n_params, 2 * math.prod(self._shape))
+        #: Whether sketches will do. The tiles of a stack are many, and their spectra slow.
+        self._is_rough = not rates_all and (residual.is_large or not is_matrix(self._shape))
         self.ratings: dict[Shape, Rating] = {}
         #: Every rating so far, by its tile and by whether it came from a sketch.
         self._known: dict[tuple[Shape, bool], Rating] = {}
@@ -111,7 +113,7 @@ class TileRatings:
         )
         uncut = [tile for tile in starts if not self._cut_axes(tile).any()]
         cut = (self._nearest(np.array(tile)) for tile in starts if tile not in uncut)
-        self._rate(cut, rough=self._residual.is_large)
+        self._rate(cut, rough=self._is_rough)
         self._climb()
 
         # Planted structure has no slopes to climb, but shows in the samples.
@@ -214,4 +216,4 @@ class TileRatings:
             wanted = next(itertools.chain.from_iterable(untried), None)
             if wanted is None:
                 return
-            self._rate([self._nearest(wanted)], rough=self._residual.is_large)
+            self._rate([self._nearest(wanted)], rough=self._is_rough)
