@@ -35,7 +35,7 @@ def plan_stages(configs: ConfigSet) -> list[tuple[int, int]]:
     side = sample_side(configs)
     cells = math.prod(configs.shape)
     stages = [(count, side)]
-    while count > 2 * FINALISTS and (WIDENING * side) ** 2 <= LARGEST_SHARE * cells:
+    while count > WIDENING * FINALISTS and (WIDENING * side) ** 2 <= LARGEST_SHARE * cells:
         count = max(round(count / WIDENING**2), FINALISTS)
         side = round(WIDENING * side)
         stages.append((count, side))
