@@ -10,8 +10,9 @@ SMALL_ARRAY = 100_000
 #: Above this many cells, an awkward shape is fitted once, and not both as it is and padded.
 #: A matrix also gets one exchange of terms, as each further one gains under 2%. Set by ``grids``.
 MEDIUM_ARRAY = 2**19
-#: Above this many cells, exact spectra of many configurations take longer than an SVD, so a sample
-#: names them. Up to it, the threads of BLAS cost more than they give. Set by ``pictures``.
+#: Above this many cells, passes are dear: spectra are sketched, a search scores fewer
+#: configurations, and a stack gets one exchange of terms. Up to it, the threads of BLAS cost more
+#: than they give. Set by ``pictures``.
 LARGE_ARRAY = 2**21
 #: Up to this many multiplications, about 0.05 s, every tile is rated. Set by ``budgets``.
 RATING_WORK = 4e8
@@ -32,7 +33,8 @@ EXACT_SIDE = 64
 #: Up to this many unknowns, a projection factorises its system, which then serves every slice with
 #: the same gaps. Beyond it the factors grow too large. Set by ``transform``.
 DIRECT_UNKNOWNS = 2**16
-#: An array with this many rows, each as long, is formed a row at a time. Set by ``speed``.
+#: An array with this many rows, each as long, is formed a row at a time. Narrower tiles are
+#: subtracted that way too. Set by ``speed``.
 LONG_ROW = 64
 #: A strided window is cut out of its bounding box when it holds this share of the box. Set by
 #: ``speed``.

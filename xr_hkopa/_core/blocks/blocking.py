@@ -36,11 +36,11 @@ class Blocking:
     effort: int
 
     @classmethod
-    def of(cls, shape: Shape, block: Shape, options: Options, among: int = 1) -> Blocking:
-        """The blocking shares the usual work if it is one ``among`` several that are priced."""
+    def of(cls, shape: Shape, block: Shape, options: Options, rivals: int = 0) -> Blocking:
+        """The more ``rivals`` are priced beside it, the fewer tiles it tries."""
         axes = sum(side > 1 for side in block)
-        effort = TILES_PER_AXIS * axes / among
-        if among == 1 or not is_large(shape):  # a small array has time for more
+        effort = TILES_PER_AXIS * axes / max(rivals, 1)
+        if not rivals or not is_large(shape):  # a small array has time for more
             effort = max(effort, min(TRIAL_CELLS / math.prod(shape), MOST_SPECTRA))
         return cls(shape, block, options, math.ceil(effort))
 

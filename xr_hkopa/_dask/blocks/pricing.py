@@ -139,7 +139,7 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
     whole = Blocking.of(shape, shape, options)
     most = options.most_params(math.prod(shape))
     blocks = auto_blocks(shape, True)
-    offered = [Blocking.of(shape, block, options, len(blocks)) for block in blocks]
+    offered = [Blocking.of(shape, block, options, len(blocks) - 1) for block in blocks]
     solvers = [DenseSolver(blocking) for blocking in offered if blocking.least_params <= most]
     if not solvers:
         return whole, None

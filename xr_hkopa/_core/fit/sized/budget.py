@@ -15,7 +15,7 @@ import numpy as np
 
 from ...arrays.sizes import MOST_PASSES, TRIAL_CELLS
 from ...arrays.terms import Group
-from ...arrays.thresholds import LARGE_ARRAY, is_large, is_matrix
+from ...arrays.thresholds import LARGE_ARRAY, is_large
 from ...arrays.types import Array, Shape
 from ...model.history import StopReason
 from ...residual.base import Residual
@@ -83,8 +83,8 @@ def _share(number: int, shape: Shape) -> float:
     """The share of the parameters that an exchange gives up."""
     if not is_large(shape):
         return EXCHANGED_SHARES[number % len(EXCHANGED_SHARES)]
-    # A few sweeps must win the share back. A stack gains more from other tiles than a matrix does.
-    return EXCHANGED_SHARES[-1] * (1 if is_matrix(shape) else 2)
+    # This is the only exchange. The larger the array, the more it gains from other tiles.
+    return EXCHANGED_SHARES[-1] * (1 if math.prod(shape) <= LARGE_ARRAY else 2)
 
 
 class _Exchanger:
