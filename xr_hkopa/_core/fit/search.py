@@ -23,17 +23,18 @@ from ..residual.search_state import SearchState
 #: more than scoring, so it gets nearly every configuration that could win.
 STEP_SCORES = 4
 SMALL_STEP_SCORES = 64
-#: Where the configurations are many, a step scores about this many cells for each of them, up
-#: to four times its typical scores.
+#: Where the configurations are many, a step scores about this many cells for each of them.
 CELLS_PER_CONFIG = 16_000
 
 
-def _step_scores(cells: int, n_configs: int) -> float:
+def _step_scores(cells: int, n_configs: int, per_parameter: bool) -> float:
     if cells <= SMALL_ARRAY:
         return SMALL_STEP_SCORES
     if cells > LARGE_ARRAY:  # its last samples are large, and so are surer
         return STEP_SCORES - 1
-    return min(max(CELLS_PER_CONFIG * n_configs / cells, STEP_SCORES), 4 * STEP_SCORES)
+    scores = max(CELLS_PER_CONFIG * n_configs / cells, STEP_SCORES)
+    # A search by BIC must find faint terms. The exchanges of a budget gain nothing from so many.
+    return min(scores, 4 * STEP_SCORES) if per_parameter else scores
 
 
 class Search:
@@ -50,7 +51,7 @@ class Search:
         self._price = max((penalty or 0.0) / residual.count, 1e-14)
         configs = self._configs = residual.configs
         cells = math.prod(configs.shape)
-        self._step_scores = _step_scores(cells, len(configs))
+        self._step_scores = _step_scores(cells, len(configs), self._per_parameter)
         self._round = (SMALL_STEP_SCORES if cells <= SMALL_ARRAY else STEP_SCORES) // 2
         self._steps = 0
         self._best_merit = -math.inf
