@@ -7,11 +7,11 @@ import typing as _typing
 
 from ._api import denoise, fill, fit, rearrange, unrearrange
 from ._archive.store.report import CompressionReport
-from ._core.arrays.terms import Term
-from ._core.model.block_sum import BlockSum
-from ._core.model.gram_schmidt import orthogonalize
-from ._core.model.history import Step
-from ._core.model.kronecker_sum import KroneckerSum
+from ._arrays.terms import Term
+from ._model.block_sum import BlockSum
+from ._model.gram_schmidt import orthogonalize
+from ._model.history import Step
+from ._model.kronecker_sum import KroneckerSum
 from ._plot import register as _register_plots
 from ._xarray.accessor import concat
 from ._xarray.accessor import register as _register_accessors

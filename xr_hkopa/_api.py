@@ -13,13 +13,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.arrays import tiling
-from ._core.arrays.configs import check_config, sides
-from ._core.arrays.inputs import check_shape, check_weights_shape, float_dtype
-from ._core.fit.options import Options, Solver, StopRule, center_axes, suggesting_keywords
-from ._core.model.block_sum import BlockSum
-from ._core.model.kronecker_sum import KroneckerSum
+from ._arrays import tiling
+from ._arrays.configs import check_config, sides
+from ._arrays.inputs import check_shape, check_weights_shape, float_dtype
 from ._dask.routes import choose_route, is_dask
+from ._dense.options import Options, Solver, StopRule, center_axes, suggesting_keywords
+from ._model.block_sum import BlockSum
+from ._model.kronecker_sum import KroneckerSum
 
 
 def _unlabelled(array: Any) -> Any:

@@ -9,12 +9,12 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xr_hkopa._core.blocks.dense import DenseSolver
-from xr_hkopa._core.blocks.sparse import SparseSolver
-from xr_hkopa._core.fit import eofs
-from xr_hkopa._core.residual.dense import DenseResidual
+from xr_hkopa._blocks.dense import DenseSolver
+from xr_hkopa._blocks.sparse import SparseSolver
 from xr_hkopa._dask.chunked.large_factors import LazyModel
 from xr_hkopa._dask.chunked.residual import ChunkedResidual
+from xr_hkopa._dense import eofs
+from xr_hkopa._dense.residual.dense import DenseResidual
 
 DIMS = ("time", "lat", "lon")
 CHUNKS = {"time": 6, "lat": 13, "lon": 20}

@@ -9,7 +9,7 @@ import xarray as xr
 import xr_hkopa
 from tests.contract.routes import CASES, DIMS, area_of, field_of
 from tests.support import NothingComputed, counting
-from xr_hkopa._core.sparse.model import SparseSum
+from xr_hkopa._sparse.model import SparseSum
 
 KINDS = ["search", "maps", "eofs", "large", "priced", "sparse", "sparse maps", "sparse blocks"]
 

@@ -7,7 +7,7 @@ import pytest
 from tests.support import by_kron, configs_of, planted, rel_error
 from tests.transcription import rearranged
 from xr_hkopa import fit
-from xr_hkopa._core.residual import dense
+from xr_hkopa._dense.residual import dense
 
 simulate = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "paper_simulation.py"))[
     "simulate"

@@ -12,9 +12,9 @@ from scipy.ndimage import gaussian_filter
 from tests.strategies import seeds
 from tests.support import by_kron, configs_of, planted, rel_error
 from xr_hkopa import fit, rearrange
-from xr_hkopa._core.fit import sources
-from xr_hkopa._core.fit.sized import budget
-from xr_hkopa._core.residual.dense import DenseResidual
+from xr_hkopa._dense import sources
+from xr_hkopa._dense.residual.dense import DenseResidual
+from xr_hkopa._dense.sized import budget
 
 SHAPES = [(24, 36), (32, 32), (23, 40), (29, 31), (60, 96), (6, 12, 16), (7, 13, 10), (240,)]
 

@@ -9,8 +9,8 @@ import numba
 import numpy as np
 import pytest
 
-from xr_hkopa._core.kernels import cache, vectors
-from xr_hkopa._core.kernels.jit import kernel
+from xr_hkopa._kernels import cache, vectors
+from xr_hkopa._kernels.jit import kernel
 
 FIT = """
 import numpy as np, xr_hkopa

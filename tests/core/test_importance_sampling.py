@@ -6,10 +6,10 @@ import skimage
 
 from tests.support import configs_of, planted
 from xr_hkopa import fit, rearrange
-from xr_hkopa._core.arrays.configs import all_configs
-from xr_hkopa._core.kernels.samples import draw
-from xr_hkopa._core.residual.importance_sampling import Draw, plan_stages
-from xr_hkopa._core.residual.sampling import Sampler
+from xr_hkopa._arrays.configs import all_configs
+from xr_hkopa._dense.residual.importance_sampling import Draw, plan_stages
+from xr_hkopa._dense.residual.sampling import Sampler
+from xr_hkopa._kernels.samples import draw
 
 
 def best_share(array, config):

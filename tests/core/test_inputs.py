@@ -6,7 +6,7 @@ import xarray as xr
 
 from tests.support import by_kron, configs_of, planted, rel_error
 from xr_hkopa import fit
-from xr_hkopa._core.fit.options import Options
+from xr_hkopa._dense.options import Options
 
 GOOD = np.arange(24.0 * 36).reshape(24, 36) ** 0.5
 

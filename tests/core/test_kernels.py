@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from tests.strategies import configs, seeds
 from xr_hkopa import rearrange
-from xr_hkopa._core.arrays.configs import all_configs
-from xr_hkopa._core.arrays.terms import Group
-from xr_hkopa._core.kernels import layout, refitting, rows, scoring, vectors
-from xr_hkopa._core.kernels.lanczos import lanczos
-from xr_hkopa._core.kernels.packed import pack
+from xr_hkopa._arrays.configs import all_configs
+from xr_hkopa._arrays.terms import Group
+from xr_hkopa._kernels import layout, refitting, rows, scoring, vectors
+from xr_hkopa._kernels.lanczos import lanczos
+from xr_hkopa._kernels.packed import pack
 
 FENCE = 64
 # Rows and tiles on both sides of one, two and four sets of lanes.

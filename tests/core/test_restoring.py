@@ -8,7 +8,7 @@ from skimage.restoration import denoise_tv_chambolle, denoise_wavelet
 
 from tests.support import planted, rel_error
 from xr_hkopa import denoise, fill
-from xr_hkopa._core.restore.denoise import noise_level
+from xr_hkopa._restore.denoise import noise_level
 
 
 def clouds(shape, rng):

@@ -15,7 +15,7 @@ import xr_hkopa
 from docs.sparse_reader import read_slice
 from tests.strategies import seeds
 from tests.support import by_kron, on, rel_error
-from xr_hkopa._core.sparse import golomb, transform
+from xr_hkopa._sparse import golomb, transform
 
 
 @given(seeds, st.sampled_from([0.01, 0.3, 1]), st.sampled_from([1, 8, 50]), st.integers(1, 300))
@@ -133,7 +133,7 @@ def test_a_processor_without_wide_lanes_fits_and_reads_alike(rng, tmp_path):
     (tmp_path / "given").write_bytes(pickle.dumps((cells, model, model.to_array())))
     code = """
 import pathlib, pickle, numpy, xr_hkopa
-from xr_hkopa._core.kernels.simd import WIDE_LANES
+from xr_hkopa._kernels.simd import WIDE_LANES
 cells, model, expanded = pickle.loads(pathlib.Path("given").read_bytes())
 assert WIDE_LANES == 8
 numpy.testing.assert_allclose(model.to_array(), expanded, atol=1e-4)

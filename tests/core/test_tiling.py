@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.strategies import configs, seeds, shapes
 from xr_hkopa import rearrange, unrearrange
-from xr_hkopa._core.arrays.configs import all_configs, padded_shape
+from xr_hkopa._arrays.configs import all_configs, padded_shape
 
 
 @given(shapes, seeds, st.data())

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from xr_hkopa import rearrange
-from xr_hkopa._core.arrays import als
-from xr_hkopa._core.arrays.masks import compact
-from xr_hkopa._core.residual.weighted import TileWeights, refitted
+from xr_hkopa._arrays import als
+from xr_hkopa._arrays.masks import compact
+from xr_hkopa._dense.residual.weighted import TileWeights, refitted
 
 SHAPE = (4, 6, 10)
 

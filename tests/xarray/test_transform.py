@@ -46,7 +46,7 @@ def test_the_scores_are_those_of_least_squares(air, configs, gaps, route):
 
 @pytest.mark.parametrize("unknowns", [2**16, 0], ids=["factorised", "iterative"])
 def test_slices_solved_together_are_as_if_alone(air, unknowns, monkeypatch):
-    monkeypatch.setattr("xr_hkopa._core.model.projection.DIRECT_UNKNOWNS", unknowns)
+    monkeypatch.setattr("xr_hkopa._model.projection.DIRECT_UNKNOWNS", unknowns)
     model = air[0].hkopa.fit(configs=[(4, 6), (6, 4)], center=True)
     new = (air * xr.DataArray([1, 1e3, 1, 1, np.nan, 2], dims="time")).astype("f4")
     new[:3, 5:9, 10:20] = np.nan

@@ -17,9 +17,9 @@ from .._archive.block.targets import KINDS
 from .._archive.store.manifest import Manifest
 from .._archive.store.reading import open_archive
 from .._archive.store.stores import open_store
-from .._core.fit.options import Options
 from .._dask import regrouping
 from .._dask.routes import gather_limit
+from .._dense.options import Options
 from .._files import omitted, outputs, windows
 from .._files.inputs import Groups, Input, is_url
 from .._files.pictures import naming

@@ -15,7 +15,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from .._core.fit.options import check_whole
+from .._dense.options import check_whole
 from .parser import make_parser
 
 #: The extra that brings each optional module.

@@ -11,8 +11,8 @@ from .._api import fit
 from .._archive.block import format_1
 from .._archive.block.encode import encode
 from .._archive.block.targets import Target
-from .._core.kernels import cache
-from .._core.kernels.scoring import PYTHON_CALLS
+from .._kernels import cache
+from .._kernels.scoring import PYTHON_CALLS
 
 
 def warm() -> None:

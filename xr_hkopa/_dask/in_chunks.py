@@ -11,16 +11,16 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._core.arrays.inputs import float_dtype
-from .._core.arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
-from .._core.arrays.types import Shape
-from .._core.fit.centering import CenterSums, plan_for_anomalies, with_center
-from .._core.fit.eofs import fit_eofs, row_axes
-from .._core.fit.fitting import fit_source, ignore_progress, journal_for
-from .._core.fit.options import Plan
-from .._core.fit.slices import column_band
-from .._core.model.kronecker_sum import KroneckerSum
-from .._core.residual.base import Report
+from .._arrays.inputs import float_dtype
+from .._arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
+from .._arrays.types import Shape
+from .._dense.centering import CenterSums, plan_for_anomalies, with_center
+from .._dense.eofs import fit_eofs, row_axes
+from .._dense.fitting import fit_source, ignore_progress, journal_for
+from .._dense.options import Plan
+from .._dense.residual.base import Report
+from .._dense.slices import column_band
+from .._model.kronecker_sum import KroneckerSum
 from .chunked.large_factors import LazyModel, fit_large
 from .chunked.lockstep import in_lockstep
 from .chunked.reader import Reader, compute_now, readable

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays.thresholds import LARGE_ARRAY
-from .._core.arrays.types import Shape
-from .._core.fit.options import Plan
-from .._core.fit.slices import fit_slice
-from .._core.model.base import Observed
-from .._core.model.kronecker_sum import KroneckerSum
+from .._arrays.thresholds import LARGE_ARRAY
+from .._arrays.types import Shape
+from .._dense.options import Plan
+from .._dense.slices import fit_slice
+from .._model.base import Observed
+from .._model.kronecker_sum import KroneckerSum
 from .progress import fit_progress, progress_bar
 from .routes import is_dask
 from .threads import one_blas_thread

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core.arrays.types import Array, Shape
+from .._arrays.types import Array, Shape
 
 Chunks = Sequence[Shape]
 #: The partial results that are merged together, so that few of them wait in memory at a time.

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Literal
 
-from .._core.residual.base import Report
+from .._dense.residual.base import Report
 from .client import active_client
 
 #: With ``progress="auto"``, nothing shows until this many seconds have passed.

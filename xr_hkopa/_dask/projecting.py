@@ -11,14 +11,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._core.arrays.inputs import float_dtype, suspect_fill_values, warn_of_fill_values
-from .._core.arrays.moments import Moments
-from .._core.arrays.tiling import Piece, extent, grid_of
-from .._core.arrays.types import Array, Box, Shape
-from .._core.blocks.blocking import windows
-from .._core.model.base import Fitted, Observed, TermSum
-from .._core.model.kronecker_sum import KroneckerSum
-from .._core.model.projection import Projection, SliceSums, cell_weights, is_unresolved
+from .._arrays.inputs import float_dtype, suspect_fill_values, warn_of_fill_values
+from .._arrays.moments import Moments
+from .._arrays.tiling import Piece, extent, grid_of
+from .._arrays.types import Array, Box, Shape
+from .._blocks.blocking import windows
+from .._model.base import Fitted, Observed, TermSum
+from .._model.kronecker_sum import KroneckerSum
+from .._model.projection import Projection, SliceSums, cell_weights, is_unresolved
 from .blocks.fitting import with_missing
 from .blocks.regions import grid_chunks
 from .in_memory import slice_at

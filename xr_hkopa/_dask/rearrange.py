@@ -12,9 +12,9 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from .._core.arrays import tiling
-from .._core.arrays.configs import tile_of
-from .._core.arrays.types import Array, Box, Config, Shape
+from .._arrays import tiling
+from .._arrays.configs import tile_of
+from .._arrays.types import Array, Box, Config, Shape
 
 #: Blocks are not cut smaller than this many cells, or the graph would outweigh them.
 LEAST_BLOCK = 2**12

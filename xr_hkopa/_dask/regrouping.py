@@ -16,8 +16,8 @@ from dask.base import tokenize
 from dask.optimization import cull
 from dask.utils import parse_bytes
 
-from .._core.arrays.tiling import boxes, relative
-from .._core.arrays.types import Array, Box, Shape
+from .._arrays.tiling import boxes, relative
+from .._arrays.types import Array, Box, Shape
 from .client import active_client
 
 #: Dask's setting for the bytes that may be held. It is unset by default, because the source may be

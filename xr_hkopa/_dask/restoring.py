@@ -14,14 +14,14 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
-from .._core.arrays.inputs import as_float, float_dtype
-from .._core.arrays.sizes import SAMPLE_SLICES
-from .._core.arrays.thresholds import LARGE_ARRAY
-from .._core.arrays.tiling import shrink_to
-from .._core.arrays.types import Array
-from .._core.fit.options import check_choice, check_positive, check_whole
-from .._core.restore.denoise import TILINGS, denoise
-from .._core.restore.fill import fill
+from .._arrays.inputs import as_float, float_dtype
+from .._arrays.sizes import SAMPLE_SLICES
+from .._arrays.thresholds import LARGE_ARRAY
+from .._arrays.tiling import shrink_to
+from .._arrays.types import Array
+from .._dense.options import check_choice, check_positive, check_whole
+from .._restore.denoise import TILINGS, denoise
+from .._restore.fill import fill
 from .routes import in_chunks
 from .stacks import task_chunks
 from .threads import one_blas_thread

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
-from .._core.arrays.inputs import float_dtype
-from .._core.arrays.sizes import TASK_NUMBERS
-from .._core.fit.options import TARGETS, Options, Plan, least_params, make_plan
+from .._arrays.inputs import float_dtype
+from .._arrays.sizes import TASK_NUMBERS
+from .._dense.options import TARGETS, Options, Plan, least_params, make_plan
 
 #: A fit in memory takes up to five times the slice, which at this size suits a 1 GiB worker.
 GATHER_LIMIT = "128 MiB"

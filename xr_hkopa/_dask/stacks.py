@@ -10,10 +10,10 @@ import dask.array as da
 import numpy as np
 from dask.system import CPU_COUNT
 
-from .._core.arrays.sizes import TASK_CELLS
-from .._core.arrays.tiling import shrink_to
-from .._core.arrays.types import Array, Shape
-from .._core.model.base import Observed
+from .._arrays.sizes import TASK_CELLS
+from .._arrays.tiling import shrink_to
+from .._arrays.types import Array, Shape
+from .._model.base import Observed
 from .in_memory import slice_at
 from .regrouping import in_chunks_of, regrouped
 

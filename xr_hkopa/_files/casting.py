@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._core.arrays.types import Array
+from .._arrays.types import Array
 
 
 def _cast(values: Array, dtype: np.dtype[Any], fill: Any, bits: int | None) -> Array:

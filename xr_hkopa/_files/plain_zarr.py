@@ -23,7 +23,7 @@ from zarr.storage import StorePath
 
 from .._archive.codec.missing import declared_fills
 from .._archive.store.stores import NODE, Keys
-from .._core.arrays.conventions import numbers_in
+from .._arrays.conventions import numbers_in
 from .._dask.progress import compute_watched
 from .._xarray.encodings import EXTRA_FILLS, OMITTED
 from .casting import as_stored

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from .._core.model.base import Model
+from .._model.base import Model
 from .._xarray.accessor import DataArrayAccessor, _ModelAccessor
 from .plots import Plots
 from .subject import Subject

@@ -7,19 +7,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.arrays.configs import all_configs, divisors, sides
-from .._core.arrays.inpaint import smooth_fill
-from .._core.arrays.moments import Moments
-from .._core.arrays.terms import group_terms
-from .._core.arrays.tiling import whole
-from .._core.arrays.types import Array, Shape
-from .._core.fit.criterion import MARGIN
-from .._core.fit.fitting import setting_for
-from .._core.fit.options import Options, Plan
-from .._core.fit.search import Search
-from .._core.fit.sources import ArraySource
-from .._core.model.expand import expand_box
-from .._core.model.kronecker_sum import KroneckerSum
+from .._arrays.configs import all_configs, divisors, sides
+from .._arrays.inpaint import smooth_fill
+from .._arrays.moments import Moments
+from .._arrays.terms import group_terms
+from .._arrays.tiling import whole
+from .._arrays.types import Array, Shape
+from .._dense.criterion import MARGIN
+from .._dense.fitting import setting_for
+from .._dense.options import Options, Plan
+from .._dense.search import Search
+from .._dense.sources import ArraySource
+from .._model.expand import expand_box
+from .._model.kronecker_sum import KroneckerSum
 
 
 def covered_shape(model: KroneckerSum) -> Shape:

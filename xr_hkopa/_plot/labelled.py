@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.arrays.inputs import as_float
-from .._core.arrays.terms import Side
-from .._core.arrays.types import Array, Box, Shape
-from .._core.model.kronecker_sum import KroneckerSum
+from .._arrays.inputs import as_float
+from .._arrays.terms import Side
+from .._arrays.types import Array, Box, Shape
+from .._model.kronecker_sum import KroneckerSum
 from .._xarray.models import schema
 from .._xarray.models.components import labelled_factor
 from .._xarray.models.layouts import open_model, single_slice

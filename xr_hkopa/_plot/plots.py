@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays.configs import divisors
-from .._core.fit.options import Options, check_whole
-from .._core.model.display import sizes
-from .._core.model.kronecker_sum import KroneckerSum
+from .._arrays.configs import divisors
+from .._dense.options import Options, check_whole
+from .._model.display import sizes
+from .._model.kronecker_sum import KroneckerSum
 from .canvas import (
     add_colourbar,
     colours,

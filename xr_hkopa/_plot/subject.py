@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.arrays.inputs import as_float
-from .._core.arrays.tiling import extent, grid_of, whole
-from .._core.arrays.types import Array, Box, Shape
-from .._core.model.base import Model
-from .._core.model.block_sum import BlockSum
-from .._core.model.kronecker_sum import KroneckerSum
+from .._arrays.inputs import as_float
+from .._arrays.tiling import extent, grid_of, whole
+from .._arrays.types import Array, Box, Shape
+from .._model.base import Model
+from .._model.block_sum import BlockSum
+from .._model.kronecker_sum import KroneckerSum
 from .canvas import ROWS, hidden_dims
 
 #: A longer side of a map is shown at a stride, since no screen has the pixels.

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar, cast
 
 import xarray as xr
 
-from .._core.fit.options import Options, Solver, StopRule, suggesting_keywords
-from .._core.model.block_sum import BlockSum
-from .._core.model.kronecker_sum import KroneckerSum
+from .._dense.options import Options, Solver, StopRule, suggesting_keywords
+from .._model.block_sum import BlockSum
+from .._model.kronecker_sum import KroneckerSum
 from .fields import Dims
 from .models import schema
 
@@ -319,7 +319,7 @@ class _ModelAccessor:
         term : int or sequence of int, optional
             Numbered from 0. The terms must share one configuration, in every slice.
         """
-        from .._core.arrays.terms import Side
+        from .._arrays.terms import Side
         from .models.components import labelled_factor
 
         return labelled_factor(self._model, term, Side.RIGHT)
@@ -329,7 +329,7 @@ class _ModelAccessor:
 
         With EOF configurations these are the principal components. See ``components``.
         """
-        from .._core.arrays.terms import Side
+        from .._arrays.terms import Side
         from .models.components import labelled_factor
 
         return labelled_factor(self._model, term, Side.LEFT)

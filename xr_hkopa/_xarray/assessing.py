@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from .._core.arrays.conventions import numbers_in
-from .._core.arrays.inputs import float_dtype
-from .._core.arrays.types import Array, Shape
+from .._arrays.conventions import numbers_in
+from .._arrays.inputs import float_dtype
+from .._arrays.types import Array, Shape
 from .encodings import declared_fills, declared_range, is_unsigned
 from .models import schema
 from .models.reconstruct import reconstruct

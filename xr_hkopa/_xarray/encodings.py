@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.arrays.conventions import numbers_in, valid_range
-from .._core.arrays.inputs import HUGE_FILLS
-from .._core.arrays.types import Array
+from .._arrays.conventions import numbers_in, valid_range
+from .._arrays.inputs import HUGE_FILLS
+from .._arrays.types import Array
 
 #: The encoding that still holds for other values in another store.
 LASTING = ("units", "calendar", "bounds", "grid_mapping", "cell_measures", "char_dim_name")

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import xarray as xr
 
-from .._core.arrays.inputs import check_shape
+from .._arrays.inputs import check_shape
 
 Dims: TypeAlias = Hashable | Iterable[Hashable] | None
 Fields: TypeAlias = dict[Hashable, tuple[Hashable, ...]]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.arrays.inputs import check_shape, check_weight_values, check_weights_shape, float_dtype
+from .._arrays.inputs import check_shape, check_weight_values, check_weights_shape, float_dtype
 from .encodings import FILLS, declared_fills, is_unsigned, lasting_encoding
 
 

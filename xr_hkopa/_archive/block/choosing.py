@@ -11,13 +11,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..._core.arrays.configs import ConfigSet, all_configs
-from ..._core.arrays.precision import MOST_ROUNDS, SAMPLE_MARGIN
-from ..._core.arrays.sizes import SAMPLE_CELLS
-from ..._core.arrays.thresholds import GRAM_SIDE
-from ..._core.arrays.types import Array, Shape
-from ..._core.residual.sampling import Sampler
-from ..._core.sparse.basis import INDEPENDENCE
+from ..._arrays.configs import ConfigSet, all_configs
+from ..._arrays.precision import MOST_ROUNDS, SAMPLE_MARGIN
+from ..._arrays.sizes import SAMPLE_CELLS
+from ..._arrays.thresholds import GRAM_SIDE
+from ..._arrays.types import Array, Shape
+from ..._dense.residual.sampling import Sampler
+from ..._sparse.basis import INDEPENDENCE
 from . import entropy
 from .layers import Layer, Split, encode_vectors
 from .transforms import Transform, splits, transform

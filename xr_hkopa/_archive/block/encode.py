@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ..._core.arrays.inputs import suspect_fill_values, warn_of_fill_values
-from ..._core.arrays.types import Array
+from ..._arrays.inputs import suspect_fill_values, warn_of_fill_values
+from ..._arrays.types import Array
 from .modelling import Modeller
 from .original import Original
 from .payload import decode, exact_payload

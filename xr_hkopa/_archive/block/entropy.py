@@ -10,8 +10,8 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from ..._core.arrays.types import Array, Shape
-from ..._core.kernels.jit import kernel
+from ..._arrays.types import Array, Shape
+from ..._kernels.jit import kernel
 from .range_coder import (
     LARGEST_NEIGHBOUR,
     LONGER,

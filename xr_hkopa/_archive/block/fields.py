@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.types import Array, Shape
 
 
 def number(value: int) -> bytes:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.fft import idctn
 
-from ..._core.arrays.terms import Group
-from ..._core.arrays.tiling import boxes, extent, regular_edges
-from ..._core.arrays.types import Array, Shape
-from ..._core.kernels.jit import kernel
-from ..._core.model.expand import expand_grid
+from ..._arrays.terms import Group
+from ..._arrays.tiling import boxes, extent, regular_edges
+from ..._arrays.types import Array, Shape
+from ..._kernels.jit import kernel
+from ..._model.expand import expand_grid
 from .fields import Cursor, inflate
 from .range_coder import (
     LARGEST_NEIGHBOUR,

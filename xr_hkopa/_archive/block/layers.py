@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.arrays.configs import tile_of
-from ..._core.arrays.thresholds import LONGEST_PRODUCT
-from ..._core.arrays.tiling import outer, rearrange, unrearrange
-from ..._core.arrays.types import Array, Config, Shape
+from ..._arrays.configs import tile_of
+from ..._arrays.thresholds import LONGEST_PRODUCT
+from ..._arrays.tiling import outer, rearrange, unrearrange
+from ..._arrays.types import Array, Config, Shape
 from . import entropy
 from .fields import Cursor, double, number, section
 from .transforms import Transform, cosine, transform

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.arrays.precision import MOST_ROUNDS
-from ..._core.arrays.sizes import SAMPLE_CELLS
-from ..._core.arrays.tiling import sample_boxes
-from ..._core.arrays.types import Array
-from ..._core.kernels.jit import kernel
+from ..._arrays.precision import MOST_ROUNDS
+from ..._arrays.sizes import SAMPLE_CELLS
+from ..._arrays.tiling import sample_boxes
+from ..._arrays.types import Array
+from ..._kernels.jit import kernel
 from .payload import whole_numbers
 
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.arrays.inpaint import smooth_fill
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.sizes import SAMPLE_CELLS
-from ..._core.arrays.types import Array
+from ..._arrays.inpaint import smooth_fill
+from ..._arrays.moments import Moments
+from ..._arrays.sizes import SAMPLE_CELLS
+from ..._arrays.types import Array
 from .choosing import Coefficients, along_leading_axes, kronecker_terms, largest_step
 from .leftover import Finisher, best_differences
 from .original import Original

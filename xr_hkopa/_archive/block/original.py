@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.arrays.inputs import huge_fill_values
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.sizes import CACHE_CELLS
-from ..._core.arrays.types import Array
+from ..._arrays.inputs import huge_fill_values
+from ..._arrays.moments import Moments
+from ..._arrays.sizes import CACHE_CELLS
+from ..._arrays.types import Array
 from .targets import Errors, Target
 
 #: At most this many values outside the valid range get a mask each. The rest are patched.

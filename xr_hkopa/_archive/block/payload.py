@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays.tiling import outer
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.tiling import outer
+from ..._arrays.types import Array, Shape
 from . import entropy
 from .fields import Cursor, cells_of, decompressed, double, inflate, number, section
 from .layers import Layer, as_planes

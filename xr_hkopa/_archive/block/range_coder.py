@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.arrays.types import Array
-from ..._core.kernels.jit import inlined
+from ..._arrays.types import Array
+from ..._kernels.jit import inlined
 
 #: Magnitudes have fewer bits than this.
 MAX_BITS = 40

@@ -10,9 +10,9 @@ from enum import IntEnum
 import numpy as np
 from scipy import fft
 
-from ..._core.arrays.thresholds import LONGEST_PRODUCT
-from ..._core.arrays.types import Array
-from ..._core.kernels.jit import internal, kernel
+from ..._arrays.thresholds import LONGEST_PRODUCT
+from ..._arrays.types import Array
+from ..._kernels.jit import internal, kernel
 
 LIFTS = (-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971)
 GAIN = 1.149604398860241

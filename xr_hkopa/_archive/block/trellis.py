@@ -11,8 +11,8 @@ from functools import cache
 
 import numpy as np
 
-from ..._core.arrays.types import Array
-from ..._core.kernels.jit import inlined, kernel
+from ..._arrays.types import Array
+from ..._kernels.jit import inlined, kernel
 from .range_coder import RUN
 
 #: The squared error, in steps, that one bit is worth.

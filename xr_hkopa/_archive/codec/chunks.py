@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays.tiling import extent
-from ..._core.arrays.types import Array, Box, Shape
+from ..._arrays.tiling import extent
+from ..._arrays.types import Array, Box, Shape
 from ..block.fields import Cursor, number, section
 from ..block.payload import NEWEST_VERSION, decode, mask_bytes, read_mask, version_of
 

@@ -10,7 +10,7 @@ from collections import deque
 
 import numpy as np
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 
 #: A chunk is sampled in this many runs, of as many cells each.
 RUNS = 16

@@ -18,8 +18,8 @@ import numpy as np
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import StorePath
 
-from ..._core.arrays.conventions import numbers_in, valid_range
-from ..._core.arrays.types import Array
+from ..._arrays.conventions import numbers_in, valid_range
+from ..._arrays.types import Array
 
 #: The number of a chunk's lowest values, and of its highest, that are checked for a gap.
 CHECKED_EXTREMES = 8

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays.inputs import suspect_fill_values
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.inputs import suspect_fill_values
+from ..._arrays.moments import Moments
+from ..._arrays.types import Array, Shape
 from ..block.encode import encode
 from ..block.original import Original
 from ..block.targets import Target, checked_values

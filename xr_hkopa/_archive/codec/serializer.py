@@ -15,7 +15,7 @@ from zarr.abc.codec import ArrayBytesCodec, ArrayBytesCodecPartialEncodeMixin
 from zarr.buffer import cpu
 from zarr.storage import StorePath
 
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.types import Array, Shape
 from ..._dask.threads import one_blas_thread
 from ..block.targets import KINDS, Target, checked_values
 from . import chunks, fingerprints, missing

@@ -17,10 +17,10 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from ..._core.arrays.sizes import SAMPLE_CELLS
-from ..._core.arrays.thresholds import LONE_CELLS
-from ..._core.arrays.tiling import boxes, regular_edges, shrink_to
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.sizes import SAMPLE_CELLS
+from ..._arrays.thresholds import LONE_CELLS
+from ..._arrays.tiling import boxes, regular_edges, shrink_to
+from ..._arrays.types import Array, Shape
 from ..._dask.regrouping import regrouped
 from ..._dask.stacks import task_chunks
 from ..._dask.threads import one_blas_thread

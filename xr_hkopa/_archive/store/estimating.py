@@ -14,10 +14,10 @@ import dask
 import numpy as np
 from scipy.fft import dctn
 
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.sizes import SAMPLE_CELLS, TRIAL_CELLS
-from ..._core.arrays.tiling import sample_boxes, spread_over
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.moments import Moments
+from ..._arrays.sizes import SAMPLE_CELLS, TRIAL_CELLS
+from ..._arrays.tiling import sample_boxes, spread_over
+from ..._arrays.types import Array, Shape
 from ..._dask.progress import compute_watched
 from ..._dask.regrouping import in_chunks_of
 from ..._dask.threads import one_blas_thread

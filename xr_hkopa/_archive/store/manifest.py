@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays.types import Shape
+from ..._arrays.types import Shape
 from ..block.payload import NEWEST_VERSION
 from ..block.targets import KINDS, Target
 

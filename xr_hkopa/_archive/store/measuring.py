@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._core.arrays.precision import SAMPLE_MARGIN
+from ..._arrays.precision import SAMPLE_MARGIN
 from ..block.encode import encode
 from ..block.targets import Errors
 from .blocks import Job, Stored

@@ -13,7 +13,7 @@ from typing import Any
 import numcodecs
 import numpy as np
 
-from ..._core.arrays.types import Shape
+from ..._arrays.types import Shape
 from ..block.fields import Cursor, section
 from .stores import NODE, Keys, node
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._core.arrays.tiling import by_block, outer
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.tiling import by_block, outer
+from ..._arrays.types import Array, Shape
 from ..block.payload import decode
 from . import log, pages
 from .manifest import Entry, Manifest, Part

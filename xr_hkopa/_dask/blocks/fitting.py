@@ -14,23 +14,23 @@ import numpy as np
 from dask.base import tokenize
 from dask.system import CPU_COUNT
 
-from ..._core.arrays.inputs import float_dtype, warn_of_fill_values
-from ..._core.arrays.masks import compact
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.sizes import TASK_CELLS, TASK_NUMBERS
-from ..._core.arrays.thresholds import LARGE_ARRAY
-from ..._core.arrays.tiling import grid_of
-from ..._core.arrays.types import Array, Shape
-from ..._core.blocks.blocking import Blocking, auto_blocks, check_block, windows
-from ..._core.blocks.dense import DenseSolver
-from ..._core.blocks.search import block_plans, search_each
-from ..._core.blocks.solver import BlockSolver, source_changed
-from ..._core.blocks.totals import Totals
-from ..._core.fit.fitting import warn_of_shortfall
-from ..._core.fit.options import Options, Plan
-from ..._core.model.base import Fitted, Observed
-from ..._core.model.block_sum import BlockSum
-from ..._core.model.kronecker_sum import KroneckerSum
+from ..._arrays.inputs import float_dtype, warn_of_fill_values
+from ..._arrays.masks import compact
+from ..._arrays.moments import Moments
+from ..._arrays.sizes import TASK_CELLS, TASK_NUMBERS
+from ..._arrays.thresholds import LARGE_ARRAY
+from ..._arrays.tiling import grid_of
+from ..._arrays.types import Array, Shape
+from ..._blocks.blocking import Blocking, auto_blocks, check_block, windows
+from ..._blocks.dense import DenseSolver
+from ..._blocks.search import block_plans, search_each
+from ..._blocks.solver import BlockSolver, source_changed
+from ..._blocks.totals import Totals
+from ..._dense.fitting import warn_of_shortfall
+from ..._dense.options import Options, Plan
+from ..._model.base import Fitted, Observed
+from ..._model.block_sum import BlockSum
+from ..._model.kronecker_sum import KroneckerSum
 from ..in_chunks import fit_in_chunks
 from ..progress import compute_watched
 from ..routes import Route, gather_limit, in_chunks, is_dask, whole_route
@@ -141,7 +141,7 @@ def stored_region(shape: Shape, block: Shape) -> Shape:
 
 
 def _fit_sparse_region(region: Observed, blocking: Blocking) -> Array:
-    from ..._core.blocks.sparse import SparseSolver
+    from ..._blocks.sparse import SparseSolver
 
     return with_missing(SparseSolver(blocking).fit_region(region), region, blocking.block)
 
@@ -166,7 +166,7 @@ def _sparse_task(values: Any, region: Shape) -> tuple[Shape, int]:
 def _fit_sparse(
     values: Any, weights: Any, ndim: int, options: Options, block: Shape | None
 ) -> BlockFit:
-    from ..._core.blocks.sparse import SparseSolver, default_block
+    from ..._blocks.sparse import SparseSolver, default_block
 
     shape = values.shape[-ndim:]
     is_chunked = in_chunks(values, ndim, options.out_of_core)

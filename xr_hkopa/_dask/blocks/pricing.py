@@ -13,18 +13,18 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ..._core.arrays.inputs import float_dtype, suspect_fill_values
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.precision import CLOSE
-from ..._core.arrays.sizes import SAMPLE_SLICES
-from ..._core.arrays.thresholds import LARGE_ARRAY, is_large
-from ..._core.arrays.types import Array, Objects, Shape
-from ..._core.blocks.blocking import Blocking, auto_blocks
-from ..._core.blocks.dense import DenseSolver
-from ..._core.blocks.solver import Allocation, BlockSolver
-from ..._core.fit.fitting import best_model
-from ..._core.fit.options import Options, Plan, make_plan
-from ..._core.fit.sources import ArraySource
+from ..._arrays.inputs import float_dtype, suspect_fill_values
+from ..._arrays.moments import Moments
+from ..._arrays.precision import CLOSE
+from ..._arrays.sizes import SAMPLE_SLICES
+from ..._arrays.thresholds import LARGE_ARRAY, is_large
+from ..._arrays.types import Array, Objects, Shape
+from ..._blocks.blocking import Blocking, auto_blocks
+from ..._blocks.dense import DenseSolver
+from ..._blocks.solver import Allocation, BlockSolver
+from ..._dense.fitting import best_model
+from ..._dense.options import Options, Plan, make_plan
+from ..._dense.sources import ArraySource
 from ..in_memory import slice_at
 from ..mapping import map_chunks, one_each
 from ..progress import compute_watched

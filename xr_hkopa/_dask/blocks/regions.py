@@ -11,9 +11,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..._core.arrays.sizes import CHUNK_CELLS
-from ..._core.arrays.tiling import grid_of, shrink_to
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.sizes import CHUNK_CELLS
+from ..._arrays.tiling import grid_of, shrink_to
+from ..._arrays.types import Array, Shape
 from ..allocator import release_memory
 from ..in_memory import slice_at
 from ..mapping import map_chunks

@@ -10,16 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.arrays.precision import CLOSE, SAMPLE_MARGIN
-from ..._core.arrays.sizes import MOST_PASSES, TASK_NUMBERS
-from ..._core.arrays.types import Config
-from ..._core.fit.backfitting import backfit, limits
-from ..._core.fit.criterion import record
-from ..._core.fit.options import Plan
-from ..._core.fit.outcome import Outcome
-from ..._core.fit.sized.budget import stop_reason
-from ..._core.fit.sized.goal import Goal, Rating
-from ..._core.fit.sized.shortlist import Shortlist, shortlist
+from ..._arrays.precision import CLOSE, SAMPLE_MARGIN
+from ..._arrays.sizes import MOST_PASSES, TASK_NUMBERS
+from ..._arrays.types import Config
+from ..._dense.backfitting import backfit, limits
+from ..._dense.criterion import record
+from ..._dense.options import Plan
+from ..._dense.outcome import Outcome
+from ..._dense.sized.budget import stop_reason
+from ..._dense.sized.goal import Goal, Rating
+from ..._dense.sized.shortlist import Shortlist, shortlist
 from .residual import ANSWER_SIZE, ChunkedResidual, fitting
 from .search import SampleLedSearch
 from .survey import Samples

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.terms import Group, Side
-from ..._core.arrays.thresholds import FEW_TERMS
-from ..._core.arrays.tiling import clear_padding, extent, pieces
-from ..._core.arrays.types import Array, Box, Config, Shape
-from ..._core.kernels import layout, vectors
-from ..._core.residual.dense import working_copy
-from ..._core.residual.svd import row_runs
+from ..._arrays.moments import Moments
+from ..._arrays.terms import Group, Side
+from ..._arrays.thresholds import FEW_TERMS
+from ..._arrays.tiling import clear_padding, extent, pieces
+from ..._arrays.types import Array, Box, Config, Shape
+from ..._dense.residual.dense import working_copy
+from ..._dense.residual.svd import row_runs
+from ..._kernels import layout, vectors
 
 
 @dataclass(frozen=True)

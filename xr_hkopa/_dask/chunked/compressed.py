@@ -11,14 +11,14 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ..._core.arrays import tiling
-from ..._core.arrays.configs import sides, tile_of
-from ..._core.arrays.precision import FLOAT32_RESOLUTION
-from ..._core.arrays.sizes import CHUNK_CELLS
-from ..._core.arrays.terms import Group, Side
-from ..._core.arrays.thresholds import EXACT_SIDE
-from ..._core.arrays.types import Array, Box, Config, Shape
-from ..._core.residual.svd import POWER_ITERATIONS
+from ..._arrays import tiling
+from ..._arrays.configs import sides, tile_of
+from ..._arrays.precision import FLOAT32_RESOLUTION
+from ..._arrays.sizes import CHUNK_CELLS
+from ..._arrays.terms import Group, Side
+from ..._arrays.thresholds import EXACT_SIDE
+from ..._arrays.types import Array, Box, Config, Shape
+from ..._dense.residual.svd import POWER_ITERATIONS
 from ..rearrange import Rearrangement
 from .chunk import Chunk, View
 from .reader import Reader

@@ -15,18 +15,18 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ..._core.arrays import als
-from ..._core.arrays.configs import sides, tile_of
-from ..._core.arrays.moments import Moments, rounding_error
-from ..._core.arrays.precision import NEGLIGIBLE
-from ..._core.arrays.terms import Group, Side
-from ..._core.arrays.types import Array, Box, Config, Shape
-from ..._core.fit.options import Plan
-from ..._core.model.base import shares_of
-from ..._core.model.kronecker_sum import KroneckerSum
-from ..._core.model.projection import DAMPING
-from ..._core.residual.checkpoint import Journal
-from ..._core.residual.weighted import POLISH_STEPS, POLISH_TOL
+from ..._arrays import als
+from ..._arrays.configs import sides, tile_of
+from ..._arrays.moments import Moments, rounding_error
+from ..._arrays.precision import NEGLIGIBLE
+from ..._arrays.terms import Group, Side
+from ..._arrays.types import Array, Box, Config, Shape
+from ..._dense.options import Plan
+from ..._dense.residual.checkpoint import Journal
+from ..._dense.residual.weighted import POLISH_STEPS, POLISH_TOL
+from ..._model.base import shares_of
+from ..._model.kronecker_sum import KroneckerSum
+from ..._model.projection import DAMPING
 from .chunk import Chunk, View
 from .compressed import svd, width_for, without_shuffle, work_dtype
 from .reader import Reader

@@ -11,11 +11,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._core.arrays.configs import tile_of
-from ..._core.arrays.terms import Group
-from ..._core.arrays.types import Array, Box, Shape
-from ..._core.model.expand import expand_points
-from ..._core.residual.sampling import Sampler
+from ..._arrays.configs import tile_of
+from ..._arrays.terms import Group
+from ..._arrays.types import Array, Box, Shape
+from ..._dense.residual.sampling import Sampler
+from ..._model.expand import expand_points
 from .chunk import View
 
 #: The samples from one chunk: their positions in the table of samples, their values, and any

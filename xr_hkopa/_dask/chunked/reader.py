@@ -21,9 +21,9 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
-from ..._core.arrays.inputs import as_float, as_weights
-from ..._core.arrays.tiling import boxes
-from ..._core.arrays.types import Array, Box, Shape
+from ..._arrays.inputs import as_float, as_weights
+from ..._arrays.tiling import boxes
+from ..._arrays.types import Array, Box, Shape
 from ..allocator import release_memory
 from ..client import active_client
 from ..in_memory import slice_at

@@ -10,9 +10,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._core.arrays.sizes import CACHE_CELLS
-from ..._core.arrays.terms import Group, Side
-from ..._core.arrays.types import Array, Box, Config, Shape
+from ..._arrays.sizes import CACHE_CELLS
+from ..._arrays.terms import Group, Side
+from ..._arrays.types import Array, Box, Config, Shape
 from .chunk import Block, Chunk, View
 
 #: Partial sums, keyed by request, output, and the ends along each axis. Request -1 is the sums of

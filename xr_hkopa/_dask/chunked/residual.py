@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import als
-from ..._core.arrays.configs import sides, tile_of
-from ..._core.arrays.precision import CANCELLATION, SAMPLE_MARGIN
-from ..._core.arrays.sizes import MOST_PASSES
-from ..._core.arrays.terms import Group, Side, join
-from ..._core.arrays.types import Array, Config
-from ..._core.residual.base import Residual, Setting
-from ..._core.residual.search_state import SearchState
-from ..._core.residual.weighted import POLISH_TOL
+from ..._arrays import als
+from ..._arrays.configs import sides, tile_of
+from ..._arrays.precision import CANCELLATION, SAMPLE_MARGIN
+from ..._arrays.sizes import MOST_PASSES
+from ..._arrays.terms import Group, Side, join
+from ..._arrays.types import Array, Config
+from ..._dense.residual.base import Residual, Setting
+from ..._dense.residual.search_state import SearchState
+from ..._dense.residual.weighted import POLISH_TOL
 from . import sweeps
 from .chunk import View
 from .compressed import leading_group

@@ -14,21 +14,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.arrays.configs import is_nested, sides, tile_of
-from ..._core.arrays.precision import CLOSE, SAMPLE_MARGIN
-from ..._core.arrays.sizes import MOST_PASSES
-from ..._core.arrays.terms import Group
-from ..._core.arrays.types import Config
-from ..._core.fit.backfitting import backfit, limits
-from ..._core.fit.criterion import noise_threshold, record
-from ..._core.fit.greedy import affordable, greedy
-from ..._core.fit.options import DEFAULT_MAX_TERMS, Options, Plan
-from ..._core.fit.outcome import Outcome
-from ..._core.fit.search import STEP_SCORES
-from ..._core.fit.stopping import SPURIOUS_SHARE, is_done, rejects
-from ..._core.kernels.merit import to_score
-from ..._core.model.history import Step, StopReason
-from ..._core.residual.base import Residual
+from ..._arrays.configs import is_nested, sides, tile_of
+from ..._arrays.precision import CLOSE, SAMPLE_MARGIN
+from ..._arrays.sizes import MOST_PASSES
+from ..._arrays.terms import Group
+from ..._arrays.types import Config
+from ..._dense.backfitting import backfit, limits
+from ..._dense.criterion import noise_threshold, record
+from ..._dense.greedy import affordable, greedy
+from ..._dense.options import DEFAULT_MAX_TERMS, Options, Plan
+from ..._dense.outcome import Outcome
+from ..._dense.residual.base import Residual
+from ..._dense.search import STEP_SCORES
+from ..._dense.stopping import SPURIOUS_SHARE, is_done, rejects
+from ..._kernels.merit import to_score
+from ..._model.history import Step, StopReason
 from .residual import ANSWER_SIZE, ChunkedResidual, fitting
 from .split_tiles import split_tiles
 from .subspace import Subspace

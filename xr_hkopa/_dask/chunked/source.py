@@ -9,19 +9,19 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.arrays.configs import ConfigSet
-from ..._core.arrays.inputs import float_dtype, saturated
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.precision import CLOSE
-from ..._core.arrays.terms import group_terms
-from ..._core.arrays.types import Array, Box
-from ..._core.fit.backfitting import fit_known
-from ..._core.fit.fitting import Run, near_rounding
-from ..._core.fit.greedy import greedy
-from ..._core.fit.options import Plan
-from ..._core.model.expand import expand_box
-from ..._core.model.kronecker_sum import KroneckerSum
-from ..._core.residual.base import Setting
+from ..._arrays.configs import ConfigSet
+from ..._arrays.inputs import float_dtype, saturated
+from ..._arrays.moments import Moments
+from ..._arrays.precision import CLOSE
+from ..._arrays.terms import group_terms
+from ..._arrays.types import Array, Box
+from ..._dense.backfitting import fit_known
+from ..._dense.fitting import Run, near_rounding
+from ..._dense.greedy import greedy
+from ..._dense.options import Plan
+from ..._dense.residual.base import Setting
+from ..._model.expand import expand_box
+from ..._model.kronecker_sum import KroneckerSum
 from .budget import fit_to_size
 from .reader import Reader
 from .residual import ChunkedResidual

@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..._core.arrays.precision import SAMPLE_MARGIN
-from ..._core.arrays.terms import Group
-from ..._core.arrays.tiling import rearrange
-from ..._core.arrays.types import Array, Config
+from ..._arrays.precision import SAMPLE_MARGIN
+from ..._arrays.terms import Group
+from ..._arrays.tiling import rearrange
+from ..._arrays.types import Array, Config
 from .probes import Probes
 from .residual import ChunkedResidual
 

@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
-from ..._core.arrays.precision import NEGLIGIBLE
-from ..._core.arrays.terms import Group, Side
-from ..._core.arrays.types import Array, Config, Shape
-from ..._core.residual.svd import nystrom
+from ..._arrays.precision import NEGLIGIBLE
+from ..._arrays.terms import Group, Side
+from ..._arrays.types import Array, Config, Shape
+from ..._dense.residual.svd import nystrom
 from .requests import Product, Request, RoundTrip
 
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from ..._core.arrays.configs import ConfigSet
-from ..._core.arrays.inputs import suspect_fill_values, warn_of_fill_values
-from ..._core.arrays.moments import Moments
-from ..._core.arrays.types import Array, Box, Shape
-from ..._core.residual.checkpoint import digest
-from ..._core.residual.patches import Patches, Sample
-from ..._core.residual.sampling import Sampler
+from ..._arrays.configs import ConfigSet
+from ..._arrays.inputs import suspect_fill_values, warn_of_fill_values
+from ..._arrays.moments import Moments
+from ..._arrays.types import Array, Box, Shape
+from ..._dense.residual.checkpoint import digest
+from ..._dense.residual.patches import Patches, Sample
+from ..._dense.residual.sampling import Sampler
 from .probes import Picked, Probes, pick
 from .reader import Reader
 

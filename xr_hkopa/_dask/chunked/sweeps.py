@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import als
-from ..._core.arrays.sizes import SAMPLE_CELLS
-from ..._core.arrays.terms import Group, Side
-from ..._core.arrays.types import Array, Box, Shape
-from ..._core.model.expand import expand_points
+from ..._arrays import als
+from ..._arrays.sizes import SAMPLE_CELLS
+from ..._arrays.terms import Group, Side
+from ..._arrays.types import Array, Box, Shape
+from ..._model.expand import expand_points
 from .chunk import Block, Chunk, View
 from .requests import Request, Shapes, Sums, apply_all, collect
 

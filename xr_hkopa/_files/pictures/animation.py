@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import imagecodecs
 import numpy as np
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _CONTROL = ">IIIIHHBB"

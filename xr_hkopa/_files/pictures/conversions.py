@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 from tifffile import PHOTOMETRIC
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 from . import photos, tiff
 
 

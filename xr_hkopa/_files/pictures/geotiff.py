@@ -23,8 +23,8 @@ import xarray as xr
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window
 
-from ..._core.arrays.sizes import CHUNK_CELLS
-from ..._core.arrays.types import Array
+from ..._arrays.sizes import CHUNK_CELLS
+from ..._arrays.types import Array
 from . import vrt
 from .naming import EXACT, MASK_OF, image_variable, name_of, with_alpha_apart
 

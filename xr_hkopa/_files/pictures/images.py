@@ -19,7 +19,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 from .naming import (
     EXACT,
     FILE,

@@ -12,7 +12,7 @@ import imagecodecs
 import numpy as np
 from PIL import Image, ImageSequence
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 from . import animation
 from .animation import SIGNATURE, chunk, chunks
 

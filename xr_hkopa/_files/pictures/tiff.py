@@ -17,8 +17,8 @@ import dask.array as da
 import numpy as np
 import tifffile
 
-from ..._core.arrays.sizes import CHUNK_CELLS
-from ..._core.arrays.types import Array
+from ..._arrays.sizes import CHUNK_CELLS
+from ..._arrays.types import Array
 
 #: Tags that say how the pixels are stored, which the writer makes anew.
 STRUCTURAL = {*range(254, 260), 262, 266, 273, 277, 278, 279, 282, 283, 284, 292, 293, 296, 317}

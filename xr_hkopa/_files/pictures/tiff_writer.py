@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import tifffile
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 
 #: A larger page is written in tiles, since strips would need it whole in memory.
 WHOLE_BYTES = 2**26

@@ -15,7 +15,7 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing  # xarray's guide to backends prescribes this module
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 from ..attributes import from_json
 from ..encodings import LOSSY, OMITTED, PACKING, dtype_text, unpacked
 from ..fields import qualified

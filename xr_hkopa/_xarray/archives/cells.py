@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 from ..variables import check_plain
 
 EPOCH = "microseconds since 1970-01-01"

@@ -20,9 +20,9 @@ from ..._archive.store.manifest import MAX_COUNT, Entry
 from ..._archive.store.reading import open_archive
 from ..._archive.store.report import CompressionReport
 from ..._archive.store.writing import Base, Transaction, find_base
-from ..._core.arrays.inputs import check_shape, float_dtype
-from ..._core.arrays.tiling import shrink_to
-from ..._core.fit.options import check_choice
+from ..._arrays.inputs import check_shape, float_dtype
+from ..._arrays.tiling import shrink_to
+from ..._dense.options import check_choice
 from ..attributes import from_json, to_json
 from ..encodings import (
     LOSSY,

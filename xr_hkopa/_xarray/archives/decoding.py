@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..._core.arrays.conventions import numbers_in
+from ..._arrays.conventions import numbers_in
 from ..encodings import FILLS, PACKING
 from ..fields import grid_variables
 

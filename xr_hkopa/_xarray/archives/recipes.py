@@ -10,8 +10,8 @@ import xarray as xr
 
 from ..._archive.block.targets import Target, checked_values
 from ..._archive.store.manifest import Entry
-from ..._core.arrays.inputs import check_shape
-from ..._core.fit.options import check_whole
+from ..._arrays.inputs import check_shape
+from ..._dense.options import check_whole
 from ..fields import Dims, OwnDims
 
 Bound: TypeAlias = float | Mapping[Hashable, float] | None

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ..._core.arrays.inputs import float_dtype
-from ..._core.arrays.types import Shape
+from ..._arrays.inputs import float_dtype
+from ..._arrays.types import Shape
 from ..encodings import lasting_attrs, result_encoding
 from ..variables import aligned_weights, is_time, portable_coords, slices_last
 from . import schema

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays.types import Array, Shape
+from ..._arrays.types import Array, Shape
 
 #: Keys stay below this, so that they survive a conversion to float32.
 KEYS = 2**24 - 1

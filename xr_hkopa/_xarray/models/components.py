@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..._core.arrays.terms import Side
-from ..._core.arrays.types import Array
-from ..._core.model.display import sizes
+from ..._arrays.terms import Side
+from ..._arrays.types import Array
+from ..._model.display import sizes
 from .layouts import open_model
 from .layouts.dense import DenseLayout
 from .stored import TermShape, no_term

@@ -12,11 +12,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..._core.arrays.configs import sides, tile_of
-from ..._core.arrays.types import Array, Shape
-from ..._core.fit.options import Options, Plan, center_axes, make_plan
-from ..._core.fit.slices import fit_slice
-from ..._core.model.kronecker_sum import KroneckerSum
+from ..._arrays.configs import sides, tile_of
+from ..._arrays.types import Array, Shape
 from ..._dask.blocks.fitting import BlockFit, fit_blocks, identities_of, stored_region
 from ..._dask.chunked.large_factors import LazyModel
 from ..._dask.in_chunks import fit_in_chunks
@@ -25,6 +22,9 @@ from ..._dask.mapping import map_chunks, row_at
 from ..._dask.routes import FACTOR_SIZE, choose_route
 from ..._dask.stacks import checked_slices, in_regions
 from ..._dask.threads import one_blas_thread
+from ..._dense.options import Options, Plan, center_axes, make_plan
+from ..._dense.slices import fit_slice
+from ..._model.kronecker_sum import KroneckerSum
 from ..fields import Dims, resolve_dims
 from .building import Builder
 from .layouts import large

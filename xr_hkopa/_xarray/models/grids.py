@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from ..._core.arrays.types import Array
+from ..._arrays.types import Array
 from ..variables import is_time
 from .layouts import open_model
 from .stored import Layout

@@ -7,9 +7,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from ..._core.arrays.inputs import as_float
-from ..._core.arrays.tiling import cover, zeros_to
-from ..._core.arrays.types import Array
+from ..._arrays.inputs import as_float
+from ..._arrays.tiling import cover, zeros_to
+from ..._arrays.types import Array
 from .checks import CHECKS
 
 #: Bytes of the mask under one check. A window reads whole runs.

@@ -8,8 +8,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..._core.arrays.tiling import is_run
-from ..._core.arrays.types import Array
+from ..._arrays.tiling import is_run
+from ..._arrays.types import Array
 from .checks import altered, damaged
 from .mask_packing import RUN, mask_checks
 from .schema import MASK, MASK_CHECK

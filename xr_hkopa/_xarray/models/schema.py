@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays.types import Config, Shape
-from ..._core.model.history import STOP_REASONS
+from ..._arrays.types import Config, Shape
+from ..._model.history import STOP_REASONS
 from ..attributes import from_json, to_json
 from .checks import WAY_OUT, damaged
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..._core.fit.options import Options
+from ..._dense.options import Options
 from ..attributes import from_json, to_json
 from ..encodings import OMITTED
 from ..fields import Dims, fields_by_group, fields_of, grid_variables, qualified

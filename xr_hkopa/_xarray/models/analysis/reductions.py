@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...._core.arrays.masks import compact
+from ...._arrays.masks import compact
 from ..layouts import open_model
 from ..reconstruct import as_data, expanded
 from ..stored import Layout, Wanted

@@ -13,7 +13,7 @@ from zarr.storage import StorePath
 
 from ...._archive.store.stores import ZARR_ROOTS, Keys, open_store
 from ...._archive.store.workers import cannot_be_sent
-from ...._core.arrays.types import Array
+from ...._arrays.types import Array
 from .. import schema
 from ..checks import position_marks
 from ..layouts import open_model

@@ -11,14 +11,14 @@ import dask
 import numpy as np
 import xarray as xr
 
-from ...._core.arrays.masks import compact
-from ...._core.arrays.moments import Moments
-from ...._core.arrays.tiling import extent, outer
-from ...._core.arrays.types import Array, Objects
-from ...._core.blocks.totals import Totals
-from ...._core.model.block_sum import cells_within
-from ...._core.model.history import STOP_REASONS
+from ...._arrays.masks import compact
+from ...._arrays.moments import Moments
+from ...._arrays.tiling import extent, outer
+from ...._arrays.types import Array, Objects
+from ...._blocks.totals import Totals
 from ...._dask.mapping import along, map_chunks, one_each, per_element
+from ...._model.block_sum import cells_within
+from ...._model.history import STOP_REASONS
 from .. import schema
 from ..layouts.packed import PackedLayout
 from ..layouts.records import record_of

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...._core.arrays.types import Array
+from ...._arrays.types import Array
 from ...._dask.mapping import per_element
 from ...variables import portable_coords
 from ..building import assembled, grid_name, with_own_indexes

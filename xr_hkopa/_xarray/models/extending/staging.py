@@ -21,7 +21,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, StorePath
 
 from ...._archive.store.stores import Keys
-from ...._core.arrays.types import Box
+from ...._arrays.types import Box
 from ...._dask.progress import compute_watched
 
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")

@@ -12,18 +12,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ...._core.arrays.configs import divisors
-from ...._core.arrays.sizes import CHUNK_CELLS
-from ...._core.arrays.tiling import boxes, extent, grid_of, outer, regular_edges, shrink_to
-from ...._core.arrays.types import Array, Box, Objects, Shape
-from ...._core.blocks.totals import Totals
-from ...._core.model.block_sum import BlockSum, shares_of_slice
-from ...._core.model.history import STOP_REASONS
+from ...._arrays.configs import divisors
+from ...._arrays.sizes import CHUNK_CELLS
+from ...._arrays.tiling import boxes, extent, grid_of, outer, regular_edges, shrink_to
+from ...._arrays.types import Array, Box, Objects, Shape
+from ...._blocks.totals import Totals
 from ...._dask.blocks.fitting import identities_of
 from ...._dask.blocks.regions import region_for
 from ...._dask.mapping import along, map_chunks, one_each, outputs_of, per_element, row_at
 from ...._dask.progress import compute_watched
 from ...._dask.projecting import project_blocks
+from ...._model.block_sum import BlockSum, shares_of_slice
+from ...._model.history import STOP_REASONS
 from .. import schema
 from ..building import Builder
 from ..checks import altered, block_key, key_from, whole_numbers

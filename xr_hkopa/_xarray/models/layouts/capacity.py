@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 
-from ...._core.arrays.configs import sides
-from ...._core.fit.backfitting import limits
-from ...._core.fit.options import Plan
-from ...._core.fit.sized.budget import LATER_STEPS
+from ...._arrays.configs import sides
+from ...._dense.backfitting import limits
+from ...._dense.options import Plan
+from ...._dense.sized.budget import LATER_STEPS
 from .packing import Capacity
 
 #: Shares of the slice: for a search, and at most. Ten terms of a smooth field take up to 0.4.

@@ -12,17 +12,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ...._core.arrays.configs import tile_of
-from ...._core.arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
-from ...._core.arrays.tiling import shrink_to, whole
-from ...._core.arrays.types import Array, Box, Shape
-from ...._core.model.base import Model
-from ...._core.model.kronecker_sum import KroneckerSum
-from ...._core.model.projection import common_shape
+from ...._arrays.configs import tile_of
+from ...._arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
+from ...._arrays.tiling import shrink_to, whole
+from ...._arrays.types import Array, Box, Shape
 from ...._dask.mapping import map_chunks, outputs_of, per_element, row_at
 from ...._dask.projecting import like_slices, project_in_chunks, project_slices
 from ...._dask.routes import gather_limit, in_chunks
 from ...._dask.stacks import in_regions
+from ...._model.base import Model
+from ...._model.kronecker_sum import KroneckerSum
+from ...._model.projection import common_shape
 from ..building import Builder
 from ..checks import whole_numbers
 from ..stored import TermShape

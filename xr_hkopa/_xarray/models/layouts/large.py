@@ -15,15 +15,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ...._core.arrays.configs import tile_of
-from ...._core.arrays.sizes import CHUNK_CELLS
-from ...._core.arrays.terms import Term
-from ...._core.arrays.tiling import bands, extent, outer, shrink_to, whole
-from ...._core.arrays.types import Array, Config, Objects, Shape
-from ...._core.model.kronecker_sum import KroneckerSum
+from ...._arrays.configs import tile_of
+from ...._arrays.sizes import CHUNK_CELLS
+from ...._arrays.terms import Term
+from ...._arrays.tiling import bands, extent, outer, shrink_to, whole
+from ...._arrays.types import Array, Config, Objects, Shape
 from ...._dask.mapping import along, map_chunks, per_element
 from ...._dask.projecting import project_in_chunks
 from ...._dask.routes import FACTOR_SIZE, gather_limit
+from ...._model.kronecker_sum import KroneckerSum
 from ..building import Builder
 from ..checks import damaged
 from ..stored import Layout, TermShape, Unpacked, Wanted, runs_in

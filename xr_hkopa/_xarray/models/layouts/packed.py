@@ -17,12 +17,12 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from ...._core.arrays.tiling import boxes, extent, overlap, regular_edges
-from ...._core.arrays.types import Array, Box, Shape
-from ...._core.model.block_sum import BlockSum
-from ...._core.model.history import STOP_REASONS
+from ...._arrays.tiling import boxes, extent, overlap, regular_edges
+from ...._arrays.types import Array, Box, Shape
 from ...._dask.projecting import project_blocks
 from ...._dask.regrouping import is_on_workers
+from ...._model.block_sum import BlockSum
+from ...._model.history import STOP_REASONS
 from .. import schema
 from ..building import Builder
 from ..checks import altered, damaged, moved, position_marks, row_key, whole_numbers

@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...._core.arrays.terms import Term
-from ...._core.arrays.tiling import whole
-from ...._core.arrays.types import Array, Shape
-from ...._core.model.base import shares_of
-from ...._core.model.history import STOP_REASONS, Step
-from ...._core.model.kronecker_sum import KroneckerSum
+from ...._arrays.terms import Term
+from ...._arrays.tiling import whole
+from ...._arrays.types import Array, Shape
+from ...._model.base import shares_of
+from ...._model.history import STOP_REASONS, Step
+from ...._model.kronecker_sum import KroneckerSum
 from ..checks import (
     CHECKS,
     KEYS,

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from ...._archive.block.fields import Cursor, cells_of, inflate, number, section
-from ...._core.arrays.sizes import LONGEST_RUN
-from ...._core.arrays.terms import Term
-from ...._core.arrays.tiling import extent
-from ...._core.arrays.types import Array, Box, Shape
-from ...._core.model.base import TermSum
-from ...._core.model.history import STOP_REASONS
-from ...._core.model.kronecker_sum import KroneckerSum
-from ...._core.sparse.model import SparseSum, Stream
-from ...._core.sparse.sampling import TILE_CELLS
+from ...._arrays.sizes import LONGEST_RUN
+from ...._arrays.terms import Term
+from ...._arrays.tiling import extent
+from ...._arrays.types import Array, Box, Shape
+from ...._model.base import TermSum
+from ...._model.history import STOP_REASONS
+from ...._model.kronecker_sum import KroneckerSum
+from ...._sparse.model import SparseSum, Stream
+from ...._sparse.sampling import TILE_CELLS
 from ..checks import damaged
 from ..stored import Unpacked
 

@@ -17,15 +17,15 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from ...._core.arrays.moments import Moments
-from ...._core.arrays.tiling import grid_of
-from ...._core.arrays.types import Array, Objects, Shape
-from ...._core.blocks.blocking import windows
-from ...._core.blocks.totals import Totals
-from ...._core.model.history import STOP_REASONS
+from ...._arrays.moments import Moments
+from ...._arrays.tiling import grid_of
+from ...._arrays.types import Array, Objects, Shape
+from ...._blocks.blocking import windows
+from ...._blocks.totals import Totals
 from ...._dask.blocks.regions import grid_chunks, run_of_regions
 from ...._dask.mapping import map_chunks
 from ...._dask.progress import compute_watched
+from ...._model.history import STOP_REASONS
 from .. import schema
 from ..building import LABEL_CHUNK, Builder, assembled
 from ..checks import position_marks, row_key

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._core.arrays.tiling import boxes, grid_of
-from ...._core.arrays.types import Box, Shape
+from ...._arrays.tiling import boxes, grid_of
+from ...._arrays.types import Box, Shape
 from ..checks import damaged
 from ..schema import Origin
 

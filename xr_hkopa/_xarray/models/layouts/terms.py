@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...._core.arrays.types import Array, Shape
-from ...._core.model.history import STOP_REASONS
+from ...._arrays.types import Array, Shape
 from ...._dask.mapping import per_element
+from ...._model.history import STOP_REASONS
 from .. import masks, schema
 from ..checks import KEYS, altered, damaged, moved, position_checks, whole_numbers
 from ..schema import STEP_FIELDS, VARIABLES, Origin

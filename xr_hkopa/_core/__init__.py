@@ -1,1 +1,0 @@
-"""The method on NumPy arrays. Nothing here knows of labels, chunks or stores."""

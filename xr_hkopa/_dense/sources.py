@@ -1,0 +1,94 @@
+"""A slice in memory as the source of a fit: which algorithm runs, and on which padding."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from numpy.typing import ArrayLike
+
+from .._arrays.configs import ConfigSet, has_small_tiles
+from .._arrays.inputs import as_float, as_weights, survey
+from .._arrays.moments import Moments, rms_difference
+from .._arrays.precision import CLOSE
+from .._arrays.thresholds import MEDIUM_ARRAY, SMALL_ARRAY
+from .._model.kronecker_sum import KroneckerSum
+from .backfitting import fit_known
+from .fitting import Run, near_rounding
+from .greedy import GreedySearch, greedy
+from .options import Plan
+from .outcome import Outcome
+from .residual.base import Setting
+from .residual.checkpoint import digest
+from .residual.dense import DenseResidual
+from .sized.budget import fit_to_size
+from .sized.goal import Goal
+from .sized.start import starts
+
+
+class ArraySource:
+    def __init__(
+        self, array: ArrayLike, weights: ArrayLike | None, moments: Moments | None = None
+    ) -> None:
+        self._values = as_float(array)
+        self._weights = None if weights is None else as_weights(weights, self._values)
+        self.dtype = self._values.dtype
+        self.moments = moments or survey(self._values, self._weights)
+
+    def fingerprint(self) -> str:
+        return digest(self._values, self._weights)
+
+    def residual(self, setting: Setting) -> DenseResidual:
+        return DenseResidual.of(setting, self._values, self._weights)
+
+    def runs(self, plan: Plan, setting: Callable[[ConfigSet], Setting]) -> Iterator[Run]:
+        options = plan.options
+        first = self.residual(setting(plan.grids[0]))
+        if options.configs:
+            return iter([(first, fit_known(first, plan))])
+        if options.by_size:
+            if first.rss <= Goal.of(plan, first).rss:
+                return iter([(first, Outcome("rel_error", ()))])
+            return ((residual, fit_to_size(residual, plan)) for residual in starts(first, plan))
+        is_once = self._values.size > MEDIUM_ARRAY and options.search == "fast"
+        return _greedy_runs(first, plan, is_once)
+
+    def rms_error(self, model: KroneckerSum, expected: float) -> float:
+        if self._values.size > SMALL_ARRAY and not near_rounding(self, expected):
+            return expected
+        cells = model.to_array()
+        return rms_difference(cells, self._values, self._weights)
+
+
+def _greedy_runs(first: DenseResidual, plan: Plan, is_once: bool) -> Iterator[Run]:
+    residuals = [first, *map(first.reshaped, plan.grids[1:])]
+    if not is_once or len(residuals) == 1:
+        for residual in residuals:
+            yield residual, greedy(residual, plan)
+        return
+    plain, padded = (GreedySearch(residual, plan) for residual in residuals)
+    del first, residuals
+    search = padded if _padding_pays(plain, padded, plan) else plain
+    del plain, padded
+    yield search.residual, search.finish()
+
+
+def _padding_pays(plain: GreedySearch, padded: GreedySearch, plan: Plan) -> bool:
+    """Take the first terms of both searches, and compare their criteria."""
+    grid = padded.residual.configs
+    cuts_padding = grid.worth_padding(plan.shape)
+    is_used = False
+    # Until a term cuts a padded axis, the two searches take the same terms.
+    while not padded.stop_reason and not (is_used and padded.residual.n_terms > 1):
+        before = plain.criterion
+        plain.step()
+        padded.step()
+        is_used = any(cuts_padding[grid.index[config]] for config in padded.residual.groups)
+    if not is_used:
+        return False
+
+    lead = plain.criterion - padded.criterion
+    if all(map(has_small_tiles, set(plan.shape) - set(grid.shape))):
+        # Mirrored edges have a kink, which costs a smooth field more than the further tiles gain.
+        # The terms of such a field gain much, so padding must be ahead by more than the last term.
+        return lead > max(before - plain.criterion, 0)
+    return lead > -CLOSE / 2 * plain.residual.count

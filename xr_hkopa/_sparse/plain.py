@@ -1,0 +1,41 @@
+"""The two dense models that bound a sparse one: a block's mean alone, and a copy of its cells."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arrays.moments import Moments
+from .._arrays.terms import Term
+from .._model.base import Fitted, Observed
+from .._model.history import StopReason
+from .._model.kronecker_sum import KroneckerSum
+
+
+def constant(observed: Observed, data: Moments, stop_reason: StopReason) -> Fitted:
+    """The mean alone."""
+    shape = observed.values.shape
+    dtype = observed.values.dtype
+    if not data.count:
+        return Fitted(KroneckerSum._empty(shape, dtype), data, 0.0)
+    offset = float(dtype.type(data.mean if data.std else data.low))
+    rmse = math.hypot(data.std, data.mean - offset)
+    reason = stop_reason if rmse else "exact"
+    rel_error = data.relative(rmse)
+    return Fitted(
+        KroneckerSum((), shape, offset, dtype=dtype, rel_error=rel_error, stop_reason=reason),
+        data,
+        rmse,
+    )
+
+
+def copied(observed: Observed, data: Moments) -> Fitted:
+    """The cells themselves as one term, for a block that no sparse model holds in fewer bytes."""
+    values = observed.values
+    cells = np.where(np.isnan(values), values.dtype.type(data.mean), values)
+    term = Term(1.0, np.ones((1,) * values.ndim, values.dtype), cells)
+    model = KroneckerSum(
+        [term], values.shape, dtype=values.dtype, rel_error=0.0, stop_reason="exact", explained=[1]
+    )
+    return Fitted(model, data, 0.0)
