@@ -20,15 +20,14 @@ import xarray as xr
 import zarr
 
 import xr_hkopa
-from xr_hkopa._archive.block import payload
-from xr_hkopa._archive.block.encode import encode
-from xr_hkopa._archive.block.targets import Target
-from xr_hkopa._archive.codec import chunks
-from xr_hkopa._archive.store import pages, reading
-from xr_hkopa._archive.store.stores import open_store
+from xr_hkopa._codec import chunks, payload
+from xr_hkopa._codec.targets import Target
+from xr_hkopa._store import record
+from xr_hkopa._store.archive import open_archive
+from xr_hkopa._store.keys import open_store
 from xr_hkopa._xarray.models.layouts.records import read_records, record_of
 
-FORMAT_1 = Path(__file__).parent / "released/model1-archive1/archive.zarr"
+RELEASED = Path(__file__).parent / "released"
 ODD_VALUES = [-1, 0, 1, 7, 2**31, 2**70, 0.5, None, True, "", "../x", "<U9", [], [0], [[1]], {}]
 
 
@@ -37,25 +36,33 @@ def seeds():
     rng = np.random.default_rng(0)
     smooth = rng.normal(size=(6, 20, 24)).cumsum(1).cumsum(2).astype("f4")
     gappy = np.where(rng.random(smooth.shape) < 0.1, np.nan, smooth)
-    planted = np.kron(rng.normal(size=(8, 8)), rng.normal(size=(8, 8)))
+    wave = np.cos(np.add.outer(np.arange(6), np.add.outer(np.arange(20) / 3, np.arange(24) / 5)))
     found = []
     for cells, target in [
-        (smooth, Target("rel_error", 0.05)),
-        (gappy, Target("max_error", 0.5, valid=(-9, 40))),
-        (smooth.clip(0, 5), Target("max_error", 0.02)),
-        (smooth[0], Target("pointwise_error", 0.1)),
-        (planted, Target("rmse", 0.01)),
-        (np.int16(smooth[0] * 9), Target("max_error", 3, keep=(0,))),
-        (smooth[0, 0], Target("max_error", 0)),
-        (np.array(["a", "bc"]), Target("max_error", 0)),
+        (smooth, Target(rel_error=0.3)),
+        (wave, Target(rmse=1e-3)),
+        (
+            smooth * np.float32(wave[:, :1, :1]) / 99 + np.float32(wave[0] * wave[:, 3:4, 5:6]),
+            Target(max_error=0.1),
+        ),
+        (gappy, Target(max_error=3, valid=(-9, 40))),
+        (smooth.clip(0, 5), Target(max_error=0.02)),
+        (smooth[0], Target(pointwise_error=0.1)),
+        (np.int16(smooth[0] * 9), Target(max_error=3, keep=(0,))),
+        (smooth[0], Target(max_error=0)),
+        (gappy.round(), Target(max_error=0)),
+        (np.round(smooth[0] * 2**12) / 2**12, Target(max_error=0)),
+        (np.tile(smooth[0, :3, :7], (9, 9)).astype("c8"), Target(max_error=0)),
     ]:
-        found.append(("block", encode(cells, target)[0], cells.shape, cells.dtype))
+        found.append(("payload", payload.encode(cells, target)[0], cells.shape, cells.dtype))
 
-    keys = open_store(FORMAT_1, True)
-    entry = reading.open_archive(keys).variables["wave"]
-    first = entry.parts[0]
-    old = pages.read(keys, first.paths[0], (0, 0, 0))[1]
-    found.append(("block", old, first.shape, np.dtype(entry.dtype)))
+    for name in "1-archive1/archive", "2-archive2/archive", "3-archive3/differenced":
+        old = open_archive(open_store(RELEASED / f"model{name}.zarr", True))
+        entry = old.manifest.variables["wave"]
+        _, data = next(old.chunks_of("wave"))
+        found.append(("old chunk", data[4:], entry.chunks, np.dtype(entry.dtype)))
+    old = (RELEASED / "model3-archive3/codec.zarr/c/0/0/0").read_bytes()
+    found.append(("old chunk", old[4:], (3, 23, 24), np.dtype("f4")))
 
     store, codec = {}, xr_hkopa.Codec(max_error=0.5)
     array = zarr.create_array(store, data=gappy[0], serializer=codec, compressors=None)
@@ -70,6 +77,8 @@ def seeds():
     data[:4].hkopa.compress(store, max_error=1)
     data[4:].hkopa.compress(store, append_dim="t")
     found.append(("manifest", {key: data.to_bytes() for key, data in store.items()}, None, None))
+    keys = open_store(RELEASED / "model3-archive3/archive.zarr", True)
+    found.append(("old manifest", {key: keys.get(key) for key in keys.under()}, None, None))
     return found
 
 
@@ -100,34 +109,43 @@ def places_in(node):
             yield from places_in(node[key])
 
 
-def read_damaged_manifest(store, rng):
-    root = json.loads(store["zarr.json"])
-    content = root["attributes"]["hkopa_archive"]
-    version = content.pop("version")
-    del content["checksum"]
+def damage_json(content, rng):
     places = list(places_in(content))
     node, key = places[rng.integers(len(places))]
     if rng.random() < 0.1:
         del node[key]
     else:
         node[key] = ODD_VALUES[rng.integers(len(ODD_VALUES))]
+
+
+def damaged_record(store, rng):
+    content = json.loads(json.loads(store[record.RECORD])["attributes"]["content"])
+    damage_json(content, rng)
+    return {record.RECORD: record.sealed(content)}
+
+
+def damaged_old_root(store, rng):
+    root = json.loads(store["zarr.json"])
+    content = root["attributes"]["hkopa_archive"]
+    version = content.pop("version")
+    del content["checksum"]
+    damage_json(content, rng)
     text = json.dumps(content, sort_keys=True, separators=(",", ":"))
     content |= {"version": version, "checksum": zlib.crc32(text.encode())}
-    files = store | {"zarr.json": json.dumps(root).encode()}
-    buffer = zarr.buffer.default_buffer_prototype().buffer
-    xr.load_dataset({key: buffer.from_bytes(data) for key, data in files.items()}, engine="hkopa")
+    return {"zarr.json": json.dumps(root).encode()}
 
 
 def read_damaged(parser, data, shape, dtype, rng):
-    if parser == "manifest":
-        return read_damaged_manifest(data, rng)
+    if parser.endswith("manifest"):
+        files = data | (damaged_record if parser == "manifest" else damaged_old_root)(data, rng)
+        buffer = zarr.buffer.default_buffer_prototype().buffer
+        return xr.load_dataset({k: buffer.from_bytes(v) for k, v in files.items()}, engine="hkopa")
     data = damaged_bytes(data, rng)
-    if parser == "block":
-        window = [rng.integers(size, size=2) for size in shape] if rng.random() < 0.3 else None
-        payload.decode(data, shape, dtype, indices=window)
-    elif parser == "chunk":
-        pieces = chunks.unpack(zlib.crc32(data).to_bytes(4, "little") + data, shape)
-        chunks.paint(pieces, np.zeros(shape, dtype))
+    if parser == "payload":
+        starts = rng.integers(shape) * (rng.random() < 0.3)
+        payload.decode(data, shape, dtype, tuple(map(slice, starts.tolist(), shape)))
+    elif parser.endswith("chunk"):
+        chunks.decode(zlib.crc32(data).to_bytes(4, "little") + data, shape, dtype, 0)
     else:
         [block] = read_records(data, [tuple(slice(0, size) for size in shape)])
         block.model.to_array()

@@ -22,9 +22,8 @@ ROWS = [
     "_blocks",
     "_restore",
     "_dask",
-    "_archive.block",
-    "_archive.store",
-    "_archive.codec",
+    "_codec",
+    "_store",
     "_api",
     "_xarray",
     "_files",
@@ -37,7 +36,8 @@ LIBRARIES = {
     "scipy": "_arrays",
     "numba": "_kernels",
     "llvmlite": "_kernels",
-    "zarr": "_archive.store",
+    "numcodecs": "_codec",
+    "zarr": "_store",
     "xarray": "_xarray",
     "pandas": "_xarray",
     "matplotlib": "_plot",
@@ -87,7 +87,7 @@ def test_imports_point_down(row):
 
 def test_every_module_is_in_a_row():
     outside = {m for m in MODULES if not any(f"{m}.".startswith(f"{row}.") for row in ROWS)}
-    assert outside == {"__init__", "__main__", "_archive"}
+    assert outside == {"__init__", "__main__"}
 
 
 def test_there_are_no_import_cycles():

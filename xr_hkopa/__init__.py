@@ -6,23 +6,25 @@ Importing this package gives xarray's objects the ``.hkopa`` accessor.
 import typing as _typing
 
 from ._api import denoise, fill, fit, rearrange, unrearrange
-from ._archive.store.report import CompressionReport
 from ._arrays.terms import Term
 from ._model.block_sum import BlockSum
 from ._model.gram_schmidt import orthogonalize
 from ._model.history import Step
 from ._model.kronecker_sum import KroneckerSum
 from ._plot import register as _register_plots
+from ._store.report import CompressionReport
 from ._xarray.accessor import concat
 from ._xarray.accessor import register as _register_accessors
 
 if _typing.TYPE_CHECKING:
-    from ._archive.codec import Codec
+    from ._codec.compressor import Compressor
+    from ._store.codec import Codec
 
 __all__ = [
     "BlockSum",
     "Codec",
     "CompressionReport",
+    "Compressor",
     "KroneckerSum",
     "Step",
     "Term",
@@ -37,12 +39,16 @@ __all__ = [
 
 
 def __getattr__(name: str) -> type:
-    """``Codec`` needs Zarr, which is slow to import."""
-    if name != "Codec":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from ._archive.codec import Codec
+    """The codecs need Zarr and Numba, which are slow to import."""
+    if name == "Codec":
+        from ._store.codec import Codec
 
-    return Codec
+        return Codec
+    if name == "Compressor":
+        from ._codec.compressor import Compressor
+
+        return Compressor
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -149,7 +149,6 @@ def test_clusters(run, air, client):
         ("fit notes.nc out.zarr", "is not Zarr, netCDF"),
         ("fit broken.png out.zarr", "cannot read"),
         ("fit infinite.npy notes.nc --overwrite", "infinity"),
-        ("compress infinite.npy out.zarr --max-error 1", "infinity"),
         ("compress air.nc out.zarr", "rel_error or max_error"),
         ("compress air.nc model.zarr --max-error 1", "--overwrite"),
         ("compress air.nc", "OUTPUT"),

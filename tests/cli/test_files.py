@@ -94,8 +94,8 @@ def netcdf(trip):
 
 def test_netcdf_comes_back_as_it_was(trip, netcdf):
     facts = trip("in.nc", "back.nc", "--max-error", "0.5")
-    assert set(facts["variables"]) == {"packed", "bytes", "plain", "u", "/forecast/member/t"}
-    assert set(facts["kept"]) == {"XLAT", "qa", "faces"}
+    assert set(facts["variables"]) == {"packed", "plain", "u", "/forecast/member/t"}
+    assert set(facts["kept"]) == {"XLAT", "qa", "faces", "bytes"}
     with netCDF4.Dataset("back.nc") as back:
         assert described(back) == described(netcdf)
         for name in (*facts["variables"], *facts["kept"]):

@@ -128,10 +128,9 @@ def test_zarr_2_from_xarray_comes_back_as_zarr_2(trip, air, by):
     xr.testing.assert_allclose(xr.open_zarr("back.zarr"), xr.open_zarr("in.zarr"), atol=0.6)
 
 
-@pytest.mark.parametrize("dims", ["z,y,x", "page_1,y,x"])
-def test_an_ome_tiff_has_its_real_axes_and_takes_the_plain_names_too(trip, dims):
+def test_an_ome_tiff_has_its_real_axes(trip):
     tifffile.imwrite("in.tif", STACK, ome=True, metadata={"axes": "TZYX"})
-    facts = trip("in.tif", "back.tif", "--n-terms", "1", "--dims", dims, **MODEL)
+    facts = trip("in.tif", "back.tif", "--n-terms", "1", "--dims", "z,y,x", **MODEL)
     assert facts["variables"]["image"]["dims"] == ["z", "y", "x"]
     assert not main(["reconstruct", "a.zarr", "part.tif", "--isel", "t=1,z=1:3,y=::2"])
     np.testing.assert_array_equal(

@@ -15,7 +15,6 @@ from rasterio.rpc import RPC
 from rasterio.transform import GCPTransformer, RPCTransformer
 from rio_cogeo import cog_validate
 
-from xr_hkopa._archive.store import pages
 from xr_hkopa._cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -144,7 +143,9 @@ def test_files_beside_a_scene_that_are_not_carried_are_named(trip, capsys):
     Path("in.prj").write_text("a projection that GDAL does not read")
     Path("in.IMD").write_text('version = "AA";\nEND;\n')
     assert not main(["compress", "in.tif", "a.zarr", "--max-error", "1"])
-    assert "not in.IMD, in.prj;" in capsys.readouterr().err
+    warned = capsys.readouterr().err
+    assert "not 'in.IMD'" in warned
+    assert "not 'in.prj'" in warned
 
 
 def test_a_folder_of_scenes_and_a_stale_sidecar(trip):
@@ -215,13 +216,14 @@ def test_a_window_moves_a_sensor_model_and_the_transform_in_netcdf(trip):
         assert tuple(numbers) == part.transform.to_gdal()
 
 
-def test_a_window_reads_only_its_blocks(trip, monkeypatch):
+def test_a_window_reads_only_its_chunks(trip):
     scene(DEM)
     trip("in.tif", "all.tif", "--max-error", "1", "--block", "y=16,x=16")
-    read, blocks = pages.read, []
-    monkeypatch.setattr(pages, "read", lambda *args: blocks.append(args[2]) or read(*args))
+    for chunk in Path("a.zarr/image/c").glob("*/*"):
+        if chunk.parts[-2:] not in [("0", "1"), ("4", "1")]:
+            chunk.unlink()
     assert not main(["decompress", "a.zarr", "back.tif", "--isel", "y=0:128:64,x=20:30"])
-    assert sorted(index for index in blocks if len(index) == 2) == [(0, 1), (4, 1)]
+    assert main(["decompress", "a.zarr", "more.tif", "--isel", "y=0:128:64,x=20:40"])
 
 
 @pytest.mark.parametrize("is_masked", [False, True])

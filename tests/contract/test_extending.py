@@ -183,7 +183,7 @@ def test_an_append_writes_only_the_new_rows(tmp_path):
     parts[0].to_zarr(tmp_path)
     parts[1].hkopa.append_to(store := DyingStore(tmp_path, np.inf), "time")
     assert [key for key in store.written if key.startswith("payload/c")] == ["payload/c/1/0"]
-    assert store.written[-1] == "zarr.json"
+    assert store.written.index("zarr.json") > store.written.index("payload/zarr.json")
 
 
 def test_trees_join_and_the_command_appends(tmp_path, capsys):

@@ -58,6 +58,12 @@ def main(folder):
     expected["blocks"] = xr.load_dataset(folder / "blocks.nc").hkopa.reconstruct().values
     expected["codec"] = zarr.load(folder / "codec.zarr")
 
+    compressor = xr_hkopa.Compressor(rmse=0.05, max_error=0.1)
+    zarr.create_array(
+        folder / "compressor.zarr", data=data["wave"].values, compressors=compressor, zarr_format=2
+    )
+    expected["compressor"] = zarr.load(folder / "compressor.zarr")
+
     wave, dims = data["wave"], ("time", "y", "x")
     wave.hkopa.fit(dims, rmse=0.05, sparse=True, block={"x": 16}).to_netcdf(folder / "sparse.nc")
     wave.hkopa.fit(dims, n_terms=1, center="time").to_netcdf(folder / "centered.nc")

@@ -1,5 +1,6 @@
 """Every release must open what earlier ones stored."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +10,16 @@ import zarr
 
 from docs.sparse_reader import read_slice
 from tests import reader
+from tests.released import old_reader
 from tests.released.make import LATER_MODELS, source
-from xr_hkopa._archive.store import manifest
+from xr_hkopa._store import record
 from xr_hkopa._xarray.models import schema
 
 FOLDERS = sorted(Path(__file__).parent.glob("model*-archive*"))
 
 
 def test_the_current_formats_are_among_them():
-    assert f"model{schema.VERSION}-archive{manifest.VERSION}" in [folder.name for folder in FOLDERS]
+    assert f"model{schema.VERSION}-archive{record.VERSION}" in [folder.name for folder in FOLDERS]
 
 
 def expected(folder, kind):
@@ -73,14 +75,50 @@ def test_stored_sparse_and_joined_models_open_here_and_by_the_manual(folder):
                 np.testing.assert_allclose(cells, arrays[name], rtol=1e-6)
 
 
-@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
-def test_stored_differences_open_here_and_by_the_manual(folder):
+@pytest.mark.parametrize(("folder", "manual"), [(FOLDERS[2], old_reader), (FOLDERS[3], reader)])
+def test_stored_differences_open_here_and_by_the_manual(folder, manual):
     path = folder / "differenced.zarr"
-    [part] = dict(reader.manifest(path)["variables"])["wave"]["parts"]
-    assert reader.read_row(path, part["paths"][0], (0, 0, 0)).number() == 4
     with np.load(folder / "expected.npz") as arrays:
-        for cells in xr.load_dataarray(path, engine="hkopa"), reader.read_variable(path, "wave"):
+        for cells in xr.load_dataarray(path, engine="hkopa"), manual.read_variable(path, "wave"):
             np.testing.assert_allclose(cells, arrays["differenced"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[3:], ids=lambda folder: folder.name)
+def test_stored_chunks_of_zarr_format_2_open(folder):
+    with np.load(folder / "expected.npz") as arrays:
+        np.testing.assert_allclose(
+            zarr.load(folder / "compressor.zarr"), arrays["compressor"], 1e-6
+        )
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("write", ["append", "region", "add"])
+def test_the_first_write_migrates_an_archive_bit_for_bit(folder, write, tmp_path):
+    path = shutil.copytree(folder / "archive.zarr", tmp_path / "a.zarr")
+    old, new = xr.load_dataset(path, engine="hkopa"), source()
+    kept = {"time": slice(3)}
+    if write == "append":
+        new["time"] = new.indexes["time"].shift(3, "D")
+        new.hkopa.compress(path, append_dim="time")
+        assert abs(xr.open_zarr(path)["count"][3:] - new["count"]).max() <= 8
+    elif write == "region":
+        new.isel(time=[2]).hkopa.compress(path, region="auto")
+        kept = {"time": slice(2)}
+    else:
+        new["wave"].rename("more").hkopa.compress(path, max_error=0.1, mode="a")
+    xr.testing.assert_identical(
+        xr.load_dataset(path, engine="hkopa")[list(old)].isel(kept), old.isel(kept)
+    )
+    xr.testing.assert_equal(xr.open_zarr(path)[list(old)].isel(kept).compute(), old.isel(kept))
+    assert not (path / "hkopa_blocks").exists()
+
+
+@pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
+def test_an_edit_leaves_the_other_cells_of_an_old_chunk(folder, tmp_path):
+    array = zarr.open_array(shutil.copytree(folder / "codec.zarr", tmp_path / "a.zarr"))
+    before = array[:]
+    array[0] = before[0] + 1
+    np.testing.assert_array_equal(array[1:], before[1:])
 
 
 def test_models_of_both_formats_join():

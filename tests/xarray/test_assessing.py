@@ -73,7 +73,11 @@ CHANGES = {
     "an exact variable": (lambda d: d.assign(count=d["count"] + 1), "should be exact"),
     "a coordinate": (lambda d: d.assign_coords(lon=d.lon + 1), "lon: 36 cells"),
     "a further variable": (lambda d: d.assign(more=d.air), "the archive lacks it"),
-    "fewer steps": (lambda d: d.isel(time=[0]), "has sizes"),
+    "fewer steps": (lambda d: d.isel(time=[1, 4]), None),
+    "other steps": (
+        lambda d: d.isel(time=[0]).assign_coords(time=d.time[:1] + np.timedelta64(1, "D")),
+        "has no time",
+    ),
     "an attribute": (lambda d: d.assign_attrs(title="x"), "'title' differs"),
 }
 
@@ -86,9 +90,9 @@ def test_check_passes_only_what_the_archive_holds(air, tmp_path, capsys, flag):
     assert not main(["compress", str(source), archive, flag, "0.01", "--dry-run"])
     assert not (tmp_path / "a.zarr").exists()
     assert not main(["compress", str(source), archive, flag, "0.01"])
-    for change, problem in CHANGES.values():
+    for title, (change, problem) in CHANGES.items():
         with xr.set_options(keep_attrs=True):
-            change(data).to_netcdf(other := tmp_path / f"{problem}.nc")
+            change(data).to_netcdf(other := tmp_path / f"{title}.nc")
         capsys.readouterr()
         assert main(["check", str(other), archive, "--json"]) == bool(problem)
         facts = json.loads(capsys.readouterr().out)

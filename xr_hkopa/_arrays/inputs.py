@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .moments import Moments
+from .notices import HkopaWarning
 from .types import Array, Shape
 
 #: An extreme value this many times larger than any other is taken for a fill value.
@@ -18,8 +19,6 @@ FILL_RATIO = 1e6
 #: the range of the other values away from them.
 SMALL_FILLS = (-99999.0, -32768.0, -32767.0, -9999.0, -999.9, -999.0, 9999.0, 99999.0)
 SMALL_FILL_GAP = 5
-#: netCDF's default fill value for floats, and then common values at the limit of float32.
-HUGE_FILLS = (9.969209968386869e36, 3.4028234663852886e38, -3.4028234663852886e38, -3.4e38, 3.4e38)
 
 
 def float_dtype(dtype: DTypeLike) -> np.dtype[Any]:
@@ -47,6 +46,7 @@ def _warn_of_lost_digits(integers: Array) -> None:
         warnings.warn(
             "the data holds integers beyond 2**53, which float64 rounds; errors are measured "
             "against the rounded values, so subtract a common offset first to keep every digit",
+            HkopaWarning,
             stacklevel=5,
         )
 
@@ -106,16 +106,6 @@ def as_weights(weights: ArrayLike, values: Array) -> Array:
     return np.broadcast_to(np.fmax(array, 0), values.shape)
 
 
-def huge_fill_values(low: float, high: float) -> list[float]:
-    """The extremes that are netCDF's default fill value, or lie near the limit of float32."""
-    sizes = {float(value): abs(float(value)) for value in (low, high)}
-    return [
-        v
-        for v, size in sizes.items()
-        if abs(size / HUGE_FILLS[0] - 1) < 1e-5 or 3.39e38 < size < 3.41e38
-    ]
-
-
 def suspect_fill_values(values: Array, moments: Moments) -> set[float]:
     """Extreme values that look like markers of missing cells."""
     found = set()
@@ -141,6 +131,7 @@ def warn_of_fill_values(found: set[float]) -> None:
         warnings.warn(
             f"the value {value:g} lies far from all others and looks like an undeclared fill "
             "value; set it to NaN, or declare it as _FillValue, to leave those cells out",
+            HkopaWarning,
             stacklevel=4,
         )
 

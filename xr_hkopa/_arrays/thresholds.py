@@ -44,12 +44,6 @@ WHOLE_SAMPLE = 2**18
 #: In a sparse block of up to this many cells, rounding does not average out, so the error is
 #: measured on the cells. Set by ``sparse_models``.
 FEW_CELLS = 2**14
-#: For columns up to this length, the DCT is quicker as a matrix product than by an FFT. Set by
-#: ``archives``.
-LONGEST_PRODUCT = 256
-#: ``rel_error`` holds for each block of an archive against its own spread, which costs bytes where
-#: blocks differ. So a lone matrix of up to this many cells is one block. Set by ``pictures``.
-LONE_CELLS = 2**24
 
 
 def is_matrix(shape: Shape) -> bool:

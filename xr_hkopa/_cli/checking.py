@@ -2,133 +2,198 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Collection, Hashable, Iterator
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._archive.store.manifest import Entry, Manifest
+from .._arrays.tiling import is_run, whole
+from .._arrays.types import Array
 from .._dask.progress import compute_watched
-from .._files.inputs import Groups
+from .._files import omitted
+from .._files.inputs import Groups, Held, Source
+from .._files.losses import Loss
 from .._files.pictures import naming
-from .._xarray import assessing
-from .._xarray.assessing import Lazy
+from .._store.manifest import Entry
+from .._store.saving import as_array
+from .._store.writing import by_chunks
+from .._xarray import assessing, joins
+from .._xarray.archives.cells import Unread
+from .._xarray.assessing import Meaning
 from .._xarray.encodings import FILLS, PACKING, VALID
 from .._xarray.fields import qualified
+from .errors_of_fields import Comparison, Measured, count_differing
 from .facts import Facts
 
 
-def _differing_cells(source: xr.Variable, held: xr.Variable) -> Lazy:
-    source = source.to_base_variable()
-    held = held.to_base_variable()
-    if source.dtype.kind in "OUST":
-        source = source.compute()
-        pairs = zip(source.values.flat, held.values.flat, strict=True)
-        same = [np.array_equal(a, b) or (a != a and b != b) for a, b in pairs]
-        return xr.Variable((), same.count(False))
-    return (~((source == held) | (source.isnull() & held.isnull()))).sum()
+class _Unmatched(ValueError):
+    pass
 
 
-def _worst_error(entry: Entry, given: xr.Variable, error: xr.Variable) -> Lazy:
-    """The largest error of the entry's own kind, over cells or over slices."""
-    [kind] = entry.target
-    if kind == "max_error":
-        return abs(error).fillna(0).max()
-    if kind == "pointwise_error":
-        against = abs(given)
-    else:
-        count = error.count(entry.fitted)
-        error = ((error**2).sum(entry.fitted) / count.where(count > 0)) ** 0.5
-        if kind == "rmse":
-            return error.fillna(0).max()
-        against = assessing.variance(given, entry.fitted) ** 0.5
-    # An error where the value or the spread is zero is infinitely large.
-    shares = (abs(error) / against.where(against > 0)).fillna(np.inf)
-    return shares.where(abs(error) > 0, 0).max()
-
-
-def _measures(entry: Entry, source: xr.DataArray, held: xr.DataArray) -> xr.Dataset:
-    """Lazily, the figures of one variable."""
-    if not entry.target or (entry.bound and entry.bound.is_lossless and source.dtype == held.dtype):
-        return xr.Dataset({"cells_changed": _differing_cells(source.variable, held.variable)})
-    source = source if source.chunks else source.chunk(held.chunksizes)
-    facts = assessing.assess(source, held, None).reset_coords(drop=True)
-    given, copy, _ = assessing.paired(source, held)
-    facts["worst"] = _worst_error(entry, given, assessing.error_of(given, copy))
-    if entry.keep and assessing.scale_of(held) == 1:
-        marked = [np.isin(side.data, entry.keep) for side in (given, copy)]
-        facts["cells_changed"] = (), ((marked[0] | marked[1]) & (given != copy).data).sum()
-    for name in ("variance_kept", "power_kept"):
-        facts[f"least_{name}"] = facts[name].fillna(np.inf).min()
-    return facts.drop_vars(["variance_kept", "power_kept", *facts.coords])
-
-
-def _judged(entry: Entry, held: xr.DataArray, measures: xr.Dataset) -> tuple[Facts, list[str]]:
-    """The figures to print for one variable, and what is wrong with it."""
-    figures = {str(name): value.values.item() for name, value in measures.items()}
-    problems = []
-    if "worst" in figures:
-        [(kind, bound)] = entry.target.items()
-        worst = figures.pop("worst")
-        figures |= {f"worst_{kind}": worst, "bound": bound}
-        if kind in ("max_error", "rmse"):
-            bound *= abs(assessing.scale_of(held))
-        # The errors are summed in another order than when written, so may round otherwise.
-        if not (worst <= bound or math.isclose(worst, bound)):
-            problems.append(f"its {kind} is {worst:.6g}, over the bound {bound:.6g}")
-    if count := figures.get("missing_changed"):
-        problems.append(f"{count} cells are missing on one side only")
-    if count := figures.get("cells_changed"):
-        problems.append(f"{count} cells that should be exact differ")
-    return figures, problems
-
-
-def _attribute_problems(source: Any, held: Any) -> list[str]:
+def _attribute_losses(owner: str, source: Any, held: Any) -> Iterator[Loss]:
     """Attributes that say how values are stored may change with the encoding, so are skipped."""
-    problems = []
-    for key in source.attrs.keys() - {*FILLS, *PACKING, *VALID}:
-        ours, theirs = (xr.Variable((), 0, {key: side.attrs.get(key)}) for side in (source, held))
-        if not ours.identical(theirs):
-            problems.append(f"its attribute {key!r} differs")
-    return sorted(problems)
+    for key in sorted(source.attrs.keys() - {*FILLS, *PACKING, *VALID}, key=str):
+        if not joins.same_attribute(source.attrs[key], held.attrs.get(key)):
+            yield Loss(str(key), f"{owner}: its attribute {key!r} differs")
 
 
-def check(source: Groups, archive: Groups, manifest: Manifest) -> Facts:
-    problems: list[str] = []
-    pending = {}
-    for group, dataset in source.items():
-        stored = archive.get(group, xr.Dataset())
-        problems += [f"group {group}: {text}" for text in _attribute_problems(dataset, stored)]
-        for name in dataset.drop_vars(naming.LAYOUT, errors="ignore").variables:
-            key = qualified(group, name)
-            if key not in manifest.variables:
-                # A tree keeps only the uppermost copy of an index that its groups repeat.
-                if not (name in dataset.indexes and group != "/"):
-                    problems.append(f"{key}: the archive lacks it")
-                continue
-            given = xr.DataArray(dataset.variables[name].to_base_variable())
-            held = xr.DataArray(stored.variables[name].to_base_variable())
-            given.encoding = dataset.variables[name].encoding
-            held.encoding = stored.variables[name].encoding
-            if dict(given.sizes) != dict(held.sizes):
-                problems.append(f"{key}: it has sizes {dict(held.sizes)}, not {dict(given.sizes)}")
-                continue
-            problems += [f"{key}: {text}" for text in _attribute_problems(given, held)]
-            held = held.transpose(*given.dims)
-            pending[key] = held, _measures(manifest.variables[key], given, held)
+def _in_scope(groups: Groups, group: str, name: Hashable) -> xr.Variable | None:
+    """A group's variable. A tree keeps only the uppermost copy of an index that its groups repeat."""
+    for path in map(str, (group, *PurePosixPath(group).parents)):
+        found = groups[path].variables.get(name) if path in groups else None
+        if found is not None and (path == group or found.dims == (name,)):
+            return found
+    return None
 
-    computed = compute_watched([measures for _, measures in pending.values()], True, "check")
+
+def _places(
+    source: Groups, held: Groups, group: str, dim: Hashable, sizes: tuple[int, int]
+) -> Array:
+    """Where the source's steps along a dimension lie in the archive: by their labels, if it has more."""
+    if sizes[0] == sizes[1]:
+        return np.arange(sizes[0])
+    for name in dim, naming.FILE:
+        ours, theirs = _in_scope(source, group, name), _in_scope(held, group, name)
+        if ours is not None and theirs is not None and ours.dims == theirs.dims == (dim,):
+            labels = theirs.to_index_variable().to_index()
+            if labels.is_unique:
+                places = labels.get_indexer(ours.to_index_variable().to_index())
+                if (places < 0).any():
+                    raise _Unmatched(f"the archive has no {dim} {ours.values[places < 0][0]}")
+                return np.asarray(places)
+    raise _Unmatched(
+        f"it has {sizes[1]} steps along {dim!r}, not {sizes[0]}, and no labels to match them by"
+    )
+
+
+def _comparison(
+    entry: Entry | None, given: xr.Variable, held: xr.Variable, places: list[Array]
+) -> Comparison:
+    """``given`` has its dimensions in the archive's order, and lies at ``places`` in it."""
+    box = whole(given.shape)
+    if all(map(is_run, places)):
+        box = tuple(slice(int(own[0]), int(own[-1]) + 1) for own in places)
+    else:
+        held = held[tuple(places)]
+    if entry is None or not entry.target or given.dtype.kind not in "iuf":
+        return Comparison(held, box)
+    if entry.stated == {"max_error": 0} and given.dtype == held.dtype:
+        return Comparison(held, box)
+    meanings = Meaning.of(given, entry.fills), Meaning.of(held, entry.fills)
+    bounds = {}
+    for kind, stated in entry.stated.items():
+        bound = as_array(stated, held.ndim) * (
+            abs(meanings[1].scale) if kind in ("max_error", "rmse") else 1
+        )
+        # Steps that another writer has added are exact.
+        bound = np.pad(
+            bound,
+            [
+                (0, max(size - n, 0) if n > 1 else 0)
+                for size, n in zip(entry.shape, bound.shape, strict=True)
+            ],
+        )
+        bounds[kind] = bound[
+            np.ix_(*(own if n > 1 else [0] for own, n in zip(places, bound.shape, strict=True)))
+        ]
+    apart = [axis for axis, dim in enumerate(entry.dims) if dim not in entry.fitted]
+    for kind in bounds.keys() & {"rmse", "rel_error"}:
+        apart += [axis for axis, size in enumerate(bounds[kind].shape) if size > 1]
+    if not bounds.keys() & {"rmse", "rel_error"}:
+        apart = []
+    keep = entry.keep if meanings[1].scale == 1 else ()
+    return Comparison(held, box, meanings, bounds, tuple(sorted(set(apart))), keep)
+
+
+def _further_facts(given: xr.Variable, comparison: Comparison) -> xr.Dataset:
+    """Lazily, the facts of ``assess`` that no bound needs."""
+    held = comparison.held[comparison.box]
+    source, copy = (xr.DataArray(side.to_base_variable()) for side in (given, held))
+    source.encoding, copy.encoding = given.encoding, held.encoding
+    facts = assessing.assess(source, copy, None)
+    names = ("variance_kept", "power_kept")
+    return xr.Dataset(
+        {f"least_{name}": facts[name].fillna(np.inf).min().variable for name in names}
+    )
+
+
+class _Check:
+    def __init__(self, source: Source, held: Held) -> None:
+        self._source = source.groups
+        self._held = held
+        self.losses = list(source.left_out)
+        self.problems: list[str] = []
+        #: For each variable: its source, its comparison, and the lazy results of that.
+        self.pending: dict[str, tuple[xr.Variable, Comparison, Any]] = {}
+        for group, dataset in source.groups.items():
+            stored = held.groups.get(group, xr.Dataset())
+            self.losses += _attribute_losses(f"group {group}", dataset, stored)
+            self.losses += omitted.lacking(group, dataset, stored)
+            for name in dataset.variables:
+                try:
+                    self._add(group, name)
+                except _Unmatched as error:
+                    self.problems.append(f"{qualified(group, name)}: {error}")
+
+    def _add(self, group: str, name: Hashable) -> None:
+        key = qualified(group, name)
+        given = self._source[group].variables[name].to_base_variable()
+        stored = _in_scope(self._held.groups, group, name)
+        entry = self._held.manifest.variables.get(key)
+        if stored is None:
+            self.losses.append(Loss(key.lstrip("/"), f"{key}: the archive lacks it"))
+            return
+        if name == naming.LAYOUT and not given.ndim and not stored.ndim:
+            if count_differing(given.values, stored.values):
+                self.losses.append(
+                    Loss(str(name), "the image's tags and metadata are not the archive's")
+                )
+            return
+        if set(given.dims) != set(stored.dims):
+            raise _Unmatched(f"it has the dimensions {stored.dims}, not {given.dims}")
+        own_attrs = omitted.repeated_attrs(self._held.groups.get(group, xr.Dataset()), name)
+        self.losses += _attribute_losses(
+            key, given, stored if own_attrs is None else xr.Dataset(attrs=own_attrs)
+        )
+        given = given.transpose(*stored.dims)
+        sides = zip(stored.dims, given.shape, stored.shape, strict=True)
+        places = [
+            _places(self._source, self._held.groups, group, dim, (n, m)) for dim, n, m in sides
+        ]
+        if given.size:
+            comparison = _comparison(entry, given, stored.to_base_variable(), places)
+            chunks = entry.chunks if entry and entry.dims == stored.dims else given.shape
+            cells = given.data if given.chunks or not given.ndim else Unread(given)
+            self.pending[key] = (
+                given,
+                comparison,
+                by_chunks(comparison, cells, comparison.box, chunks),
+            )
+
+
+def check(source: Source, held: Held, accepted: Collection[str], with_assess: bool) -> Facts:
+    run = _Check(source, held)
+    lazy = {key: results for key, (_, _, results) in run.pending.items()}
+    further = {
+        key: _further_facts(given, comparison)
+        for key, (given, comparison, _) in run.pending.items()
+        if with_assess and comparison.meanings is not None
+    }
+    lazy, further = compute_watched([lazy, further], True, "check")
+    problems = run.problems
     variables = {}
     kept = []
-    for (key, (held, _)), measures in zip(pending.items(), computed, strict=True):
-        entry = manifest.variables[key]
-        figures, found = _judged(entry, held, measures)
+    for key, (_, comparison, _) in run.pending.items():
+        figures, found = comparison.judged(Measured.total(lazy[key]))
         problems += [f"{key}: {text}" for text in found]
-        if entry.target:
-            variables[key] = figures
-        elif not found and not entry.labels["coordinate"]:
+        entry = held.manifest.variables.get(key)
+        if entry is not None and entry.target:
+            variables[key] = figures | {str(n): v.item() for n, v in further.get(key, {}).items()}
+        elif entry is not None and not found and not entry.labels["coordinate"]:
             kept.append(key)
+    problems += [str(loss) for loss in dict.fromkeys(run.losses) if not loss.is_among(accepted)]
     return {
         "kind": "check",
         "passed": not problems,

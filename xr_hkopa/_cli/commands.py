@@ -4,48 +4,89 @@ from __future__ import annotations
 
 import math
 import shutil
+import warnings
 from argparse import Namespace
-from collections.abc import Collection
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import dask
 import xarray as xr
 
-from .._archive.block.targets import KINDS
-from .._archive.store.manifest import Manifest
-from .._archive.store.reading import open_archive
-from .._archive.store.stores import open_store
+from .._arrays.notices import HkopaWarning
+from .._codec.targets import KINDS
 from .._dask import regrouping
 from .._dask.routes import gather_limit
 from .._dense.options import Options
 from .._files import omitted, outputs, windows
-from .._files.inputs import Groups, Input, is_url
+from .._files.inputs import Groups, Held, Input, Source, in_own_chunks, is_url
 from .._files.pictures import naming
+from .._store import record
+from .._store.keys import local_path, open_store
 from .._xarray.archives import compressing
 from .._xarray.archives.recipes import Settings
 from .._xarray.encodings import EXTRA_FILLS, OMITTED
 from .._xarray.fields import Dims, fields_of, grid_variables, qualified
 from .._xarray.models import schema, trees
 from .._xarray.models.fitting import fit_array
-from . import checking, facts
+from . import checking, facts, legacy
 from .facts import Facts
 
 #: Beside the model of a file's only field: the group with all else that the file held.
 REST = "hkopa_rest"
 REGROUP_LIMIT = "128 MiB"
+MOST_WARNINGS = 10
 
 
 def run(args: Namespace) -> Facts:
     """Our inputs are stored, so they can be read again, where that saves memory."""
+    for side in "input", "output":
+        if getattr(args, side):
+            setattr(args, side, local_path(getattr(args, side)))
     with dask.config.set({regrouping.LIMIT: dask.config.get(regrouping.LIMIT, REGROUP_LIMIT)}):
         found: Facts = globals()[args.command](args)
     return found
 
 
+def _host(url: str) -> tuple[str, str]:
+    parts = urlsplit(url.rpartition("::")[2])
+    return parts.scheme, parts.netloc.rpartition("@")[2].lower()
+
+
+def _options(args: Namespace, side: str) -> dict[str, Any] | None:
+    """The storage options of the input or the output. No server is sent those meant for another."""
+    own: dict[str, Any] | None = getattr(args, f"{side}_options")
+    urls = [name for name in (args.input, args.output) if name and is_url(name)]
+    if args.storage_options and len(set(map(_host, urls))) > 1:
+        raise ValueError(
+            "the input and the output are on different hosts, so --storage-options could reach the "
+            "wrong one; use --input-options and --output-options"
+        )
+    return (
+        (args.storage_options or {}) | (own or {}) or None if getattr(args, side) in urls else None
+    )
+
+
 def _input(args: Namespace) -> Input:
-    return Input(args.input, args.storage_options)
+    return Input(args.input, _options(args, "input"), args.engine)
+
+
+def _output(args: Namespace) -> Input:
+    return Input(args.output, _options(args, "output"))
+
+
+def _warned(source: Source, args: Namespace) -> Groups:
+    """The source's groups, after a warning of all that is left out of them."""
+    left_out = [loss for loss in source.left_out if not loss.is_among(args.accept_loss)]
+    for loss in left_out[:MOST_WARNINGS]:
+        warnings.warn(str(loss), HkopaWarning, stacklevel=1)
+    if len(left_out) > MOST_WARNINGS:
+        more = len(left_out) - MOST_WARNINGS
+        warnings.warn(
+            f"{more} more things are left out; check lists them all", HkopaWarning, stacklevel=1
+        )
+    return source.groups
 
 
 def _select(groups: Groups, names: list[str] | None) -> Groups:
@@ -95,35 +136,16 @@ def _data(groups: Groups, args: Namespace) -> tuple[xr.Dataset | xr.DataTree, Di
     return groups["/"], args.dims
 
 
-def _accept_page_names(groups: Groups, args: Namespace) -> None:
-    """In the flags, ``page`` and ``page_1`` stand for the named axes of an OME-TIFF."""
-    real = naming.page_names(groups["/"])
-    for flag in "dims", "center_dims":
-        if getattr(args, flag, None):
-            setattr(args, flag, [real.get(dim, dim) for dim in getattr(args, flag)])
-    if isinstance(args.block, dict):
-        args.block = {real.get(dim, dim): size for dim, size in args.block.items()}
-    args.append_dim = real.get(args.append_dim, args.append_dim)
-
-
-def _like_stored(
-    images: xr.Dataset, variables: Collection[str], dims: Collection[Any]
-) -> xr.Dataset:
-    """Images as a store holds them that was written with alpha as a band, or with ``page`` axes."""
-    if "alpha" not in variables:
-        images = naming.with_alpha_joined(images)
-    return images.rename(
-        {new: old for old, new in naming.page_names(images).items() if old in dims}
-    )
-
-
-def _like_archive(groups: Groups, args: Namespace, manifest: Manifest) -> Groups:
-    if naming.LAYOUT not in groups["/"].coords:
-        return groups
-    if "mask" in groups["/"] and "mask" not in manifest.variables:  # it holds masks as pages
-        groups = Input(args.input, gdal=False).data()
-    dims = {dim for entry in manifest.variables.values() for dim in entry.dims}
-    return {"/": _like_stored(groups["/"], manifest.variables, dims)}
+def _source_like(held: Held | None, args: Namespace) -> Source:
+    """The input, with its images as an archive holds them."""
+    source = _input(args).source()
+    if held is None or naming.LAYOUT not in source.groups["/"].coords:
+        return source
+    variables = held.manifest.variables
+    if legacy.holds_masks_as_pages(source.groups["/"], variables):
+        source = Input(args.input, gdal=False).source()
+    dims = {dim for entry in variables.values() for dim in entry.dims}
+    return source._replace(groups={"/": legacy.like_stored(source.groups["/"], variables, dims)})
 
 
 def _written(path: Path | str) -> Facts:
@@ -165,12 +187,11 @@ def fit(args: Namespace) -> Facts:
         suffixes = (".zarr",) if args.append_dim else outputs.LABELLED
         may_exist = args.overwrite or bool(args.append_dim)
         output = outputs.check_output(output, args.input, suffixes, may_exist)
-    groups = _input(args).data(colours=True)
+    groups = _warned(_input(args).source(colours=True), args)
     weights = None
-    if args.append_dim and output.exists() and naming.page_names(groups["/"]):
+    if args.append_dim and output.exists() and naming.LAYOUT in groups["/"].coords:
         with _need_model(Input(str(output))) as stored:
-            groups = {"/": _like_stored(groups["/"], ["alpha"], stored.dims)}
-    _accept_page_names(groups, args)
+            groups = {"/": legacy.like_stored(groups["/"], ["alpha"], stored.dims)}
     if args.weights:
         if args.weights not in groups["/"].variables:
             raise ValueError(f"there is no variable {args.weights!r} to take the weights from")
@@ -238,45 +259,39 @@ def reconstruct(args: Namespace) -> Facts:
 def compress(args: Namespace) -> Facts:
     store = args.output
     existed = True
-    options = args.storage_options
-    if not is_url(store):
+    if is_url(store):
+        outputs.refuse_input(store, args.input)
+    else:
         # Whether an archive may be added to, resumed or replaced is for the library to say.
         store = outputs.check_output(store, args.input, (".zarr",), may_exist=True)
         existed = store.exists()
-        options = None
-    groups = _input(args).data()
-    if args.append_dim and existed and naming.LAYOUT in groups["/"].coords:
-        held = open_archive(open_store(store, True, options))
-        root = _like_archive(groups, args, held)["/"]
-        unwanted = [name for name in root.coords if name not in held.variables]
-        if not root[naming.LAYOUT].ndim:
+    if args.overwrite and args.add:
+        raise ValueError("--overwrite and --add contradict each other")
+    mode: Any = "w" if args.overwrite else "a" if args.add else None
+    where = compressing.Destination(
+        store, mode, args.append_dim, args.region, _options(args, "output")
+    )
+    source = _input(args).source()
+    if where.needs_archive and existed and naming.LAYOUT in source.groups["/"].coords:
+        held = _output(args).archive()
+        source = _source_like(held, args)
+        root = source.groups["/"]
+        unwanted = [name for name in root.coords if held and name not in held.manifest.variables]
+        if not root[naming.LAYOUT].ndim:  # check compares it with the one that the archive has
             unwanted.append(naming.LAYOUT)
-        groups = {"/": root.drop_vars(unwanted)}
-    _accept_page_names(groups, args)
-    data, dims = _data(groups, args)
-    bounds = {kind: getattr(args, kind) for kind in KINDS}
-    settings = Settings(dims, bounds, args.block, args.keep_values)
-    mode: Any = "w" if args.overwrite else None
+        source.groups["/"] = root.drop_vars(unwanted)
+    data, dims = _data(_warned(source, args), args)
+    settings = Settings(
+        dims, {kind: getattr(args, kind) for kind in KINDS}, args.block, args.keep_values
+    )
     try:
-        report = compressing.compress(
-            data,
-            store,
-            settings,
-            mode,
-            args.append_dim,
-            options,
-            True,
-            args.var or (),
-            args.dry_run,
-        )
+        report = compressing.compress(data, where, settings, True, args.var or (), args.dry_run)
     except FileExistsError as error:
         raise FileExistsError(str(error).replace("mode='w'", "--overwrite")) from None
     except (ValueError, TypeError):
         # Bad data would fail again, so there is nothing to resume. But another may have written.
-        if (
-            not existed
-            and store.exists()
-            and not getattr(Input(str(store)).manifest(), "generation", 0)
+        if not existed and not getattr(
+            record.latest(open_store(store, False)).record, "generation", 0
         ):
             shutil.rmtree(store, ignore_errors=True)
         raise
@@ -286,37 +301,41 @@ def compress(args: Namespace) -> Facts:
 
 
 def check(args: Namespace) -> Facts:
-    archive = Input(args.output, args.storage_options)
-    if not (manifest := archive.manifest()):
+    held = _output(args).archive(unpack=False) or _output(args).codec_store()
+    if held is None:
         raise ValueError(f"'{args.output}' is not an archive; give the source first")
-    source = _like_archive(_input(args).data(), args, manifest)
-    source = _marked(_select(source, args.var), args.fill_value)
-    return checking.check(source, _marked(archive.data(unpack=False), args.fill_value), manifest)
+    source = _source_like(held, args)
+    source = source._replace(groups=_marked(_select(source.groups, args.var), args.fill_value))
+    held = held._replace(groups=_marked(held.groups, args.fill_value))
+    return checking.check(source, held, args.accept_loss, args.assess)
 
 
 def decompress(args: Namespace) -> Facts:
     output = outputs.check_output(args.output, args.input, outputs.ANY, args.overwrite)
-    if not (manifest := _input(args).manifest()):
+    held = _input(args).archive(unpack=False)
+    if held is None:
         raise ValueError(f"'{args.input}' is not an archive; for a model, use reconstruct")
-    is_images = any(naming.DEPTH in str(e.labels["attrs"]) for e in manifest.variables.values())
-    groups = _input(args).data(unpack=not (is_images or output.suffix.lower() in outputs.LABELLED))
+    entries = held.manifest.variables
+    is_images = any(naming.DEPTH in str(entry.labels["attrs"]) for entry in entries.values())
+    if not is_images and output.suffix.lower() not in outputs.LABELLED:
+        held = _input(args).archive() or held
     lossy = {
-        g: {str(n) for n in d.data_vars if manifest.variables[qualified(g, n)].target}
-        for g, d in groups.items()
+        g: {str(n) for n in d.data_vars if entries[qualified(g, n)].target}
+        for g, d in held.groups.items()
     }
-    return facts.of_archive(manifest) | _save(groups, args, output, lossy)
+    return facts.of_archive(held) | _save(in_own_chunks(held.groups), args, output, lossy)
 
 
 def info(args: Namespace) -> Facts:
     source = _input(args)
-    if manifest := source.manifest():
-        if not manifest.generation:
-            source.data()  # which says that it is incomplete
-        found = facts.of_archive(manifest)
+    if (held := source.archive()) is not None:
+        found = facts.of_archive(held)
     elif (tree := source.model()) is not None:
         found = facts.of_models(tree)
+    elif (held := source.codec_store()) is not None:
+        found = facts.of_archive(held) | {"kind": "codec store"}
     else:
-        found = facts.of_data(source.data())
+        found = facts.of_data(source.source().groups)
     return found | {"bytes": outputs.size_on_disk(args.input)}
 
 

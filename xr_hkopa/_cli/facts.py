@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from .._archive.store.manifest import Manifest
-from .._archive.store.report import CompressionReport
-from .._files.inputs import Groups
+from .._files.inputs import Groups, Held
+from .._store.manifest import Entry
+from .._store.report import CompressionReport
 from .._xarray.fields import qualified
 from .._xarray.models import schema
 from .._xarray.models.trees import models_in
@@ -49,19 +49,55 @@ def of_models(tree: xr.DataTree) -> Facts:
     return {"kind": "model", **totals, "rel_error": worst, "variables": variables, "kept": kept}
 
 
-def of_archive(manifest: Manifest) -> Facts:
-    lossy = {name: entry for name, entry in manifest.variables.items() if entry.target}
-    variables = {
-        name: {
-            "sizes": dict(zip(e.dims, e.shape, strict=True)),
-            "dtype": np.dtype(e.dtype).name,
-            **e.target,
-        }
-        for name, e in lossy.items()
+def _label(value: Any) -> Any:
+    if isinstance(value, np.datetime64):
+        return np.datetime_as_string(value, unit="auto").item()
+    is_number = isinstance(value, np.integer | np.floating)
+    return value.item() if is_number else str(value)
+
+
+def labels_of(groups: Groups) -> Facts:
+    """The first and the last label of each dimension."""
+    return {
+        qualified(group, dim): {"first": _label(values[0]), "last": _label(values[-1])}
+        for group, dataset in groups.items()
+        for dim in dataset.dims
+        if dim in dataset.variables and dataset.variables[dim].ndim == 1 and dataset.sizes[dim]
+        for values in [dataset.variables[dim].values]
     }
-    raw = sum(math.prod(e.shape) * np.dtype(e.dtype).itemsize for e in lossy.values())
-    kept = [n for n, e in manifest.variables.items() if not (e.target or e.labels["coordinate"])]
-    return {"kind": "archive", "raw_bytes": raw, "variables": variables, "kept": kept}
+
+
+def _of_field(entry: Entry) -> Facts:
+    """Its shape, the bounds that hold for all its cells, and all that an append inherits."""
+
+    def flat(bounds: dict[str, Any]) -> Facts:
+        return {kind: np.squeeze(bound).tolist() for kind, bound in bounds.items()}
+
+    return {
+        "sizes": dict(zip(entry.dims, entry.shape, strict=True)),
+        "dtype": np.dtype(entry.dtype).name,
+        **flat(entry.stated),
+        "appends": None if entry.target == entry.stated else flat(entry.target),
+        "dims": entry.fitted,
+        "chunks": dict(zip(entry.dims, entry.chunks, strict=True)),
+        "keep_values": list(entry.keep) or None,
+        "fill_values": list(entry.fills) or None,
+    }
+
+
+def of_archive(held: Held) -> Facts:
+    entries = held.manifest.variables
+    fields = {name: entry for name, entry in entries.items() if entry.target}
+    variables = {name: _of_field(entry) for name, entry in fields.items()}
+    raw = sum(math.prod(e.shape) * np.dtype(e.dtype).itemsize for e in fields.values())
+    kept = [name for name, e in entries.items() if not (e.target or e.labels["coordinate"])]
+    return {
+        "kind": "archive",
+        "raw_bytes": raw,
+        "variables": variables,
+        "labels": labels_of(held.groups),
+        "kept": kept,
+    }
 
 
 def of_report(report: CompressionReport) -> Facts:
@@ -80,4 +116,4 @@ def of_data(groups: Groups) -> Facts:
         for group, dataset in groups.items()
         for name, array in dataset.data_vars.items()
     }
-    return {"kind": "data", "variables": variables}
+    return {"kind": "data", "variables": variables, "labels": labels_of(groups)}

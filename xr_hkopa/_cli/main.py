@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import json
 import logging
-import math
 import os
 import signal
 import sys
@@ -15,8 +13,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from .._arrays.notices import HkopaWarning
 from .._dense.options import check_whole
 from .parser import make_parser
+from .printing import Printer
 
 #: The extra that brings each optional module.
 EXTRAS = {
@@ -59,48 +59,6 @@ def _cluster(args: Namespace) -> Iterator[None]:
             yield
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no NaN."""
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, dict):
-        return "(" + ", ".join(f"{key}: {_text(item)}" for key, item in value.items()) + ")"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, tuple):
-        return f"({', '.join(value)})"
-    return (
-        f"{value:,}"
-        if isinstance(value, int)
-        else f"{value:.4g}"
-        if isinstance(value, float)
-        else str(value)
-    )
-
-
-def _line(facts: dict[str, Any]) -> str:
-    shown = {
-        key: value
-        for key, value in facts.items()
-        if key not in ("kind", "variables", "output", "kept", "notes")
-    }
-    return ", ".join(f"{key} {_text(value)}" for key, value in shown.items() if value is not None)
-
-
-def _show(facts: dict[str, Any]) -> None:
-    for name, variable in facts.get("variables", {}).items():
-        print(f"  {name}: {_line(variable)}")
-    if facts.get("kept"):
-        print(f"  kept exactly: {', '.join(facts['kept'])}")
-    for note in facts.get("notes", ()):
-        print(note)
-    print(f"{'wrote ' + facts['output'] if 'output' in facts else facts['kind']}: {_line(facts)}")
-
-
 def _cause(error: BaseException) -> str:
     if isinstance(error, ImportError) and error.name in EXTRAS:
         return f"this needs {error.name}: pip install 'xr-hkopa[{EXTRAS[error.name]}]'"
@@ -112,29 +70,49 @@ def _cause(error: BaseException) -> str:
     )
 
 
+class _Ours(logging.Handler):
+    """With a handler in place, Python prints no library's records by itself. This one keeps ours."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name == "xr_hkopa":
+            warnings.warn(record.getMessage(), HkopaWarning, stacklevel=1)
+
+
+@contextmanager
+def _our_warnings(printer: Printer) -> Iterator[None]:
+    """Print our own warnings at the end. Those of other libraries are addressed to programmers."""
+    handler = _Ours(logging.WARNING)
+    logging.getLogger().addHandler(handler)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    finally:
+        logging.getLogger().removeHandler(handler)
+    for message in dict.fromkeys(str(w.message) for w in caught if w.category is HkopaWarning):
+        printer.complain(f"warning: {message}")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
-    with warnings.catch_warnings(record=True) as caught, _terminable(args.command):
-        warnings.simplefilter("always")
-        try:
+    options = args.storage_options, args.input_options, args.output_options
+    printer = Printer([args.input, args.output], options)
+    try:
+        with _our_warnings(printer), _terminable(args.command):
             from . import commands
 
             with _cluster(args):
                 facts = commands.run(args)
-        except KeyboardInterrupt:
-            print("xr-hkopa: interrupted", file=sys.stderr)
-            return 130
-        except Exception as error:
-            print(f"xr-hkopa: error: {_cause(error)}", file=sys.stderr)
-            return 1
-    # The warnings of other libraries are addressed to programmers.
-    ours = (w for w in caught if w.category is UserWarning and "distributed" not in w.filename)
-    for message in dict.fromkeys(str(w.message) for w in ours):
-        print(f"xr-hkopa: warning: {message}", file=sys.stderr)
+    except KeyboardInterrupt:
+        printer.complain("interrupted")
+        return 130
+    except Exception as error:
+        printer.complain(f"error: {_cause(error)}")
+        return 1
     if args.json:
-        print(json.dumps(_plain(facts)))
+        printer.as_json(facts)
     else:
-        _show(facts)
+        printer.as_text(facts)
     return 0 if facts.get("passed", True) else 1
 
 

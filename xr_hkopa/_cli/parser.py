@@ -9,6 +9,8 @@ import sys
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from .printing import Printer
+
 
 class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
@@ -21,12 +23,15 @@ class _Parser(argparse.ArgumentParser):
         return super().parse_known_args(joined, namespace)
 
     def error(self, message: str) -> NoReturn:
-        hint = (
-            "put a glob in quotes"
-            if "unrecognized" in message and " -" not in message
-            else f"see {self.prog} --help"
-        )
-        self.exit(2, f"xr-hkopa: error: {message}; {hint}\n")
+        hint = f"see {self.prog} --help"
+        if "unrecognized" in message:
+            flags = re.findall(r" (--?[A-Za-z][\w-]*)", message)
+            if flags:  # what follows a misspelt flag may be a secret
+                message = f"unrecognized arguments: {' '.join(flags)}"
+            else:
+                hint = "put a glob in quotes"
+        Printer().complain(f"error: {message}; {hint}")
+        self.exit(2)
 
 
 def names(text: str) -> list[str]:
@@ -67,10 +72,30 @@ def blocks(text: str) -> str | dict[str, int]:
     return text if text == "auto" else lengths(text)
 
 
-def bound(text: str) -> float | dict[str, float]:
-    if "=" not in text:
+def _one_bound(text: str) -> Any:
+    """A number, or one for each step of a dimension, as in level:0.1:0.2:0.5."""
+    dim, *numbers = text.split(":")
+    if not numbers:
         return float(text)
-    return {name: float(value) for name, _, value in (pair.partition("=") for pair in names(text))}
+    import xarray as xr
+
+    return xr.DataArray(list(map(float, numbers)), dims=dim)
+
+
+def bound(text: str) -> Any:
+    if "=" not in text:
+        return _one_bound(text)
+    pairs = (pair.partition("=") for pair in names(text))
+    return {name: _one_bound(value) for name, _, value in pairs}
+
+
+def region(text: str) -> str | dict[str, slice]:
+    if text == "auto":
+        return text
+    return {
+        dim: key if isinstance(key, slice) else slice(key, key + 1 or None)
+        for dim, key in selection(text).items()
+    }
 
 
 def values(text: str) -> list[float]:
@@ -79,7 +104,10 @@ def values(text: str) -> list[float]:
 
 def options(text: str) -> dict[str, Any]:
     if text.lstrip().startswith("{"):
-        return dict(json.loads(text))
+        try:
+            return dict(json.loads(text))
+        except ValueError as error:  # argparse would print the text, which may hold secrets
+            raise argparse.ArgumentTypeError(f"it is not JSON: {error}") from None
     return {key: switch(value) for key, _, value in (pair.partition("=") for pair in names(text))}
 
 
@@ -95,8 +123,8 @@ FIT_FLAGS: dict[str, dict[str, Any]] = {
     },
     "--rel-error": {"type": float, "help": "RMSE / standard deviation to reach"},
     "--rmse": {"type": float, "help": "RMSE to reach, in the data's units"},
-    "--sparse": {"action": "store_true", "help": "a sparse model: small, quick, and analysable"},
-    "--explained": {"type": float, "help": "share of the sum of squares to explain"},
+    "--sparse": {"action": "store_true", "help": "a sparse model: small and quick"},
+    "--explained": {"type": float, "help": "share of the variance to explain"},
     "--configs": {"type": configs, "help": "known configurations, as in 16x32,16x32,8x8"},
     "--block": {"type": blocks, "help": "a model for each block: auto, or as in y=256,x=256"},
     "--solver": {
@@ -141,16 +169,24 @@ COMPRESS_FLAGS: dict[str, dict[str, Any]] = {
         "help": "most RMSE / standard deviation: 0.01, or u=0.01,v=0.02",
     },
     "--rmse": {"type": bound, "help": "most RMSE in the data's units, in the same forms"},
-    "--max-error": {"type": bound, "help": "most error in any cell; 0 is lossless"},
+    "--max-error": {
+        "type": bound,
+        "help": "most error in any cell; 0 is lossless. Any target may vary: q=level:0.1:0.2:0.5",
+    },
     "--pointwise-error": {"type": bound, "help": "most error in any cell, as a share of its value"},
     "--keep-values": {
         "type": values,
         "action": "extend",
         "help": "values that stay exact, as in 0",
     },
-    "--block": {"type": lengths, "help": "lengths of a block, as in time=120"},
+    "--block": {"type": lengths, "help": "lengths of a chunk, as in time=120"},
     "--append-dim": {"metavar": "DIM", "help": "add to an existing archive along this dimension"},
+    "--region": {"type": region, "help": "replace cells of an archive: auto, or as in time=8:12"},
+    "--add": {"action": "store_true", "help": "add variables to an archive"},
     "--dry-run": {"action": "store_true", "help": "estimate the size from a sample; write nothing"},
+}
+CHECK_FLAGS: dict[str, dict[str, Any]] = {
+    "--assess": {"action": "store_true", "help": "also give the least variance and power kept"},
 }
 WINDOW_FLAGS: dict[str, dict[str, Any]] = {
     "--isel": {"type": selection, "help": "write only a part, as in time=3,y=0:4096:16"},
@@ -161,7 +197,7 @@ RECONSTRUCT_FLAGS: dict[str, dict[str, Any]] = {
     "--terms": {"type": numbers, "help": "use only these terms, as in 0,2"},
     "--no-mask": {"dest": "mask", "action": "store_false", "help": "do not put missing cells back"},
 }
-DATA = "Zarr, netCDF or a quoted glob of them, .npy, an image or a folder of images"
+DATA = "Zarr, netCDF or a quoted glob of them, .npy, an image, a folder of images, or any file that xarray opens"
 WRITABLE = ".zarr, .nc, .npy, .png, .jpg, .tif, or no suffix for a folder of images"
 #: For each command: what it does, its input, its output, and its own flags.
 COMMANDS = {
@@ -179,13 +215,15 @@ COMMANDS = {
         COMPRESS_FLAGS,
     ),
     "decompress": ("turn an archive back into data", "an archive", WRITABLE, WINDOW_FLAGS),
-    "check": ("compare an archive with its source", DATA, "the archive", {}),
+    "check": ("compare an archive with its source", DATA, "the archive", CHECK_FLAGS),
     "info": ("describe data, a model or an archive", "any of these", None, {}),
 }
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="xr-hkopa", description="Hybrid Kronecker product approximation.")
+    parser.set_defaults(**dict.fromkeys(["input", "output", "engine", "scheduler", "workers"]))
+    parser.set_defaults(**dict.fromkeys(["storage_options", "input_options", "output_options"]))
     parser.add_argument("--version", action="version", version=version("xr-hkopa"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (purpose, source, target, flags) in COMMANDS.items():
@@ -195,14 +233,17 @@ def make_parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--json", action="store_true", help="print the result as one JSON object"
         )
-        command.add_argument(
-            "--storage-options",
-            type=options,
-            metavar="OPTIONS",
-            help="for a URL: JSON, or as in anon=true,profile=work",
-        )
+        sides = {"storage": "for a URL: JSON, or as in anon=true,profile=work"}
+        if name in ("compress", "check"):
+            sides |= {
+                "input": "the same, for INPUT alone",
+                "output": "the same, for the archive alone",
+            }
+        for side, text in sides.items():
+            command.add_argument(f"--{side}-options", type=options, metavar="OPTIONS", help=text)
+        if source == DATA or target is None:
+            command.add_argument("--engine", help="read INPUT with this engine of xarray's")
         if target is None:
-            command.set_defaults(scheduler=None, workers=None)
             continue
         if name == "check":
             command.add_argument("output", metavar="ARCHIVE", help=target)
@@ -226,6 +267,14 @@ def make_parser() -> argparse.ArgumentParser:
                 action="extend",
                 help="further values that mark missing cells",
             )
+            command.add_argument(
+                "--accept-loss",
+                type=names,
+                action="extend",
+                default=[],
+                metavar="NAMES",
+                help="attributes, tags and files that need not be kept, as in history,*.txt",
+            )
         for flag, settings in flags.items():
             command.add_argument(flag, **settings)
         cluster = command.add_mutually_exclusive_group()
@@ -235,5 +284,5 @@ def make_parser() -> argparse.ArgumentParser:
         )
     purpose = "compile every kernel now, as in a Dockerfile"
     warm = commands.add_parser("warm", help=purpose, description=purpose)
-    warm.set_defaults(scheduler=None, workers=None, json=False)
+    warm.set_defaults(json=False)
     return parser

@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 
 from .._api import fit
-from .._archive.block import format_1
-from .._archive.block.encode import encode
-from .._archive.block.targets import Target
+from .._codec import payload
+from .._codec.legacy import entropy, format_1, transforms
+from .._codec.targets import Target
 from .._kernels import cache
 from .._kernels.scoring import PYTHON_CALLS
 
@@ -31,7 +31,13 @@ def warm() -> None:
         fit(da.from_array(large[:48, :40], 25), n_terms=3, solver="subspace", progress=False)
         fit(large[:48, :40], rel_error=0.3, block=(24, 20), progress=False)
         fit(large, rel_error=0.1, sparse=True, progress=False) @ noise[0]
-    encode(noise.cumsum(0), Target("max_error", 0.5))
+    for dtype in np.float32, np.float64:
+        smooth = noise[:64].cumsum(0).cumsum(1).reshape(8, 40, 64).astype(dtype)
+        smooth[:, :3, :3] = np.nan
+        for cells, bound in (smooth, 30), (np.round(smooth), 0), (noise.astype(dtype), 0.1):
+            data = payload.encode(cells, Target(max_error=bound))[0]
+            payload.decode(data, cells.shape, cells.dtype)
+    transforms.undone(entropy.decode(b"", (1, 8, 8)), transforms.Transform.PYRAMID)
     format_1.integers(b"\0", (2,))
     if cache.failures:
         raise OSError(f"the kernels cannot be saved: {cache.failures[0]}; set NUMBA_CACHE_DIR")

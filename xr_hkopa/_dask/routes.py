@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 from .._arrays.inputs import float_dtype
+from .._arrays.notices import HkopaWarning
 from .._arrays.sizes import TASK_NUMBERS
 from .._dense.options import TARGETS, Options, Plan, least_params, make_plan
 
@@ -117,7 +118,9 @@ def _warn_of_ignored(route: Route, options: Options) -> None:
             {"solver", "out_of_core"} & {*ignored}
         )
         warnings.warn(
-            f"{' and '.join(ignored)} {verb} no effect on a fit {where}{way_out}", stacklevel=5
+            f"{' and '.join(ignored)} {verb} no effect on a fit {where}{way_out}",
+            HkopaWarning,
+            stacklevel=5,
         )
 
 

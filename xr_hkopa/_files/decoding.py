@@ -2,40 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Hashable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._xarray.encodings import FILLS, PACKING
 
-Opened = TypeVar("Opened")
-
-
-def with_any_times(opener: Callable[..., Opened]) -> Opened:
-    try:
-        return opener(decode_timedelta=False)
-    except ValueError as error:
-        if "decode" not in str(error):
-            raise
-        return opener(decode_times=False)
-
-
-def each_group(source: Any, chunks: Any = None, **options: Any) -> dict[str, xr.Dataset]:
-    """Open each group on its own.
-
-    With chunks, ``xr.open_groups`` gives variables of one name the same keys in every group.
-    """
-    groups = xr.open_groups(source, chunks=chunks, **options)
-    if chunks is None or len(groups) == 1:
-        return groups
-    for dataset in groups.values():
-        dataset.close()
-    return {
-        group: xr.open_dataset(source, group=group, chunks=chunks, **options) for group in groups
-    }
+#: Two readings of a time agree if they are within this many seconds.
+SAME_INSTANT = 1e-3
 
 
 def _is_mangled(variable: xr.Variable) -> bool:
@@ -52,21 +30,67 @@ def _is_mangled(variable: xr.Variable) -> bool:
     return bool(stored.kind == "S" and variable.dtype == object and is_masked)
 
 
-def open_groups(source: Any, **options: Any) -> dict[str, xr.Dataset]:
-    groups = each_group(source, **options)
+def _has_other_times(dates: xr.Variable, numbers: xr.Variable) -> bool:
+    """Whether xarray reads these numbers otherwise than netCDF's own library does."""
+    import cftime
+
+    values = np.ravel(numbers.values)
+    known = np.flatnonzero(values == values)
+    decoded = np.ravel(dates.values)
+    # cftime has no missing date, and xarray gives the reference date for one.
+    if len(known) < len(values) and dates.notnull().sum() > len(known):
+        return True
+    if dates.dtype.kind != "M" or not len(known):
+        return False
+    ends = known[[values[known].argmin(), values[known].argmax()]]
+    units, calendar = dates.encoding["units"], dates.encoding.get("calendar", "standard")
+    try:
+        theirs = [date.isoformat() for date in cftime.num2date(values[ends], units, calendar)]
+    except (ValueError, TypeError, OverflowError):
+        return False  # it cannot read them at all, as with nanoseconds
+    apart = np.abs(np.array(theirs, "M8[us]") - decoded[ends]) / np.timedelta64(1, "s")
+    return bool((apart > SAME_INSTANT).any())
+
+
+def decoded(raw: xr.Dataset) -> xr.Dataset:
+    """A Dataset that was opened without any decoding, decoded."""
 
     @cache
-    def without(step: str) -> dict[str, xr.Dataset]:
-        changed: dict[str, Any] = options | {step: False}
-        return each_group(source, **changed)
+    def without(*steps: str) -> xr.Dataset:
+        options: dict[str, Any] = dict.fromkeys(["decode_timedelta", *steps], False)
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            return xr.decode_cf(raw.copy(), **options)
 
-    for group, dataset in groups.items():
-        for name, variable in list(dataset.variables.items()):
-            if _is_mangled(variable):
-                dataset[name] = without("mask_and_scale")[group].variables[name]
-            elif "units" in variable.encoding and name not in dataset.indexes:
-                # cftime has no missing date, and xarray gives the reference date for one.
-                numbers = without("decode_times")[group].variables[name]
-                if (missing := numbers.isnull()).any() and (missing & variable.notnull()).any():
-                    dataset[name] = numbers
-    return groups
+    try:
+        dataset, steps = without().copy(), ()
+    except ValueError as error:
+        if "decode" not in str(error):
+            raise
+        dataset, steps = without("decode_times").copy(), ("decode_times",)
+    as_numbers: set[Hashable] = set()
+    for name, variable in list(dataset.variables.items()):
+        if _is_mangled(variable):
+            dataset[name] = without(*steps, "mask_and_scale").variables[name]
+        elif "units" in variable.encoding and _has_other_times(
+            variable, without("decode_times").variables[name]
+        ):
+            as_numbers |= {
+                name,
+                variable.attrs.get("bounds", name),
+            }  # bounds take their parent's units
+    for name in as_numbers & dataset.variables.keys():
+        dataset[name] = without("decode_times").variables[name]
+    return dataset
+
+
+def open_groups(source: Any, **options: Any) -> dict[str, xr.Dataset]:
+    """The file is opened only once. netCDF's library can crash on one that is open twice."""
+    steps = (
+        "mask_and_scale",
+        "decode_times",
+        "decode_timedelta",
+        "decode_coords",
+        "concat_characters",
+    )
+    groups = xr.open_groups(source, cache=False, **dict.fromkeys(steps, False), **options)
+    return {group: decoded(raw) for group, raw in groups.items()}

@@ -75,8 +75,11 @@ def _problems(group: Any, is_netcdf: bool, has_types: bool, seen: set[Any]) -> I
 
 
 def check(path: Path) -> None:
-    with h5py.File(path, "r") as file:
-        found = list(_problems(file, "_NCProperties" in file.attrs, False, {file["/"].id}))
+    try:
+        with h5py.File(path, "r") as file:
+            found = list(_problems(file, "_NCProperties" in file.attrs, False, {file["/"].id}))
+    except (OSError, KeyError, RuntimeError) as error:
+        raise ValueError(f"'{path}' is cut short or damaged: {error}") from None
     if found:
         more = f", and {len(found) - 10} more" if len(found) > 10 else ""
         raise ValueError(

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import glob
+import warnings
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from .._archive.store import log, stores
+from .._store.archive import find_archive
+from .._store.keys import NODE, ZARR_ROOTS, Keys, open_store
+from .._store.manifest import Manifest
+from .._xarray.archives import backend, codec_stores
+from .._xarray.archives.plain import refreshed
 from .._xarray.models import schema
-from . import decoding, netcdf, omitted, plain_zarr
+from . import decoding, lazy, losses, netcdf, omitted, plain_zarr
+from .losses import Loss
 from .pictures import images
 from .pictures.naming import is_image
 
@@ -21,12 +26,26 @@ from .pictures.naming import is_image
 Groups = dict[str, xr.Dataset]
 
 
+class Source(NamedTuple):
+    groups: Groups
+    left_out: list[Loss]
+
+
+class Held(NamedTuple):
+    """An archive, or a store that was written with the codec. Its variables are not on Dask."""
+
+    groups: Groups
+    manifest: Manifest
+
+
 def is_url(name: str) -> bool:
     return "://" in name
 
 
 def is_zarr(name: str) -> bool:
-    return is_url(name) or any(Path(name, root).is_file() for root in stores.ZARR_ROOTS)
+    return is_url(name) or any(
+        Path(name, root).is_file() for root in (*ZARR_ROOTS, backend.RECORD_FILE)
+    )
 
 
 def files_of(name: str) -> list[Path]:
@@ -38,10 +57,16 @@ def files_of(name: str) -> list[Path]:
     return [path.absolute() for path in found]
 
 
+def _on_dask(groups: Groups, source: object) -> Groups:
+    return {group: lazy.chunked(dataset, source) for group, dataset in groups.items()}
+
+
 @dataclass(frozen=True)
 class Input:
     name: str
     storage_options: dict[str, Any] | None = None
+    #: xarray's engine, for a file that is not to be read by our own readers.
+    engine: str | None = None
     #: Whether a GeoTIFF may be read through GDAL.
     gdal: bool = True
 
@@ -52,34 +77,74 @@ class Input:
     @property
     def _store(self) -> str | None:
         name = str(self._paths[0]) if self._paths else self.name
-        return name if len(self._paths) <= 1 and is_zarr(name) else None
+        return name if len(self._paths) <= 1 and is_zarr(name) and not self.engine else None
 
     @property
     def _options(self) -> dict[str, Any]:
         given = is_url(self.name) and self.storage_options
         return {"storage_options": self.storage_options} if given else {}
 
-    def manifest(self) -> Any:
-        """The manifest, or None if the input is not an archive."""
+    def _keys(self) -> Keys:
+        return open_store(self._store, True, **self._options)
+
+    def archive(self, unpack: bool = True) -> Held | None:
+        """None if the input is not an archive. ``unpack`` decodes what it holds packed."""
         if not self._store:
             return None
-        keys = stores.open_store(self._store, True, **self._options)
-        is_zarr_2 = not keys.get_if_allowed(stores.NODE) and keys.get_if_allowed(".zattrs")
-        return None if is_zarr_2 and is_url(self._store) else log.load(keys).state
+        keys = self._keys()
+        is_zarr_2 = (
+            is_url(self.name) and not keys.get_if_allowed(NODE) and keys.get_if_allowed(".zattrs")
+        )
+        archive = None if is_zarr_2 else find_archive(keys)
+        if archive is None:
+            return None
+        return Held(backend.decoded_groups(archive, {"mask_and_scale": unpack}), refreshed(archive))
 
-    def data(self, colours: bool = False, unpack: bool = True) -> Groups:
-        """``colours`` applies a palette. ``unpack`` decodes what an archive holds packed."""
+    def codec_store(self) -> Held | None:
+        """None unless the input is Zarr that xarray opens, with an array that uses our codec."""
+        if not self._store:
+            return None
+        with losses.collected():
+            if not plain_zarr.Tree(self._keys()).is_for_xarray():
+                return None
+        groups = self._xarray_groups()
+        manifest = codec_stores.manifest_of(groups)
+        return None if manifest is None else Held(groups, manifest)
+
+    def _xarray_groups(self) -> Groups:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+            groups = decoding.open_groups(self._store, engine="zarr", **self._options)
+        return {group: dataset for group, dataset in groups.items() if not schema.is_record(group)}
+
+    def source(self, colours: bool = False) -> Source:
+        """The input as data. ``colours`` applies a palette."""
+        with losses.collected() as left_out:
+            try:
+                groups = self._data(colours)
+            except (RuntimeError, OSError, EOFError) as error:
+                if isinstance(error, FileNotFoundError) or Path(self.name).name in str(error):
+                    raise
+                raise OSError(f"cannot read '{self.name}': {error}") from None
+        return Source(groups, list(dict.fromkeys(left_out)))
+
+    def _data(self, colours: bool) -> Groups:
         paths = self._paths
-        if self.manifest():
-            options = {"mask_and_scale": unpack, **self._options}
-            return decoding.each_group(self._store, engine="hkopa", chunks={}, **options)
+        if self.engine:
+            return netcdf.read(paths or [self.name], self.engine)
+        held = self.archive()
+        if held is not None:
+            return in_own_chunks(held.groups)
         if self._store:
-            return self._zarr_groups(self._store)
+            return self._zarr_groups()
         if paths[0].is_dir() and len(paths) == 1:
-            found = [path for path in paths[0].iterdir() if not path.name.startswith(".")]
-            if not (frames := list(filter(is_image, found))):
+            found = [
+                path for path in sorted(paths[0].iterdir()) if not losses.is_stray(path, paths[0])
+            ]
+            frames = list(filter(is_image, found))
+            if not frames:
                 raise ValueError(
-                    f"the folder '{self.name}' is not a Zarr store, and holds no images"
+                    f"the folder '{self.name}' is not a Zarr store, and holds no images of its own"
                 )
             others = [path for path in found if not is_image(path)]
             return {"/": images.read(frames, True, colours, self.gdal, others)}
@@ -89,35 +154,52 @@ class Input:
             try:
                 values = np.load(paths[0], mmap_mode="r", allow_pickle=False)
             except (ValueError, EOFError):
-                raise ValueError(f"'{self.name}' is not a .npy file of numbers") from None
+                raise ValueError(f"'{self.name}' is not a whole .npy file of numbers") from None
             return {"/": xr.DataArray(values, name="data").to_dataset()}
-        return decoding.with_any_times(partial(netcdf.read, paths))
+        return netcdf.read(paths, None)
 
-    def _zarr_groups(self, store: str) -> Groups:
-        tree = plain_zarr.Tree(stores.open_store(store, True, **self._options))
+    def _zarr_groups(self) -> Groups:
+        tree = plain_zarr.Tree(self._keys())
         if not tree.is_for_xarray():
             return plain_zarr.read(tree)
-        opener = partial(decoding.open_groups, store, engine="zarr", chunks={}, **self._options)
-        groups = decoding.with_any_times(opener)
+        for key in tree.others:
+            losses.leave_out(key, f"'{key}' is no part of the Zarr store, and is not kept")
+        groups = (
+            {
+                group: dataset.drop_vars(
+                    [n for n in dataset.variables if f"{group}/{n}".strip("/") not in tree.nodes]
+                )
+                for group, dataset in self._xarray_groups().items()
+                if group.strip("/") in tree.nodes or not self._paths
+            }
+            if tree.strays
+            else self._xarray_groups()
+        )
         if tree.version == 2:
             omitted.note_zarr_2(groups["/"])
-        return groups
+        return _on_dask(groups, self.name)
 
     def model(self) -> xr.DataTree | None:
         """A stored model or tree of models, or None if it is something else."""
-        name = self._store
-        engine = "zarr"
-        if name is None:
-            path, *others = self._paths
-            if others or path.is_dir() or is_image(path) or path.suffix.lower() == ".npy":
+        if self._store:
+            if schema.VERSION_KEY not in plain_zarr.root_attributes(self._keys()):
                 return None
-            netcdf.check(name := str(path))
-            engine = "netcdf4"
-            with xr.open_dataset(name, engine=engine, decode_cf=False) as root:
-                attrs = root.attrs
+            groups = self._xarray_groups()
         else:
-            attrs = plain_zarr.root_attributes(stores.open_store(name, True, **self._options))
-        if schema.VERSION_KEY not in attrs:
-            return None
-        opener = partial(decoding.open_groups, name, engine=engine, chunks={}, **self._options)
-        return xr.DataTree.from_dict(decoding.with_any_times(opener))
+            path, *others = self._paths or [Path()]
+            if others or self.engine or schema.VERSION_KEY not in netcdf.global_names(path):
+                return None
+            groups = decoding.open_groups(path, engine="netcdf4")
+        return xr.DataTree.from_dict(in_own_chunks(groups))
+
+
+def in_own_chunks(groups: Groups) -> Groups:
+    """On Dask, in the chunks of the store. Each variable has keys of its own, whatever its name."""
+    chunked = {}
+    for group, dataset in groups.items():
+        chunked[group] = dataset.copy()
+        for name, variable in dataset.variables.items():
+            if name not in dataset.indexes:
+                chunks = variable.encoding.get("preferred_chunks") or -1
+                chunked[group][name] = variable.chunk(chunks, from_array_kwargs={"name": False})
+    return chunked

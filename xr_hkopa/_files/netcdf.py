@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import dask
-import dask.array
 import xarray as xr
 
 from .._dask.progress import compute_watched
 from .._xarray.encodings import OMITTED
-from . import decoding, omitted
+from . import classic, decoding, lazy, losses, omitted
 from .pictures.naming import in_natural_order
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
-CHUNK_BYTES = "32 MiB"
 JOINING: dict[str, Any] = {
     "data_vars": "minimal",
     "coords": "minimal",
@@ -25,36 +24,49 @@ JOINING: dict[str, Any] = {
 }
 
 
-def check(name: str) -> None:
-    if not Path(name).is_file():
-        raise ValueError(f"'{name}' is not a Zarr store or a netCDF file")
-    with Path(name).open("rb") as file:
+def _is_netcdf(path: Path | str) -> bool:
+    """Whether it is classic netCDF or HDF5. One that netCDF's library would misread is refused."""
+    if not isinstance(path, Path) or not path.is_file():
+        return False
+    with path.open("rb") as file:
         head = file.read(2**16)
     if not head.startswith((b"CDF", b"\x89HDF")):
-        raise ValueError(f"'{name}' is not Zarr, netCDF, .npy, PNG, JPEG or TIFF")
+        return False
     import netCDF4  # noqa: F401  (so that its absence is reported as such)
 
+    if head.startswith(b"CDF"):
+        classic.check_length(path)
     # Without h5py, the files that netCDF itself wrote are still read.
-    if head.startswith(b"\x89HDF") and (find_spec("h5py") or b"_NCProperties" not in head):
+    elif find_spec("h5py") or b"_NCProperties" not in head:
         from . import hdf5
 
-        hdf5.check(Path(name))
+        hdf5.check(path)
+    return True
 
 
-def _chunked(dataset: xr.Dataset) -> xr.Dataset:
-    """Put the numeric variables on Dask, which cannot size the chunks of dates and text."""
-    for name, variable in dataset.data_vars.variables.items():
-        if variable.ndim and variable.size and variable.dtype.kind in "biuf":
-            stored = (
-                variable.encoding.get("chunksizes")
-                or (1,) * (variable.ndim - 2) + variable.shape[-2:]
-            )
-            stored = tuple(map(min, stored, variable.shape))
-            sizes = dask.array.core.normalize_chunks(
-                "auto", variable.shape, CHUNK_BYTES, variable.dtype, stored
-            )
-            dataset[name] = variable.chunk(dict(zip(variable.dims, sizes, strict=True)))
-    return dataset
+def global_names(path: Path) -> list[str]:
+    """The names of a file's global attributes. Any other kind of file has none."""
+    if not _is_netcdf(path):
+        return []
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        return list(file.ncattrs())
+
+
+def _note_differing_attrs(parts: list[xr.Dataset], joined: xr.Dataset) -> None:
+    """A joined Dataset has one value for each attribute, and xarray drops those that conflict."""
+    for part in parts:
+        owners = [
+            ("", part, joined),
+            *((f" of {n!r}", v, joined.variables[n]) for n, v in part.variables.items()),
+        ]
+        for owner, own, kept in owners:
+            for key in own.attrs.keys() - kept.attrs.keys():
+                losses.leave_out(
+                    str(key),
+                    f"the attribute {key!r}{owner} differs between the files, and is not kept",
+                )
 
 
 def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
@@ -65,40 +77,81 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
                 raise ValueError(f"the files disagree on the units of {name!r}")
     unlimited = [dim for dim in first.encoding.get("unlimited_dims", ()) if dim in first.dims]
     alike = all(part.data_vars.keys() == first.data_vars.keys() for part in parts)
-    if len(unlimited) == 1 and unlimited[0] not in first.indexes and alike:
-        joined: Any = xr.concat(parts, unlimited[0], combine_attrs="drop_conflicts", **JOINING)
-    elif not first.indexes and all(part.equals(first) for part in parts[1:]):
+    # Files of one step each, as GRIB's often are, may have their time as a scalar.
+    stepping = [
+        name
+        for name, own in first.coords.variables.items()
+        if not own.ndim and not all(own.equals(part.variables.get(name)) for part in parts)
+    ]
+    if stepping and alike and not unlimited:
+        dim = "time" if "time" in stepping else stepping[0]
+        options = JOINING | {"data_vars": "all", "coords": stepping}
+        joined: Any = xr.concat(parts, dim, combine_attrs="drop_conflicts", **options)
+    elif len(unlimited) == 1 and unlimited[0] not in first.indexes and alike:
+        joined = xr.concat(parts, unlimited[0], combine_attrs="drop_conflicts", **JOINING)
+    elif not first.indexes and all(part.identical(first) for part in parts[1:]):
         joined = first
     else:
         joined = xr.combine_by_coords(parts, combine_attrs="drop_conflicts", **JOINING)
+    _note_differing_attrs(parts, joined)
     joined.encoding = {"unlimited_dims": set(unlimited), OMITTED: first.encoding.get(OMITTED, {})}
     return joined  # type: ignore[no-any-return]
 
 
-def _load_ragged(dataset: xr.Dataset, node: Any) -> None:
+def _ragged(node: Any) -> dict[str, Any]:
     """xarray takes rows of several lengths for numbers, and fails when it reads them."""
     import netCDF4
 
-    for name, raw in node.variables.items():
-        if isinstance(raw.datatype, netCDF4.VLType) and raw.dtype is not str and raw.ndim:
-            dataset[name] = dataset.variables[name].copy(data=raw[...])
+    return {
+        name: raw[...]
+        for name, raw in node.variables.items()
+        if isinstance(raw.datatype, netCDF4.VLType) and raw.dtype is not str and raw.ndim
+    }
 
 
-def _read_file(path: Path, **options: Any) -> dict[str, xr.Dataset]:
-    check(str(path))
+def _nodes(node: Any) -> Iterator[Any]:
+    yield node
+    for child in node.groups.values():
+        yield from _nodes(child)
+
+
+def _read_netcdf(path: Path | str) -> dict[str, xr.Dataset]:
     import netCDF4
 
-    groups = decoding.open_groups(path, engine="netcdf4", cache=False, **options)
+    # The library can crash on a file that is open twice, so this ends before xarray opens it.
     with netCDF4.Dataset(path) as file:
-        for group, dataset in groups.items():
-            node = file if group == "/" else file[group]
-            _load_ragged(dataset, node)
-            omitted.note_netcdf(dataset, node)
-    return {group: _chunked(dataset) for group, dataset in groups.items()}
+        beyond = {node.path: (omitted.of_netcdf(node), _ragged(node)) for node in _nodes(file)}
+    groups = decoding.open_groups(path, engine="netcdf4")
+    for group, dataset in groups.items():
+        notes, ragged = beyond[group]
+        for name, rows in ragged.items():
+            dataset[name] = dataset.variables[name].copy(data=rows)
+        omitted.note_netcdf(dataset, notes)
+    return groups
 
 
-def read(paths: list[Path], **options: Any) -> dict[str, xr.Dataset]:
-    files = [_read_file(path, **options) for path in in_natural_order(paths)]
+def _read_other(path: Path | str, engine: str | None) -> dict[str, xr.Dataset]:
+    try:
+        with losses.logged_errors():
+            return {"/": xr.open_dataset(path, engine=engine, cache=False)}
+    except ValueError as error:
+        if engine or "backends" not in str(error):
+            raise ValueError(f"cannot read '{path}': {error}") from None
+        raise ValueError(
+            f"'{path}' is not Zarr, netCDF, .npy, PNG, JPEG or TIFF, and none of xarray's engines "
+            "claims it; install one for its format, such as cfgrib, or name one with --engine"
+        ) from None
+
+
+def _read_file(path: Path | str, engine: str | None) -> dict[str, xr.Dataset]:
+    is_netcdf = _is_netcdf(path) and engine in (None, "netcdf4")
+    groups = _read_netcdf(path) if is_netcdf else _read_other(path, engine)
+    return {group: lazy.chunked(dataset, path) for group, dataset in groups.items()}
+
+
+def read(paths: Sequence[Any], engine: str | None) -> dict[str, xr.Dataset]:
+    """Files that are not netCDF, and all files if there is an ``engine``, are left to xarray."""
+    files = [_read_file(path, engine) for path in in_natural_order(list(paths))]
     if len(files) == 1:
         return files[0]
     names = dict.fromkeys(group for groups in files for group in groups)
@@ -110,6 +163,8 @@ def _aligned_chunks(variable: xr.Variable) -> None:
     encoding = variable.encoding
     wanted = encoding.pop("chunksizes", None)
     if not (variable.ndim and variable.size and (wanted or encoding.get("zlib"))):
+        return
+    if variable.dtype.kind in "OSUT":  # as characters it has one more dimension, so netCDF chooses
         return
     ours = [max(sizes) for sizes in variable.chunks or zip(variable.shape)]
     wanted = list(map(min, wanted or [1] * (variable.ndim - 2) + ours[-2:], variable.shape))

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._xarray.attributes import to_json
 from .._xarray.encodings import OMITTED, file_encoding
+from .losses import Loss
 
 #: The key in place of a variable's name, for the attributes of the group itself.
 GLOBAL = ""
@@ -79,33 +82,58 @@ def _is_enum(variable: Any) -> bool:
     return hasattr(variable.datatype, "enum_dict")
 
 
-def _text_layouts(dataset: xr.Dataset, node: Any) -> dict[str, Any]:
-    """Each array of strings' last dimension, its length, and its fill, which Zarr cannot hold."""
+def of_netcdf(node: Any) -> dict[str, dict[str, Any]]:
+    """What xarray may leave out of a group of a netCDF file, by its kind."""
+    used = _used_dims(node)
+    above = dims_in_scope(node.parent)
+    dims = node.dimensions.items()
+    variables = node.variables.items()
+    consumed = {n: _attrs(v, ["least_significant_digit"]) for n, v in variables}
+    consumed[GLOBAL] = _attrs(node, ["coordinates"])
     return {
-        str(name): [
-            node[name].dimensions[-1],
-            node[name].shape[-1],
-            variable.attrs.pop("_FillValue", None),
-        ]
-        for name, variable in dataset.variables.items()
-        if "char_dim_name" in variable.encoding
+        "dims": {n: 0 if d.isunlimited() else len(d) for n, d in dims if n not in used},
+        "shadows": {n: len(d) for n, d in dims if n in above},
+        "enums": {n: [v.datatype.name, v.datatype.enum_dict] for n, v in variables if _is_enum(v)},
+        "attrs": {name: attrs for name, attrs in consumed.items() if attrs},
+        "text": {n: [v.dimensions[-1], v.shape[-1]] for n, v in variables if v.ndim},
+        "times": {n: _time_attrs(v) for n, v in variables if _time_attrs(v)},
     }
 
 
-def note_netcdf(dataset: xr.Dataset, node: Any) -> None:
-    used = _used_dims(node)
-    unused = {name: dim for name, dim in node.dimensions.items() if name not in used}
-    _note(dataset, "dims", {n: 0 if d.isunlimited() else len(d) for n, d in unused.items()})
-    above = dims_in_scope(node.parent)
-    _note(dataset, "shadows", {n: len(d) for n, d in node.dimensions.items() if n in above})
-    enums = {n: v.datatype for n, v in node.variables.items() if _is_enum(v)}
-    _note(dataset, "enums", {n: [e.name, e.enum_dict] for n, e in enums.items()})
-    consumed = {n: _attrs(v, ["least_significant_digit"]) for n, v in node.variables.items()}
-    consumed[GLOBAL] = _attrs(node, ["coordinates"])
-    _note(dataset, "attrs", {name: attrs for name, attrs in consumed.items() if attrs})
-    _note(dataset, "text", _text_layouts(dataset, node))
-    times = [str(name) for name, v in dataset.variables.items() if "units" in v.encoding]
-    _note(dataset, "times", {n: a for n in times if (a := _time_attrs(node[n]))})
+def note_netcdf(dataset: xr.Dataset, notes: dict[str, dict[str, Any]]) -> None:
+    """Keep those of the notes of ``of_netcdf`` that apply to the group as xarray has decoded it."""
+    variables = dataset.variables
+    # Each array of strings has a last dimension, its length, and a fill that Zarr cannot hold.
+    text = {
+        name: [*layout, variables[name].attrs.pop("_FillValue", None)]
+        for name, layout in notes["text"].items()
+        if "char_dim_name" in variables[name].encoding
+    }
+    times = {
+        name: attrs for name, attrs in notes["times"].items() if "units" in variables[name].encoding
+    }
+    for kind, found in (notes | {"text": text, "times": times}).items():
+        _note(dataset, kind, found)
+
+
+def repeated_attrs(dataset: xr.Dataset, name: Any) -> dict[str, Any] | None:
+    """The attributes of a group's own copy of an index, if only the uppermost copy is held."""
+    found: dict[str, Any] | None = _noted(dataset, "coords").get(name, [None])[0]
+    return found
+
+
+def lacking(group: str, source: xr.Dataset, held: xr.Dataset) -> Iterator[Loss]:
+    """What the source's file has beyond its variables and attributes, and the archive has not."""
+    titles = {"dims": "the unused dimension", "enums": "the names of the values of"}
+    for kind, title in titles.items():
+        for name, value in _noted(source, kind).items():
+            is_wanted = kind == "dims" or name in source.variables
+            if is_wanted and to_json(_noted(held, kind).get(name)) != to_json(value):
+                yield Loss(name, f"group {group}: the archive lacks {title} {name!r}")
+    ours, theirs = (_noted(side, "zarr").get("files", {}) for side in (source, held))
+    for name, data in ours.items():
+        if theirs.get(name) != data:
+            yield Loss(name, f"the archive lacks the file '{name}'")
 
 
 def writing_order(groups: dict[str, xr.Dataset]) -> list[str]:

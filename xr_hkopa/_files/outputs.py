@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ import zarr
 
 from .._dask.client import active_client
 from .._dask.progress import compute_watched
+from .._store.keys import local_path
 from .._xarray.encodings import faithful, with_one_fill
 from .._xarray.fields import fields_of
 from . import netcdf, omitted, plain_zarr
@@ -26,6 +28,30 @@ from .pictures import naming, writing
 LABELLED = (".zarr", *netcdf.SUFFIXES)
 #: The empty suffix is a folder of images.
 ANY = (*LABELLED, ".npy", *naming.SUFFIXES, "")
+
+
+def refuse_input(output: str, source: str) -> None:
+    """Refuse an output that is the input, holds it, or lies within it, however either is spelt."""
+    # The last link of a chain, as in simplecache::file://..., names the place.
+    ours, theirs = (local_path(name.rpartition("::")[2]) for name in (output, source))
+    if is_url(ours) or is_url(theirs):
+        ours, theirs = (re.sub(r"(?<=://)[^/]*@|/+$", "", name) + "/" for name in (ours, theirs))
+        overlaps = ours.startswith(theirs) or theirs.startswith(ours)
+    else:
+        path = Path(ours).expanduser()
+        others = files_of(theirs)
+        overlaps = any(
+            _lies_in(other, path) or (is_zarr(str(other)) and _lies_in(path, other))
+            for other in others
+        )
+    if overlaps:
+        raise ValueError(f"'{output}' is, holds or lies within the input; write somewhere else")
+
+
+def _lies_in(path: Path, folder: Path) -> bool:
+    """By the files themselves, since links and disks that ignore case give one file many names."""
+    chain = (path.resolve(), *path.resolve().parents)
+    return folder.exists() and any(each.exists() and each.samefile(folder) for each in chain)
 
 
 def check_output(name: str, source: str, suffixes: tuple[str, ...], may_exist: bool) -> Path:
@@ -38,11 +64,7 @@ def check_output(name: str, source: str, suffixes: tuple[str, ...], may_exist: b
         )
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the folder '{path.parent}' does not exist")
-    for other in () if is_url(source) else map(Path.resolve, files_of(source)):
-        if other.is_relative_to(path.resolve()) or (
-            is_zarr(str(other)) and path.resolve().is_relative_to(other)
-        ):
-            raise ValueError(f"'{name}' is, holds or lies within the input; write somewhere else")
+    refuse_input(str(path), source)
     if path.exists() and not may_exist:
         raise FileExistsError(f"'{name}' exists; pass --overwrite to replace it")
     files = path.iterdir() if path.is_dir() and not is_zarr(str(path)) else ()

@@ -7,9 +7,9 @@ encoding, and the writer makes the same store from it.
 
 from __future__ import annotations
 
+import itertools
 import json
 import posixpath
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -21,18 +21,23 @@ import xarray as xr
 import zarr
 from zarr.storage import StorePath
 
-from .._archive.codec.missing import declared_fills
-from .._archive.store.stores import NODE, Keys
 from .._arrays.conventions import numbers_in
 from .._dask.progress import compute_watched
+from .._store import RECORD_GROUP
+from .._store.declared import declared_fills
+from .._store.keys import NODE, Keys
+from .._store.record import is_within
 from .._xarray.encodings import EXTRA_FILLS, OMITTED
+from . import losses
 from .casting import as_stored
+from .lazy import lazy
 from .pictures.naming import EXACT
 
 #: The key of the store's layout within the root's ``OMITTED``.
 LAYOUT = "zarr"
 #: Files that are no part of Zarr, such as OME's XML, are carried up to this many bytes in all.
 MOST_CARRIED = 2**24
+OME_XML = "OME/METADATA.ome.xml"
 LOSSLESS = {"bytes", "transpose", "sharding_indexed", "crc32c", "vlen-utf8", "vlen-bytes"}
 LOSSLESS |= {"blosc", "zstd", "gzip", "zlib", "lz4", "lzma", "bz2", "shuffle", "fletcher32"}
 #: The metadata of a node, by the name of its file.
@@ -42,7 +47,10 @@ Documents = dict[str, Any]
 def _documents(keys: Keys, path: str, version: int) -> Documents:
     names = (NODE,) if version == 3 else (".zarray", ".zgroup", ".zattrs")
     found = {name: keys.get_if_allowed(posixpath.join(path, name)) for name in names}
-    return {name: json.loads(data) for name, data in found.items() if data is not None}
+    try:
+        return {name: json.loads(data) for name, data in found.items() if data is not None}
+    except ValueError as error:
+        raise ValueError(f"the metadata of '{path}/' in {keys} is damaged: {error}") from None
 
 
 def attributes(documents: Documents) -> dict[str, Any]:
@@ -75,6 +83,7 @@ def _named_children(ome: dict[str, Any]) -> Iterator[str]:
             yield "labels"
         yield from (well["path"] for well in ome.get("plate", {}).get("wells", ()))
         yield from (image["path"] for image in ome.get("well", {}).get("images", ()))
+        yield from ["OME"] if "bioformats2raw.layout" in ome else ()
         yield from ome.get("labels", ()) if isinstance(ome.get("labels"), list) else ()
 
 
@@ -86,7 +95,43 @@ class Tree:
         self.version = 3 if keys.get_if_allowed(NODE) else 2
         self.nodes: dict[str, Documents] = {}
         self.others: list[str] = []
+        #: Whether any file has been left out, for being hidden or a link out of the store.
+        self.strays = False
         self._visit("")
+        self._visit_series()
+
+    def _visit_series(self) -> None:
+        """bioformats2raw numbers its images from 0, or names them in the group ``OME``."""
+        if "bioformats2raw.layout" not in ome_of(self.nodes.get("", {})):
+            return
+        for name in filter(is_within, ome_of(self.nodes.get("OME", {})).get("series", ())):
+            self._has(name)
+        for number in itertools.count():
+            if not self._has(str(number)):
+                break
+        is_unlisted = OME_XML not in self.others and not self.keys.children("")
+        if is_unlisted and self.keys.get_if_allowed(OME_XML) is not None:
+            self.others.append(OME_XML)
+
+    def _has(self, path: str) -> bool:
+        return path in self.nodes or (not self._is_stray(path) and self._visit(path))
+
+    def _is_stray(self, path: str) -> bool:
+        folder = self.keys.folder_on_disk
+        is_stray = losses.is_stray(
+            (folder or Path("/")) / path, folder or Path("/"), folder is not None
+        )
+        self.strays |= is_stray
+        return is_stray
+
+    def _check_links(self, path: str) -> None:
+        """Zarr would follow a link among an array's files, and so take in what lies outside."""
+        folder = self.keys.folder_on_disk
+        for file in (folder / path).rglob("*") if folder else ():
+            if folder and file.is_symlink() and not file.resolve().is_relative_to(folder.resolve()):
+                raise ValueError(
+                    f"'{file}' is a link out of the store; copy the store with its links followed"
+                )
 
     def _visit(self, path: str) -> bool:
         """Whether there is anything at the path."""
@@ -94,13 +139,16 @@ class Tree:
         if documents:
             self.nodes[path] = documents
         if _array_document(documents):
+            self._check_links(path)
             return True
-        listed = set(self.keys.children(path)) - {*documents, ".zmetadata"}
-        named = {name for name in _named_children(ome_of(documents)) if _is_inside(name)}
+        listed = set(self.keys.children(path)) - {*documents, ".zmetadata", RECORD_GROUP}
+        named = {name for name in _named_children(ome_of(documents)) if is_within(name)}
         rows = {name.partition("/")[0] for name in named}
         for name in sorted(listed | rows) + sorted(named - rows):
             child = posixpath.join(path, name)
-            if child not in self.nodes and not self._visit(child) and name in listed:
+            if child in self.nodes or self._is_stray(child):
+                continue
+            if not self._visit(child) and name in listed:
                 self.others.append(child)
         return bool(documents or listed)
 
@@ -138,12 +186,13 @@ def pyramids_of(documents: Documents) -> list[dict[str, Any]]:
 
 
 def axes_of(pyramid: dict[str, Any]) -> list[str]:
+    """From version 0.6, they belong to the coordinate system into which the levels are mapped."""
     axes = pyramid.get("axes", "tczyx")  # before version 0.3, there were always these five
+    with suppress(LookupError, TypeError, ValueError):
+        output = pyramid["datasets"][0]["coordinateTransformations"][0]["output"]
+        name = output["name"] if isinstance(output, dict) else output
+        [axes] = [each["axes"] for each in pyramid["coordinateSystems"] if each["name"] == name]
     return [axis["name"] if isinstance(axis, dict) else axis for axis in axes]
-
-
-def _is_inside(path: Any) -> bool:
-    return isinstance(path, str) and not {"", ".", ".."} & set(path.replace("\\", "/").split("/"))
 
 
 def _stored_names(documents: Documents) -> list[str] | None:
@@ -166,9 +215,7 @@ def _variable(tree: Tree, path: str, has_pyramids: bool) -> tuple[str, xr.Variab
     dims = axes if axes and len(axes) == array.ndim else _stored_names(tree.nodes[path])
     dims = dims or [f"dim_{axis}" for axis in range(array.ndim)]
     if array.dtype.kind in "biufc" and array.ndim and array.size:
-        stored = array.shards or array.chunks
-        chunks = da.core.normalize_chunks("auto", array.shape, "32 MiB", array.dtype, stored)
-        cells = da.from_array(array, chunks, name=False)
+        cells = lazy(array, array.shards or array.chunks, f"'{path}' in {tree.keys}")
     else:
         cells = np.asarray(array[...])
     name = "image" if axes else "data"
@@ -192,7 +239,7 @@ def read(tree: Tree) -> dict[str, xr.Dataset]:
     for key in tree.others:
         data = tree.keys.get(key) if tree.keys.size(key) <= room else None
         if data is None:
-            warnings.warn(f"'{key}' is no part of the Zarr store, and is not kept", stacklevel=2)
+            losses.leave_out(key, f"'{key}' is no part of the Zarr store, and is too large to keep")
         else:
             files[key] = data
             room -= len(data)
@@ -250,7 +297,7 @@ def write(groups: dict[str, xr.Dataset], layout: dict[str, Any], folder: Path, l
         for name, document in documents.items():
             files[posixpath.join(path, name)] = json.dumps(document, indent=2).encode()
     for key, data in files.items():
-        if not _is_inside(key):
+        if not is_within(key):
             raise ValueError(f"the store's layout names '{key}', which lies outside it")
         (folder / key).parent.mkdir(parents=True, exist_ok=True)
         (folder / key).write_bytes(data)

@@ -110,6 +110,43 @@ def _first_image(dataset: xr.Dataset, selection: Selection) -> xr.Dataset:
     )
 
 
+def _move_level(level: dict[str, Any], cells: list[range], version: str) -> None:
+    """Bring a level's mapping from indices into space up to date, for these cells along each axis.
+
+    Versions 0.4 and 0.5 list a scale and then any translation. Version 0.6 has one transformation with
+    an input and an output, which may be a sequence of those two. Any further mapping starts from space,
+    and so stays right.
+    """
+    steps = given = level.get("coordinateTransformations") or []
+    is_single = version.startswith("0.6") and len(given) == 1
+    if is_single and given[0]["type"] == "sequence":
+        steps = given[0]["transformations"]
+    is_known = (is_single or version in ("0.4", "0.5")) and given
+    scale, shift = np.ones(len(cells)), np.zeros(len(cells))
+    for step in steps:
+        if step["type"] == "scale" and "scale" in step:
+            scale, shift = scale * step["scale"], shift * step["scale"]
+        elif step["type"] == "translation" and "translation" in step:
+            shift = shift + step["translation"]
+        elif step["type"] != "identity":
+            is_known = False
+    if not is_known:
+        raise ValueError(
+            f"--isel cannot move the geometry of this OME-Zarr {version}; write all of it"
+        )
+    moved = [
+        {"type": "scale", "scale": (scale * [each.step for each in cells]).tolist()},
+        {
+            "type": "translation",
+            "translation": (shift + scale * [each.start for each in cells]).tolist(),
+        },
+    ]
+    if is_single:
+        ends = {key: value for key, value in given[0].items() if key in ("input", "output", "name")}
+        moved = [{"type": "sequence", "transformations": moved, **ends}]
+    level["coordinateTransformations"] = moved
+
+
 def _finest_levels(groups: Groups, layout: dict[str, Any], selection: Selection) -> Groups:
     """Keep only the finest level of each pyramid, and bring its place in space up to date."""
     nodes = json.loads(layout["nodes"])
@@ -122,17 +159,18 @@ def _finest_levels(groups: Groups, layout: dict[str, Any], selection: Selection)
                 groups.pop(posixpath.join("/", path, level["path"]), None)
             dataset = groups.get(posixpath.join("/", path, finest["path"]), xr.Dataset())
             axes = plain_zarr.axes_of(pyramid)
-            given = {step["type"]: step for step in finest.get("coordinateTransformations", ())}
-            if "scale" not in given or not set(axes) <= set(dataset.dims):
+            if not dataset.data_vars:
                 continue
+            if not set(axes) <= set(dataset.dims):
+                raise ValueError(
+                    f"the axes of the pyramid at '/{path}' are unknown, so --isel cannot follow them"
+                )
             cells = [_cells(selection, axis, dataset.sizes[axis]) for axis in axes]
-            scale = np.array(given["scale"]["scale"], float)
-            shift = given.get("translation", {}).get("translation", 0)
-            shift = shift + scale * [each.start for each in cells]
-            finest["coordinateTransformations"] = [
-                {"type": "scale", "scale": (scale * [each.step for each in cells]).tolist()},
-                {"type": "translation", "translation": shift.tolist()},
-            ]
+            _move_level(
+                finest,
+                cells,
+                str(plain_zarr.ome_of(documents).get("version", pyramid.get("version", "0.4"))),
+            )
             omero = plain_zarr.ome_of(documents).get("omero", {})
             if "c" in axes and len(omero.get("channels", ())) == dataset.sizes["c"]:
                 omero["channels"] = [omero["channels"][k] for k in cells[axes.index("c")]]
@@ -155,7 +193,6 @@ def _with_moved_transforms(dataset: xr.Dataset, selection: Selection) -> xr.Data
 
 
 def select(groups: Groups, selection: Selection) -> Groups:
-    selection = {naming.page_names(groups["/"]).get(str(d), d): k for d, k in selection.items()}
     keeps: set[Hashable] = set()  # the dimensions that stay even for a single step
     if layout := plain_zarr.layout_of(groups):
         groups = _finest_levels(groups, layout, selection)

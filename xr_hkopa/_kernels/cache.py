@@ -25,6 +25,8 @@ import numba
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
+from .._arrays.notices import HkopaWarning
+
 KERNELS = Path(__file__).parent
 #: Why the first kernel that could not be saved was not.
 failures: list[str] = []
@@ -102,7 +104,7 @@ class KernelCache:
                 "them anew; set NUMBA_CACHE_DIR to a folder with space that it can write to"
             )
             try:
-                warnings.warn(message, stacklevel=2)
+                warnings.warn(message, HkopaWarning, stacklevel=2)
             except UserWarning:  # even where warnings are errors, this must not cost the fit
                 logging.getLogger("xr_hkopa").warning(message)
 

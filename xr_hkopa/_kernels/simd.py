@@ -28,11 +28,11 @@ WIDE_LANES: Any = np.int64(16 if "+avx512f" in _features else LANES)
 
 _int32 = ir.IntType(32)
 #: LLVM 22 took this argument away from masked loads and stores.
-_alignment_args = [_int32(4)] if binding.llvm_version_info < (22,) else []
+_alignment_args = [_int32(1)] if binding.llvm_version_info < (22,) else []
 intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class Lanes(types.Type):  # type: ignore[misc]
     def __init__(self, dtype: Any, width: int = int(LANES)) -> None:
         self.dtype = dtype
         self.width = width
@@ -41,17 +41,18 @@ class _Lanes(types.Type):  # type: ignore[misc]
     @property
     def suffix(self) -> str:
         """The name of the type in LLVM's intrinsic functions."""
-        return f"v{self.width}f{self.dtype.bitwidth}"
+        letter = "f" if isinstance(self.dtype, types.Float) else "i"
+        return f"v{self.width}{letter}{self.dtype.bitwidth}"
 
 
-@register_model(_Lanes)
+@register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *args: Any) -> Any:
     signature = ir.FunctionType(result, [arg.type for arg in args])
     module = builder.module
     name = f"llvm.{name}"
@@ -59,7 +60,7 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(function, args)
 
 
-def _repeat(builder: Any, value: Any, width: int) -> Any:
+def repeated(builder: Any, value: Any, width: int) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, width), ir.Undefined)
     first = builder.insert_element(empty, value, _int32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_int32, width), None))
@@ -73,12 +74,12 @@ def _convert(builder: Any, values: Any, old: Any, new: Any) -> Any:
     return builder.fptrunc(values, ir.VectorType(ir.FloatType(), values.type.count))
 
 
-def _place(context: Any, builder: Any, array: Any, args: Any, width: int) -> tuple[Any, ...]:
+def masked_place(context: Any, builder: Any, array: Any, args: Any, width: int) -> tuple[Any, ...]:
     """From an array, a position and a count: the pointer, any alignment, and the mask."""
-    vector = context.get_value_type(_Lanes(array.dtype, width))
+    vector = context.get_value_type(Lanes(array.dtype, width))
     data = context.make_array(array)(context, builder, args[0]).data
     numbers = ir.Constant(ir.VectorType(_int32, width), list(range(width)))
-    counts = _repeat(builder, builder.trunc(args[2], _int32), width)
+    counts = repeated(builder, builder.trunc(args[2], _int32), width)
     mask = builder.icmp_signed("<", numbers, counts)
     return (
         builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer()),
@@ -87,19 +88,21 @@ def _place(context: Any, builder: Any, array: Any, args: Any, width: int) -> tup
     )
 
 
-def _load(context: Any, builder: Any, array: Any, args: Any, like: _Lanes) -> Any:
-    stored = _Lanes(array.dtype, like.width)
+def _load(context: Any, builder: Any, array: Any, args: Any, like: Lanes) -> Any:
+    stored = Lanes(array.dtype, like.width)
     vector = context.get_value_type(stored)
-    place = _place(context, builder, array, args, like.width)
+    place = masked_place(context, builder, array, args, like.width)
     name = f"masked.load.{stored.suffix}.p0"
-    values = _call(builder, name, vector, *place, ir.Constant(vector, None))
+    values = call_llvm(builder, name, vector, *place, ir.Constant(vector, None))
     return _convert(builder, values, array.dtype, like.dtype)
 
 
 def _store(context: Any, builder: Any, array: Any, args: Any, values: Any) -> None:
     width = values.type.count
-    name = f"masked.store.{_Lanes(array.dtype, width).suffix}.p0"
-    _call(builder, name, ir.VoidType(), values, *_place(context, builder, array, args, width))
+    name = f"masked.store.{Lanes(array.dtype, width).suffix}.p0"
+    call_llvm(
+        builder, name, ir.VoidType(), values, *masked_place(context, builder, array, args, width)
+    )
 
 
 def _is_plain(array: Any) -> bool:
@@ -110,9 +113,9 @@ def _spread_over(width: int) -> Any:
     @intrinsic
     def repeat(_: Any, value: Any) -> Any:
         def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-            return _repeat(builder, args[0], width)
+            return repeated(builder, args[0], width)
 
-        return _Lanes(value, width)(value), generate
+        return Lanes(value, width)(value), generate
 
     return repeat
 
@@ -149,12 +152,12 @@ def add_product(_: Any, lanes: Any, x: Any, y: Any) -> Any:
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
         name = f"fmuladd.{lanes.suffix}"
-        return _call(builder, name, args[0].type, args[1], args[2], args[0])
+        return call_llvm(builder, name, args[0].type, args[1], args[2], args[0])
 
     return lanes(lanes, lanes, lanes), generate
 
 
-def _reduced(builder: Any, values: Any, combine: Callable[[Any, Any], Any]) -> Any:
+def reduced(builder: Any, values: Any, combine: Callable[[Any, Any], Any]) -> Any:
     """Combine the two halves of the lanes, until one lane is left."""
     while half := values.type.count // 2:
         parts = (
@@ -173,8 +176,10 @@ def add_multiple(_: Any, lanes: Any, x: Any, factor: Any) -> Any:
     """``lanes + x * factor``, for a single float ``factor``."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        factors = _repeat(builder, args[2], lanes.width)
-        return _call(builder, f"fmuladd.{lanes.suffix}", args[0].type, args[1], factors, args[0])
+        factors = repeated(builder, args[2], lanes.width)
+        return call_llvm(
+            builder, f"fmuladd.{lanes.suffix}", args[0].type, args[1], factors, args[0]
+        )
 
     return lanes(lanes, lanes, lanes.dtype), generate
 
@@ -184,7 +189,7 @@ def total(_: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return _reduced(builder, args[0], builder.fadd)
+        return reduced(builder, args[0], builder.fadd)
 
     return lanes.dtype(lanes), generate
 
@@ -194,7 +199,7 @@ def least(_: Any, lanes: Any) -> Any:
     """The smallest of the lanes, none of which is NaN."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return _reduced(builder, args[0], partial(_smaller, builder))
+        return reduced(builder, args[0], partial(_smaller, builder))
 
     return lanes.dtype(lanes), generate
 
@@ -204,7 +209,7 @@ def move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> A
     """``target[to:to + count] = source[start:start + count]``."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
-        values = _load(context, builder, source, args[2:], _Lanes(target.dtype))
+        values = _load(context, builder, source, args[2:], Lanes(target.dtype))
         _store(context, builder, target, (*args[:2], args[4]), values)
 
     signature = types.void(target, types.int64, source, types.int64, types.int64)
@@ -218,7 +223,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
         address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
-        _call(builder, "prefetch.p0", ir.VoidType(), address, _int32(0), _int32(2), _int32(1))
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), address, _int32(0), _int32(2), _int32(1))
 
     return (types.void(array, types.int64), generate) if _is_plain(array) else None
 
@@ -249,7 +254,7 @@ def if_over(_: Any, lanes: Any, limits: Any, then: Any, otherwise: Any) -> Any:
     """``where(abs(lanes) > limits, then, otherwise)``."""
 
     def generate(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        sizes = _call(builder, f"fabs.{lanes.suffix}", args[0].type, args[0])
+        sizes = call_llvm(builder, f"fabs.{lanes.suffix}", args[0].type, args[0])
         return builder.select(builder.fcmp_ordered(">", sizes, args[1]), args[2], args[3])
 
     return lanes(lanes, lanes, lanes, lanes), generate

@@ -17,11 +17,12 @@ from .models import schema
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .._archive.store.report import CompressionReport
+    from .._store.report import CompressionReport
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset, xr.DataTree)
 Flat = TypeVar("Flat", xr.DataArray, xr.Dataset)
 Configs = Sequence[Sequence[int] | Mapping[Hashable, int]]
+Bound = float | xr.DataArray | Mapping[Hashable, float | xr.DataArray] | None
 Terms = int | Sequence[int] | None
 Models = TypeVar("Models", xr.Dataset, xr.DataTree)
 
@@ -112,22 +113,23 @@ class _DataAccessor(Generic[Data, Models]):
         store: Any,
         dims: Dims = None,
         *,
-        rel_error: float | Mapping[Hashable, float] | None = None,
-        rmse: float | Mapping[Hashable, float] | None = None,
-        max_error: float | Mapping[Hashable, float] | None = None,
-        pointwise_error: float | Mapping[Hashable, float] | None = None,
+        rel_error: Bound = None,
+        rmse: Bound = None,
+        max_error: Bound = None,
+        pointwise_error: Bound = None,
         keep_values: Sequence[float] | Mapping[Hashable, Sequence[float]] | None = None,
         block: Mapping[str, int] | None = None,
-        mode: Literal["w", "w-", "a"] | None = None,
+        mode: Literal["w", "w-", "a", "r+"] | None = None,
         append_dim: str | None = None,
+        region: Literal["auto"] | Mapping[Hashable, slice | Literal["auto"]] | None = None,
         storage_options: dict[str, Any] | None = None,
         progress: Literal["auto"] | bool = "auto",
         dry_run: bool = False,
     ) -> CompressionReport:
         """Write an archive with a guaranteed error. It runs when called.
 
-        Open it with ``xr.open_dataset(store, engine="hkopa")``. A call that was cut short goes on
-        from its finished blocks when made again.
+        It is plain Zarr, so ``xr.open_zarr(store)`` opens it. ``engine="hkopa"`` also restores
+        packing and the types of attributes. The write is all or nothing.
 
         Parameters
         ----------
@@ -141,33 +143,38 @@ class _DataAccessor(Generic[Data, Models]):
         rmse : float or mapping, optional
             The most RMSE in any slice, in the data's units.
         max_error : float or mapping, optional
-            The most error in any cell, in the data's units. 0 is lossless.
+            The most error in any cell, in the data's units. 0 is lossless. It may be given together
+            with ``rmse``.
         pointwise_error : float or mapping, optional
             The most error in any cell, as a share of its value. Signs and zeros stay.
             For any target, a mapping gives one for each variable. A variable that it names is
             compressed even if it looks like a grid or a flag, and those named in none are exact.
+            A DataArray over some of a variable's dimensions gives a target that varies along them.
         keep_values : sequence of float, or mapping, optional
             Values that stay exact, and that no other cell takes, such as ``[0]`` for rain.
         block : mapping, optional
-            The length of a block along some of ``dims``, as in ``{"time": 120}``. The others are
-            cut so that a block holds about two million cells. A looped dimension is always cut
-            into single slices.
+            The length of a chunk along some dimensions, as in ``{"time": 120}``. The others are cut
+            so that a chunk holds about two million cells. Only the first write sets the chunks.
         mode : {"w-", "w", "a"}, optional
-            "w" replaces an existing Zarr store, once the archive is complete.
+            "w" replaces an existing Zarr store, once the archive is complete. "a" adds variables to
+            an archive, and refuses any that it has.
         append_dim : str, optional
             Add to an archive along this dimension. The other keywords default to its own.
+        region : "auto" or mapping, optional
+            Replace cells of an archive: those with the data's labels, or as in
+            ``{"time": slice(8, 12)}``. Jobs whose regions lie in different chunks may run at once.
         storage_options : dict, optional
             For fsspec, when ``store`` is a URL, as in ``{"anon": False, "profile": "work"}``.
         progress : {"auto", True, False}, default "auto"
             Show progress in a terminal or notebook: after two seconds, at once, or never.
         dry_run : bool, default False
-            Write nothing, and estimate the report from a sample of blocks.
+            Write nothing, and estimate the report from a sample of chunks.
 
         Returns
         -------
         CompressionReport
         """
-        from .archives.compressing import compress
+        from .archives.compressing import Destination, compress
         from .archives.recipes import Settings
 
         bounds = {
@@ -177,16 +184,8 @@ class _DataAccessor(Generic[Data, Models]):
             "pointwise_error": pointwise_error,
         }
         settings = Settings(dims, bounds, block, keep_values)
-        return compress(
-            self._data,
-            store,
-            settings,
-            mode,
-            append_dim,
-            storage_options,
-            progress,
-            dry_run=dry_run,
-        )
+        where = Destination(store, mode, append_dim, region, storage_options)
+        return compress(self._data, where, settings, progress, dry_run=dry_run)
 
 
 class _FlatAccessor(_DataAccessor[Flat, Models]):
@@ -390,8 +389,8 @@ class _ModelAccessor:
         """Join this model to the end of one in a Zarr store, as :func:`xr_hkopa.concat` would.
 
         Only the new blocks are written, except that a dense store is converted once when it is
-        first extended along a fitted dimension. If the call is cut short, the store still opens as
-        it was, and the same call completes it. Appends to one store must take turns.
+        first extended along a fitted dimension. The write is all or nothing, as that of an archive
+        is. Of two appends that overlap, one raises ``FileExistsError`` and changes nothing.
 
         Parameters
         ----------

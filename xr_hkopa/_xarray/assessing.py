@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,25 +22,64 @@ from .variables import is_time
 Lazy: TypeAlias = Any
 
 
-def scale_of(array: xr.DataArray | xr.Variable) -> float:
-    """The scale factor of values that are still packed, or 1."""
-    return float((numbers_in(array.attrs.get("scale_factor")) or [1])[0])
+@dataclass(frozen=True)
+class Meaning:
+    """How an array's numbers stand for values, by CF."""
+
+    fills: Array
+    is_unsigned: bool
+    limits: tuple[float, ...]
+    scale: float
+    offset: float
+
+    @classmethod
+    def of(cls, array: xr.DataArray | xr.Variable, fills: Sequence[float] = ()) -> Meaning:
+        """``fills`` are further values that mark missing cells."""
+        float_dtype(array.dtype)
+        declared = np.concatenate([declared_fills(array), np.array(fills).astype(array.dtype)])
+        limits = declared_range(array.attrs, array.encoding, array.dtype)
+        scale = float((numbers_in(array.attrs.get("scale_factor")) or [1])[0])
+        offset = float((numbers_in(array.attrs.get("add_offset")) or [0])[0])
+        return cls(declared, is_unsigned(array), limits, scale, offset)
+
+    def missing(self, cells: Array) -> Array:
+        missing = np.isin(cells, self.fills) if len(self.fills) else np.zeros(cells.shape, bool)
+        if self.limits:
+            cells = self._unsigned(cells)
+            missing |= (cells < self.limits[0]) | (cells > self.limits[1])
+        return missing
+
+    def _unsigned(self, cells: Array) -> Array:
+        return cells.astype(f"u{cells.itemsize}") if self.is_unsigned else cells
+
+    def values(self, cells: Array) -> Array:
+        """The values, with NaN in missing cells. They are floats only if they need to be."""
+        missing = self.missing(cells)
+        values = self._unsigned(cells)
+        if self.scale != 1 or self.offset:
+            values = values.astype(float) * self.scale + self.offset
+        return np.where(missing, np.nan, values) if missing.any() else values
 
 
-def physical(array: xr.DataArray) -> Lazy:
-    """The values in float64, unpacked, with NaN in every cell that CF calls missing."""
-    float_dtype(array.dtype)
-    values = xr.Variable(array.dims, array.data)
-    missing = xr.Variable(array.dims, np.isin(values.data, declared_fills(array)))
-    if is_unsigned(array):
-        values = values.astype(f"u{array.dtype.itemsize}")
-    if limits := declared_range(array.attrs, array.encoding, array.dtype):
-        missing = missing | (values < limits[0]) | (values > limits[1])
-    offset = (numbers_in(array.attrs.get("add_offset")) or [0])[0]
-    values = values.astype(np.float64).where(~missing)
-    if scale_of(array) != 1 or offset:
-        values = values * scale_of(array) + float(offset)
-    return values
+def difference(given: Array, copy: Array) -> Array:
+    """``copy - given`` in float64, which is 0 for infinities that agree.
+
+    Integers are subtracted first, since float64 would round large ones.
+    """
+    if given.dtype.kind in "iu" and copy.dtype.kind in "iu":
+        upper = (copy.astype(np.uint64) >> np.uint64(32)).astype(
+            np.int32 if copy.dtype.kind == "i" else np.uint32
+        )
+        given_upper = (given.astype(np.uint64) >> np.uint64(32)).astype(
+            np.int32 if given.dtype.kind == "i" else np.uint32
+        )
+        rest = np.subtract(copy.astype(np.uint32), given.astype(np.uint32), dtype=float)
+        return np.asarray(np.subtract(upper, given_upper, dtype=float) * 2**32 + rest)
+    with np.errstate(invalid="ignore", over="ignore"):
+        errors = np.asarray(np.subtract(copy, given, dtype=float))
+    if np.isinf(given).any():
+        errors[copy == given] = 0
+    return errors
 
 
 def on_one_grid(source: xr.DataArray, decoded: Any) -> xr.DataArray:
@@ -63,20 +104,20 @@ def on_one_grid(source: xr.DataArray, decoded: Any) -> xr.DataArray:
     return decoded.transpose(*source.dims)
 
 
-def _power(lines: Array) -> Array:
-    """The power spectrum of each line, with the line's own mean in its gaps."""
+def _amplitudes(lines: Array) -> Array:
+    """The amplitude spectrum of each line, with the line's own mean in its gaps."""
     missing = np.isnan(lines)
     count = np.maximum((~missing).sum(axis=-1, keepdims=True), 1)
     mean = np.nansum(lines, axis=-1, keepdims=True) / count
-    return np.asarray(np.abs(np.fft.rfft(np.where(missing, mean, lines))) ** 2)
+    return np.asarray(np.abs(np.fft.rfft(np.where(missing, mean, lines))))
 
 
 def _spectrum(values: xr.Variable) -> Lazy:
     last = values.dims[-1]
     if values.chunks:
         values = values.chunk({last: -1})
-    power: xr.Variable = xr.apply_ufunc(
-        _power,
+    amplitudes: xr.Variable = xr.apply_ufunc(
+        _amplitudes,
         values,
         input_core_dims=[[last]],
         output_core_dims=[["wavenumber"]],
@@ -84,7 +125,7 @@ def _spectrum(values: xr.Variable) -> Lazy:
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"wavenumber": values.sizes[last] // 2 + 1}},
     )
-    return power.sum(values.dims[:-1])
+    return _norm_over(amplitudes, values.dims[:-1])
 
 
 def _ratio(part: xr.Variable, whole: xr.Variable) -> Lazy:
@@ -92,39 +133,36 @@ def _ratio(part: xr.Variable, whole: xr.Variable) -> Lazy:
 
 
 def _merged(parts: Array, axis: Shape, keepdims: bool = True) -> Array:
-    """Join counts, means and sums of squares along some axes (Chan, Golub and LeVeque, 1983)."""
+    """Join counts, means and roots of sums of squares along axes (Chan, Golub and LeVeque, 1983)."""
     count = parts["count"].sum(axis, keepdims=True)
-    mean = (parts["count"] * parts["mean"]).sum(axis, keepdims=True) / np.maximum(count, 1)
-    squares = parts["squares"] + parts["count"] * (parts["mean"] - mean) ** 2
+    mean = (parts["count"] / np.maximum(count, 1) * parts["mean"]).sum(axis, keepdims=True)
+    spread = np.hypot(parts["norm"], np.sqrt(parts["count"]) * (parts["mean"] - mean))
     merged = np.empty(count.shape, parts.dtype)
-    merged["count"] = count
-    merged["mean"] = mean
-    merged["squares"] = squares.sum(axis, keepdims=True)
+    merged["count"], merged["mean"], merged["norm"] = count, mean, _norm(spread, axis, True)
     return merged
 
 
 def _moments(cells: Array, axis: Shape) -> Array:
-    counted = np.isfinite(cells)
-    count = counted.sum(axis, keepdims=True)
-    moments = np.empty(count.shape, [("count", "f8"), ("mean", "f8"), ("squares", "f8")])
-    moments["count"] = count
-    moments["mean"] = cells.sum(axis, where=counted, keepdims=True) / np.maximum(count, 1)
-    moments["squares"] = np.square(cells - moments["mean"]).sum(axis, where=counted, keepdims=True)
-    return moments
+    parts = np.zeros(cells.shape, [("count", "f8"), ("mean", "f8"), ("norm", "f8")])
+    parts["count"] = np.isfinite(cells)
+    np.copyto(parts["mean"], cells, where=np.isfinite(cells))
+    return _merged(parts, axis)
 
 
-def _variance(merged: Array) -> Array:
-    variances = merged["squares"] / np.maximum(merged["count"], 1)
-    is_rounding = variances < (1e-14 * merged["mean"]) ** 2
-    return np.where(is_rounding, 0, variances)
+def _deviation(merged: Array) -> Array:
+    deviations = merged["norm"] / np.sqrt(np.maximum(merged["count"], 1))
+    return np.where(deviations < 1e-14 * np.abs(merged["mean"]), 0, deviations)  # that is rounding
 
 
-def variance(values: xr.Variable, dims: Sequence[Hashable]) -> Lazy:
-    """The variance of the finite cells, in one pass. Dask's own warns where there are none."""
-    axes = tuple(map(values.dims.index, dims))
-    others = [dim for dim in values.dims if dim not in dims]
+def _standard_deviation(values: xr.Variable, dim: Hashable) -> Lazy:
+    """That of the finite cells along a dimension, in one pass.
+
+    xarray's own overflows beyond 1e154 and vanishes below 1e-162, as ``test_assessing.py`` shows.
+    """
+    axes = (values.dims.index(dim),)
+    others = [name for name in values.dims if name != dim]
     if not values.chunks:
-        return xr.Variable(others, _variance(_moments(values.values, axes)).squeeze(axes))
+        return xr.Variable(others, _deviation(_moments(values.values, axes)).squeeze(axes))
     import dask.array as da
 
     data = values.data
@@ -132,27 +170,43 @@ def variance(values: xr.Variable, dims: Sequence[Hashable]) -> Lazy:
     meta = _moments(np.zeros((1,) * data.ndim), axes)
     parts = data.map_blocks(_moments, axes, chunks=sizes, meta=meta)
     lazy = da.reduction(parts, _merged, _merged, axes, keepdims=True, dtype=meta.dtype, meta=meta)
-    lazy = lazy.map_blocks(_variance, meta=np.empty((0,) * data.ndim)).squeeze(axes)
-    return xr.Variable(others, lazy)
+    return xr.Variable(
+        others, lazy.map_blocks(_deviation, meta=np.empty((0,) * data.ndim)).squeeze(axes)
+    )
 
 
-def paired(source: xr.DataArray, decoded: xr.DataArray) -> tuple[xr.Variable, xr.Variable, Any]:
-    """Both sides with NaN where either is missing, and the count of cells missing in just one."""
-    if source.chunks and not decoded.chunks:
-        decoded = decoded.chunk(source.chunksizes)
-    elif decoded.chunks and not source.chunks:
-        source = source.chunk(decoded.chunksizes)
-    given = physical(source)
-    copy = physical(decoded)
-    changed = (given.isnull() != copy.isnull()).sum()
-    both = given.notnull() & copy.notnull()
-    return given.where(both), copy.where(both), changed
+def _each_chunk(function: Callable[..., Array], *arrays: xr.DataArray) -> Lazy:
+    variables = [xr.Variable(array.dims, array.data) for array in arrays]
+    return xr.apply_ufunc(function, *variables, dask="parallelized", output_dtypes=[float])
 
 
-def error_of(given: xr.Variable, copy: xr.Variable) -> Lazy:
-    """``copy - given``, which is 0 for infinities that agree."""
-    agree = copy == given
-    return copy.where(~agree, 0) - given.where(~agree, 0)
+def _as_floats(meaning: Meaning, cells: Array) -> Array:
+    return meaning.values(cells).astype(float)
+
+
+def _errors(meanings: tuple[Meaning, Meaning], source: Array, decoded: Array) -> Array:
+    """NaN where either side is missing. Integers that are not packed keep every digit."""
+    missing = meanings[0].missing(source) | meanings[1].missing(decoded)
+    whole = [replace(each, fills=each.fills[:0], limits=()) for each in meanings]
+    return np.where(missing, np.nan, difference(whole[0].values(source), whole[1].values(decoded)))
+
+
+def _norm(sizes: Array, axis: Any, keepdims: bool) -> Array:
+    """The root of the sum of squares, without NaN. No square overflows or vanishes."""
+    largest = np.fmax.reduce(np.abs(sizes), axis, keepdims=True, initial=0)
+    unit = np.where((largest > 0) & np.isfinite(largest), largest, 1)
+    norm = np.sqrt(np.nansum((sizes / unit) ** 2, axis, keepdims=True)) * unit
+    return np.asarray(norm if keepdims else norm.squeeze(axis))
+
+
+def _norm_over(values: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
+    axes = tuple(map(values.dims.index, dims))
+    others = [dim for dim in values.dims if dim not in dims]
+    if not values.chunks:
+        return xr.Variable(others, _norm(values.values, axes, False))
+    import dask.array as da
+
+    return xr.Variable(others, da.reduction(values.data, _norm, _norm, axes, dtype=float))
 
 
 def assess(source: xr.DataArray, decoded: Any, dim: Hashable) -> xr.Dataset:
@@ -162,16 +216,27 @@ def assess(source: xr.DataArray, decoded: Any, dim: Hashable) -> xr.Dataset:
         dim = next((name for name in source.dims if is_time(source, name)), source.dims[0])
     if dim not in source.dims:
         raise ValueError(f"unknown dimension {dim!r}; the data has {source.dims}")
-    given, copy, changed = paired(source, on_one_grid(source, decoded))
-    error = error_of(given, copy)
+    decoded = on_one_grid(source, decoded)
+    if source.chunks or decoded.chunks:
+        chunks = (source if source.chunks else decoded).chunksizes
+        source, decoded = source.chunk(chunks), decoded.chunk(chunks)
+    meanings = Meaning.of(source), Meaning.of(decoded)
+    error = _each_chunk(partial(_errors, meanings), source, decoded)
+    given, copy = (
+        _each_chunk(partial(_as_floats, meaning), array)
+        for meaning, array in zip(meanings, (source, decoded), strict=True)
+    )
+    changed = (given.isnull() != copy.isnull()).sum()
+    given, copy = given.where(error.notnull()), copy.where(error.notnull())
     count = error.count()
     facts = {
-        "rmse": _ratio((error**2).sum(), count) ** 0.5,
+        "rmse": _ratio(_norm_over(error, error.dims), count**0.5),
         "max_error": abs(error).fillna(0).max(),
         "bias": _ratio(error.sum(), count),
         "missing_changed": changed,
-        "variance_kept": _ratio(variance(copy, [dim]), variance(given, [dim])),
-        "power_kept": _ratio(_spectrum(copy), _spectrum(given)),
+        "variance_kept": _ratio(_standard_deviation(copy, dim), _standard_deviation(given, dim))
+        ** 2,
+        "power_kept": _ratio(_spectrum(copy), _spectrum(given)) ** 2,
     }
     if "units" in source.attrs:
         for name in ("rmse", "max_error", "bias"):

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.notices import HkopaWarning
+
 
 def to_json(value: Any) -> Any:
     """Convert a value to JSON.
@@ -30,7 +32,9 @@ def to_json(value: Any) -> Any:
     if isinstance(value, list | tuple | np.ndarray):
         items = [to_json(item) for item in value]
         return {"tuple": items} if isinstance(value, tuple) else items
-    warnings.warn(f"an attribute of type {type(value).__name__} is stored as text", stacklevel=2)
+    warnings.warn(
+        f"an attribute of type {type(value).__name__} is stored as text", HkopaWarning, stacklevel=2
+    )
     return str(value)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .._arrays.conventions import numbers_in, valid_range
-from .._arrays.inputs import HUGE_FILLS
+from .._arrays.fills import HUGE_FILLS
 from .._arrays.types import Array
 
 #: The encoding that still holds for other values in another store.
@@ -23,8 +23,10 @@ COMPRESSIONS = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression")
 EXTRA_FILLS = "hkopa_fill_values"
 #: In a Dataset's encoding: what xarray dropped from its file, for the command line to restore.
 OMITTED = "hkopa_omitted"
-#: In the encoding of a variable read from an archive: the target that it was compressed to.
+#: In the encoding of a variable read from an archive: the bounds that hold for it.
 LOSSY = "hkopa_target"
+#: The same for the path or the URL of that archive.
+ARCHIVE = "hkopa_archive"
 #: What netCDF leaves in cells that were never written. For bytes, it takes no value as missing.
 DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
 DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2}

@@ -42,7 +42,7 @@ class OwnDims(dict[Hashable, tuple[Hashable, ...]]):
 def resolve_dims(data: xr.DataArray | xr.Dataset, dims: Dims) -> tuple[Hashable, ...]:
     if dims is None:
         if isinstance(data, xr.Dataset):
-            if not (names := _candidates(data) or _numeric(data)):
+            if not (names := candidates(data) or _numeric(data)):
                 raise ValueError("the Dataset has no numeric data variable")
             data = max((data[name] for name in names), key=lambda f: (f.ndim > 1, f.size))
         check_shape(data.shape)
@@ -70,7 +70,9 @@ def _numeric(dataset: xr.Dataset) -> list[Hashable]:
     return [name for name, v in dataset.data_vars.variables.items() if v.dtype.kind in "biuf"]
 
 
-def _candidates(dataset: xr.Dataset) -> list[Hashable]:
+def candidates(dataset: xr.Dataset) -> list[Hashable]:
+    """The numeric data variables that do not look like a grid or a flag."""
+
     def is_field(name: Hashable) -> bool:
         attrs = dataset.variables[name].attrs
         stored = dataset.variables[name].encoding.get("dtype")
@@ -118,14 +120,14 @@ def fields_of(
         return {name: own for name, own in dims.items() if name in dataset.data_vars}
     variables = dataset.variables
     numeric = _numeric(dataset)
-    candidates = _candidates(dataset)
+    likely = candidates(dataset)
     if not required and not (numeric and any(variables[name].ndim for name in numeric)):
         return {}
     fitted = resolve_dims(dataset, dims)
     fields = Fields()
     whole = [variables[name] for name in numeric if set(fitted) <= set(variables[name].dims)]
     like = max(whole, key=lambda variable: variable.size, default=None)
-    for name in (name for name in numeric if name in candidates or name in named):
+    for name in (name for name in numeric if name in likely or name in named):
         own = (
             _staggered(variables[name], like, fitted) if staggered and like is not None else fitted
         )

@@ -9,7 +9,6 @@ from __future__ import annotations
 import importlib.util
 import json
 import math
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ import numpy as np
 import xarray as xr
 
 from ..._arrays.types import Array
+from ..losses import leave_out
 from .naming import (
     EXACT,
     FILE,
@@ -149,9 +149,8 @@ def _read_tiff(path: Path, colours: bool, gdal: bool, beside: set[Path]) -> Pict
     if suits_gdal and gdal and _has_gdal():
         from . import geotiff
 
-        if facts.other_tags:
-            names = ", ".join(facts.other_tags)
-            warnings.warn(f"'{path.name}' has tags that cannot be kept: {names}", stacklevel=2)
+        for tag in facts.other_tags:
+            leave_out(tag, f"'{path.name}' has a tag that cannot be kept: {tag}")
         return geotiff.read(path, beside)
     if facts.unreadable:
         way_out = f"it needs GDAL: {NEEDS_GDAL}"
@@ -159,9 +158,9 @@ def _read_tiff(path: Path, colours: bool, gdal: bool, beside: set[Path]) -> Pict
             way_out = "save each of its images as a file, and read those with the geo extra"
         raise ValueError(f"it has {facts.unreadable}, so {way_out}")
     if facts.is_cloud_optimised:
-        warnings.warn(
+        leave_out(
+            "cloud-optimised",
             f"'{path.name}' will not come back cloud-optimised without GDAL: {NEEDS_GDAL}",
-            stacklevel=2,
         )
     return _read_pages(path, colours)
 
@@ -186,6 +185,11 @@ def _read_files(paths: list[Path], colours: bool, gdal: bool, others: list[Path]
     like = None
     for path in paths:
         beside = set(_sidecars(path))
+        for link in beside:  # GDAL would follow it
+            if link.resolve().parent not in (link.parent.resolve(), path.resolve().parent):
+                raise ValueError(
+                    f"'{link}' is a link out of its folder; copy the file in its place"
+                )
         left -= beside
         if not is_tiff(path):
             if like is None and len(paths) > 1:
@@ -198,20 +202,15 @@ def _read_files(paths: list[Path], colours: bool, gdal: bool, others: list[Path]
                 raise ValueError(f"cannot read '{path}' as an image: {error}") from None
         left |= beside
         _check_alike(path, paths[0], pictures[-1], pictures[0])
-    if names := sorted(path.name for path in left):
-        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
-        warnings.warn(
-            f"only images are read, so not {', '.join(names[:10])}{more}; "
-            "keep those, for they may hold the georeferencing",
-            stacklevel=2,
-        )
+    for name in sorted(path.name for path in left):
+        leave_out(name, f"only images are read, so not '{name}', which may hold the georeferencing")
     return pictures
 
 
 def read(
     paths: list[Path], stacked: bool, colours: bool, gdal: bool, others: list[Path]
 ) -> xr.Dataset:
-    """``others`` are further files in the folder. A warning names those that are not carried."""
+    """``others`` are further files in the folder. Those that are not carried are left out by name."""
     paths = in_natural_order(paths)
     pictures = _read_files(paths, colours, gdal, others)
     variables = pictures[0][0]

@@ -75,18 +75,6 @@ def own_dims(dataset: xr.Dataset, named: Collection[Hashable]) -> OwnDims:
     )
 
 
-def page_names(dataset: xr.Dataset) -> dict[str, Hashable]:
-    """The axes of an OME-TIFF, by the names ``page``, ``page_1``... that other TIFFs give them."""
-    names: dict[str, Hashable] = {}
-    for name in images_in(dataset):
-        array = dataset[name]
-        pages = [dim for dim in array.dims if dim not in ("frame", *plane_dims(array))]
-        for number, dim in enumerate(pages):
-            _, of, image = str(dim).partition("_of_")
-            names[name_of(number, "page") + of + image] = dim
-    return {old: new for old, new in names.items() if old != new}
-
-
 def with_alpha_apart(variables: dict[str, xr.Variable], name: str, band: int) -> None:
     """An alpha band says which cells are valid, so it becomes a lossless variable of its own."""
     image = variables[name]

@@ -13,6 +13,7 @@ import numpy as np
 from PIL import Image, ImageSequence
 
 from ..._arrays.types import Array
+from ..losses import leave_out
 from . import animation
 from .animation import SIGNATURE, chunk, chunks
 
@@ -20,6 +21,8 @@ JPEG_QUALITY = 95
 #: Chunks that describe the pixels as stored, or that ``layout`` holds in another way.
 REMADE = {b"IHDR", b"PLTE", b"IDAT", b"IEND", b"tRNS", b"bKGD", b"sBIT", b"hIST", b"iCCP", b"eXIf"}
 REMADE |= {b"acTL", b"fcTL", b"fdAT", b"iDOT"}
+#: How those segments of a JPEG start that the layout holds, or that describe the pixels as stored.
+KEPT_SEGMENTS = (b"JFIF", b"Exif", b"http://ns.adobe.com/xap/", b"ICC_PROFILE", b"MPF", b"Adobe")
 
 
 def encoded(data: bytes | None) -> str | None:
@@ -42,6 +45,9 @@ def layout_of(path: Path) -> dict[str, Any]:
     with _opened(path) as image:
         info = dict(image.info)
         frames = getattr(image, "n_frames", 1)
+        for marker, body in getattr(image, "applist", ()):
+            if marker != "COM" and not body.startswith(KEPT_SEGMENTS):
+                leave_out(marker, f"'{path.name}' has a segment that cannot be kept: {marker}")
         layout = {
             "format": "png" if image.format == "PNG" else "jpeg",
             "cmyk": image.mode == "CMYK",

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import base64
 import math
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -19,6 +18,7 @@ import tifffile
 
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.types import Array
+from ..losses import leave_out
 
 #: Tags that say how the pixels are stored, which the writer makes anew.
 STRUCTURAL = {*range(254, 260), 262, 266, 273, 277, 278, 279, 282, 283, 284, 292, 293, 296, 317}
@@ -227,8 +227,6 @@ def read(path: Path) -> tuple[list[da.Array], list[list[str]], dict[str, Any]]:
             and len(file.series) == 1
         }
         layout |= {"depths": [members[0].imagedepth for _, members in kinds.values()]}
-    if lost:
-        warnings.warn(
-            f"'{path.name}' has tags that cannot be kept: {', '.join(sorted(lost))}", stacklevel=2
-        )
+    for tag in sorted(lost):
+        leave_out(tag, f"'{path.name}' has a tag that cannot be kept: {tag}")
     return arrays, names, layout | {"settings": settings, "pages": order}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,8 +68,24 @@ def _is_upright(tag: Any) -> bool:
     return bool(tag.name == "Orientation" and tag.value == 1)
 
 
+def _check_whole(file: Any) -> None:
+    """tifffile only logs a page or a strip that lies beyond the end of the file, and reads on."""
+    handle = file.filehandle
+    for number, page in enumerate(file.pages):
+        ends = map(operator.add, page.dataoffsets, page.databytecounts)
+        if max(ends, default=0) > handle.size:
+            raise ValueError(f"it is cut short within page {number}")
+    handle.seek(file.pages.next_page_offset or 0)
+    following = handle.read(file.tiff.offsetsize)
+    if len(following) < file.tiff.offsetsize or any(following):
+        raise ValueError(
+            f"it is cut short or damaged: its chain of pages breaks after {len(file.pages)}"
+        )
+
+
 def survey(path: Path) -> TiffFacts:
     with tifffile.TiffFile(path) as file:
+        _check_whole(file)
         first: Any = file.pages[0]
         pages = [first]
         is_one_image = not (first.subifds or file.is_ome or file.is_imagej or first.imagedepth > 1)

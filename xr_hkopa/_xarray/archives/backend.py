@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -16,18 +15,18 @@ from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing  # xarray's guide to backends prescribes this module
 
 from ..._arrays.types import Array
+from ..._store import RECORD_GROUP
 from ..attributes import from_json
-from ..encodings import LOSSY, OMITTED, PACKING, dtype_text, unpacked
+from ..encodings import ARCHIVE, LOSSY, OMITTED, PACKING, dtype_text, unpacked
 from ..fields import qualified
-from .cells import from_cells
+from .cells import from_cells, given_dtype
 from .decoding import DECODING, decoded
 
 if TYPE_CHECKING:
-    from ..._archive.store.manifest import Entry, Manifest
-    from ..._archive.store.stores import Keys
+    from ..._store.archive import Opened
+    from ..._store.manifest import Entry, Manifest
 
-#: The root's metadata names the archive within this many bytes, if this package wrote it.
-HEAD = 2**16
+RECORD_FILE = f"{RECORD_GROUP}/zarr.json"
 #: In a variable's encoding: the commit and the group that it was read from.
 COMMIT = "hkopa_commit"
 
@@ -50,15 +49,12 @@ def _positions(key: Any, size: int) -> Array:
 
 
 class _ArchivedArray(BackendArray):
-    def __init__(self, keys: Keys, origin: str, entry: Entry) -> None:
-        self._keys = keys
-        self._origin = origin
-        self._entry = entry
-        self._calendar = entry.labels["calendar"]
+    def __init__(self, archive: Opened, name: str, entry: Entry) -> None:
+        self._archive = archive
+        self._name = name
+        self._labels = entry.labels
         self.shape = entry.shape
-        self.dtype = np.dtype(entry.labels.get("signed", entry.dtype))
-        if self._calendar is not None:
-            self.dtype = from_cells(np.zeros(1, np.int64), self._calendar).dtype
+        self.dtype = given_dtype(entry.dtype, entry.labels)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         for each, size in zip(key.tuple, self.shape, strict=True):
@@ -69,17 +65,26 @@ class _ArchivedArray(BackendArray):
         )
 
     def _read(self, key: tuple[Any, ...]) -> Array:
-        from ..._archive.store.reading import read_cells
-
         indices = list(map(_positions, key, self.shape))
-        cells = read_cells(self._keys, self._origin, self._entry, list(map(np.atleast_1d, indices)))
-        cells = cells.reshape([len(index) for index in indices if index.ndim])
-        return from_cells(cells, self._calendar).astype(self.dtype, copy=False)
+        shape = [len(index) for index in indices if index.ndim]
+        if not all(shape):
+            return np.empty(shape, self.dtype)
+        cells = self._archive.read(self._name, list(map(np.atleast_1d, indices)))
+        return from_cells(cells.reshape(shape), self._labels).astype(self.dtype, copy=False)
 
 
-def _variable(keys: Keys, origin: str, entry: Entry) -> xr.Variable:
+def stated_bounds(entry: Entry) -> dict[str, Any]:
+    """The bounds that hold for all of a field. One that varies is a DataArray."""
+    bounds = {}
+    for kind, bound in entry.stated.items():
+        varying = xr.DataArray(bound, dims=entry.dims) if np.ndim(bound) else None
+        bounds[kind] = bound if varying is None else varying.squeeze()
+    return bounds
+
+
+def _variable(archive: Opened, name: str, entry: Entry) -> xr.Variable:
     attrs, encoding = (from_json(entry.labels[key]) for key in ("attrs", "encoding"))
-    data = _ArchivedArray(keys, origin, entry)
+    data = _ArchivedArray(archive, name, entry)
     is_changed = (
         encoding.keys() & {*PACKING[1:]}
         or np.dtype(encoding.get("dtype", data.dtype)) != data.dtype
@@ -91,11 +96,15 @@ def _variable(keys: Keys, origin: str, entry: Entry) -> xr.Variable:
     elif "dtype" in encoding and np.dtype(encoding["dtype"]).kind in "iuf":
         encoding["dtype"] = np.dtype(encoding["dtype"]).name  # rasterio takes no other spelling
     if entry.target:
-        encoding[LOSSY] = dict(entry.target)
+        encoding[LOSSY] = stated_bounds(entry)
     if "chunksizes" in encoding:  # xarray drops them from a selection only if it knows this
         encoding["original_shape"] = entry.shape
-    encoding["preferred_chunks"] = dict(zip(entry.dims, entry.block, strict=True))
-    return xr.Variable(entry.dims, indexing.LazilyIndexedArray(data), attrs, encoding)
+    variable = xr.Variable(entry.dims, indexing.LazilyIndexedArray(data), attrs, encoding)
+    if entry.labels.get("foreign"):
+        variable = xr.decode_cf(xr.Dataset({"cells": variable})).variables["cells"]
+    variable.encoding["preferred_chunks"] = dict(zip(entry.dims, entry.chunks, strict=True))
+    variable.encoding[ARCHIVE] = archive.keys.place
+    return variable
 
 
 class _ArchivedVariable(xr.Variable):
@@ -127,26 +136,19 @@ def _of_commit(dataset: xr.Dataset, commit: str) -> xr.Dataset:
     return result
 
 
-def as_groups(keys: Keys, manifest: Manifest, dropped: Iterable[str] = ()) -> dict[str, xr.Dataset]:
+def as_groups(
+    archive: Opened, manifest: Manifest, dropped: Iterable[str] = ()
+) -> dict[str, xr.Dataset]:
     """The Datasets as they were given, lazily."""
-    from ..._archive.store.pages import damage
-
-    try:
-        return _groups(keys, manifest, dropped)
-    except (LookupError, TypeError, AttributeError, ArithmeticError) as error:
-        raise damage(keys, f"its names and attributes cannot be read: {error!r}") from None
-
-
-def _groups(keys: Keys, manifest: Manifest, dropped: Iterable[str]) -> dict[str, xr.Dataset]:
     groups = {}
-    for group, labels in {"/": manifest.labels, **manifest.labels.get("groups", {})}.items():
+    for group, labels in manifest.groups.items():
         data_vars = dict[str, xr.Variable]()
         coords = dict[str, xr.Variable]()
         for key, entry in manifest.variables.items():
             name = key if group == "/" else key.removeprefix(f"{group}/")
             if entry.labels.get("group", "/") == group and name not in dropped:
                 (coords if entry.labels["coordinate"] else data_vars)[name] = _variable(
-                    keys, manifest.origin, entry
+                    archive, key, entry
                 )
         dataset = xr.Dataset(
             data_vars, xr.Coordinates(coords, indexes={}), from_json(labels["attrs"])
@@ -156,6 +158,26 @@ def _groups(keys: Keys, manifest: Manifest, dropped: Iterable[str]) -> dict[str,
         if "omitted" in labels:
             dataset.encoding[OMITTED] = from_json(labels["omitted"])
         groups[group] = dataset
+    return groups
+
+
+def decoded_groups(
+    archive: Opened, decoding: Mapping[str, Any], dropped: Iterable[str] = ()
+) -> dict[str, xr.Dataset]:
+    """The Datasets under xarray's decoding keywords."""
+    from ..._store.errors import damage
+    from .plain import refreshed
+
+    try:
+        manifest = refreshed(archive)
+        groups = as_groups(archive, manifest, dropped)
+    except (LookupError, TypeError, AttributeError, ArithmeticError) as error:
+        raise damage(archive.keys, f"its names and attributes cannot be read: {error!r}") from None
+    for path, dataset in groups.items():
+        fields = {
+            str(n) for n in dataset.variables if manifest.variables[qualified(path, n)].target
+        }
+        groups[path] = decoded(dataset, fields, dict.fromkeys(DECODING) | dict(decoding))
     return groups
 
 
@@ -169,17 +191,15 @@ class ArchiveBackend(BackendEntrypoint):
         A URL is not tried, since it may need options that are not given here.
         """
         with suppress(Exception):
-            root = b""
-            if isinstance(filename_or_obj, str | os.PathLike):
-                with Path(filename_or_obj, "zarr.json").expanduser().open("rb") as file:
-                    root = file.read(HEAD)
-                    root += file.read() if b'"hkopa_archive"' in root else b""
-            elif hasattr(filename_or_obj, "read_only"):
-                from ..._archive.store.stores import NODE, open_store
+            is_folder = isinstance(filename_or_obj, str | os.PathLike) and any(
+                Path(filename_or_obj, name).expanduser().exists()
+                for name in ("zarr.json", RECORD_FILE)
+            )
+            if is_folder or hasattr(filename_or_obj, "read_only"):
+                from ..._store.archive import looks_like_archive
+                from ..._store.keys import open_store
 
-                root = open_store(filename_or_obj, read_only=True).get(NODE) or b""
-            # The name alone may be in a text, or in the consolidated metadata of a parent group.
-            return bool(json.loads(root)["attributes"]["hkopa_archive"]["version"])
+                return looks_like_archive(open_store(filename_or_obj, read_only=True))
         return False
 
     def open_groups_as_dict(
@@ -192,30 +212,24 @@ class ArchiveBackend(BackendEntrypoint):
         consolidated: bool | None = None,
         **decoding: Any,
     ) -> dict[str, xr.Dataset]:
-        from ..._archive.store.reading import open_archive
-        from ..._archive.store.stores import open_store
+        from ..._store.archive import open_archive
+        from ..._store.keys import open_store
 
         if unknown := decoding.keys() - set(DECODING):
             raise TypeError(f"the hkopa engine has no option {min(unknown)!r}")
         keys = open_store(filename_or_obj, True, storage_options)
-        manifest = open_archive(keys)
+        archive = open_archive(keys)
         top = "/" + (group or "").strip("/")
         dropped = (
             [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or ())
         )
-        groups = as_groups(keys, manifest, dropped)
+        groups = decoded_groups(archive, decoding, dropped)
         found = {}
         if top not in groups:
             raise ValueError(f"the archive has no group {group!r}; choose from {list(groups)}")
         for path, dataset in groups.items():
             if f"{path}/".startswith(f"{top.rstrip('/')}/"):
-                lossy = {
-                    str(n)
-                    for n in dataset.variables
-                    if manifest.variables[qualified(path, n)].target
-                }
-                dataset = decoded(dataset, lossy, dict.fromkeys(DECODING) | decoding)
-                commit = f"{manifest.generation}-{manifest.writer}{path}"
+                commit = f"{archive.commit}{path}"
                 found["/" + path.removeprefix(top).lstrip("/")] = _of_commit(dataset, commit)
         return found
 

@@ -2,30 +2,95 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+import re
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 import xarray as xr
 
-from ..._archive.block.targets import Target, checked_values
-from ..._archive.store.manifest import Entry
 from ..._arrays.inputs import check_shape
+from ..._arrays.types import Array, Box
+from ..._codec.targets import check_bounds, checked_values
 from ..._dense.options import check_whole
+from ..._store.manifest import Entry
+from ..._store.saving import as_array
+from ..encodings import PACKING
 from ..fields import Dims, OwnDims
 
-Bound: TypeAlias = float | Mapping[Hashable, float] | None
+OneBound: TypeAlias = float | xr.DataArray
+Bound: TypeAlias = OneBound | Mapping[Hashable, OneBound] | None
 Kept: TypeAlias = Sequence[float] | Mapping[Hashable, Sequence[float]] | None
 #: The fields by their names within the archive, with their fitted dimensions.
 Fields: TypeAlias = Mapping[str, tuple[Hashable, ...]]
+
+#: What masks, counts and indices give as their units.
+NO_UNITS = ("", "1", "-", "none", "unitless", "dimensionless", "n/a")
+#: The names that pictures have, and those of their axis of colours.
+PICTURE = re.compile(r"image(_\d+)?")
+COLOURS = ("band", "channel", "rgb", "rgba", "color", "colour")
 
 
 @dataclass(frozen=True)
 class Recipe:
     fitted: tuple[str, ...]
-    target: dict[str, float]
-    block: dict[str, int]
+    #: For each kind of bound, an array that broadcasts against the variable.
+    bounds: dict[str, Array]
     keep: tuple[float, ...]
+
+
+def holds_classes(name: str, array: xr.DataArray) -> bool:
+    """Whether integers may be indices, a mask or classes, for which no error makes sense."""
+    is_integer = np.dtype(array.encoding.get("dtype", array.dtype)).kind in "biu"
+    is_packed = bool((array.encoding.keys() | array.attrs.keys()) & {*PACKING[1:3]})
+    has_units = str(array.attrs.get("units", "")).strip().lower() not in NO_UNITS
+    is_picture = PICTURE.fullmatch(name.rpartition("/")[2]) or any(
+        str(dim).lower() in COLOURS for dim in array.dims
+    )
+    return (is_integer or array.dtype.kind in "biu") and not (is_packed or has_units or is_picture)
+
+
+def _aligned(kind: str, bound: Any, name: str, array: xr.DataArray) -> Array:
+    """A bound with an axis for each dimension of the array, of length 1 where it does not vary."""
+    if not isinstance(bound, xr.DataArray):
+        check_bounds({kind: bound})
+        return as_array(bound, array.ndim)
+    for dim in bound.dims:
+        if dim not in array.dims:
+            raise ValueError(f"{kind} varies along {dim!r}, which {name!r} lacks; use a mapping")
+        if dim in bound.indexes and dim in array.indexes:
+            places = bound.indexes[dim].get_indexer(array.indexes[dim])
+            if (places < 0).any():
+                raise ValueError(
+                    f"{kind} has no value for {dim} {array.indexes[dim][places < 0][0]}"
+                )
+            bound = bound.isel({dim: places})
+        elif bound.sizes[dim] != array.sizes[dim]:
+            raise ValueError(
+                f"{kind} has {bound.sizes[dim]} values along {dim!r}, where {name!r} has "
+                f"{array.sizes[dim]}"
+            )
+    values = np.asarray(bound.variable.set_dims(array.dims).transpose(*array.dims).values, float)
+    for extreme in values.min(), values.max():
+        check_bounds({kind: float(extreme)})
+    return values
+
+
+def _inherited(name: str, entry: Entry, box: Box) -> dict[str, Array]:
+    """An archive's own bounds, for the cells in a box."""
+    bounds = {}
+    for kind, stored in entry.target.items():
+        bound = as_array(stored, len(box))
+        for dim, side, size in zip(entry.dims, box, bound.shape, strict=True):
+            if 1 < size < side.stop:
+                raise ValueError(
+                    f"the {kind} of {name!r} varies along {dim!r}; give it for the new steps"
+                )
+        bounds[kind] = bound[
+            tuple(s if n > 1 else slice(None) for s, n in zip(box, bound.shape, strict=True))
+        ]
+    return bounds
 
 
 @dataclass(frozen=True)
@@ -39,15 +104,29 @@ class Settings:
 
     @property
     def named(self) -> list[Hashable]:
-        return [
-            name for bound in self.bounds.values() if isinstance(bound, Mapping) for name in bound
-        ]
+        mappings = (bound for bound in self.bounds.values() if isinstance(bound, Mapping))
+        return [name for mapping in mappings for name in mapping]
 
     @property
     def is_lossless(self) -> bool:
         """Whether ``max_error=0`` is the only target, for all variables."""
-        given = {kind: bound for kind, bound in self.bounds.items() if bound is not None}
-        return given == {"max_error": 0}
+        given = [kind for kind, bound in self.bounds.items() if bound is not None]
+        return (
+            given == ["max_error"]
+            and np.isscalar(self.bounds["max_error"])
+            and self.bounds["max_error"] == 0
+        )
+
+    def lossless_among(self, names: list[str]) -> list[str]:
+        """Those of some exact variables for which the call itself says ``max_error=0``."""
+        given = self.bounds["max_error"]
+        if isinstance(given, Mapping):
+            return [
+                name
+                for name in names
+                if {name, name.lstrip("/"), name.rpartition("/")[2]} & given.keys()
+            ]
+        return names if self.is_lossless else []
 
     def _each(self, keyword: str, given: Any, fields: Fields) -> dict[str, Any]:
         """A name without its group stands for the variable in any group."""
@@ -55,34 +134,34 @@ class Settings:
             return {} if given is None else dict.fromkeys(fields, given)
         found: dict[str, Any] = {}
         for name, value in given.items():
-            if not (
-                keys := [
-                    key for key in fields if name in (key, key.lstrip("/"), key.rpartition("/")[2])
-                ]
-            ):
+            keys = [key for key in fields if name in (key, key.lstrip("/"), key.rpartition("/")[2])]
+            if not keys:
                 raise ValueError(
                     f"{keyword} names {name!r}, but the variables to compress are {list(fields)}"
                 )
             found |= dict.fromkeys(keys, value)
         return found
 
-    def _targets(self, fields: Fields) -> dict[str, dict[str, float]]:
-        targets: dict[str, dict[str, float]] = {}
-        for kind, bound in self.bounds.items():
-            for name, value in self._each(kind, bound, fields).items():
-                if name in targets:
-                    raise ValueError(
-                        f"{min(targets[name])} and {kind} contradict each other for {name!r}"
-                    )
-                targets[name] = {kind: float(Target(kind, value).value)}
+    def _targets(
+        self, fields: Fields, arrays: Mapping[str, xr.DataArray], exact: Collection[str]
+    ) -> dict[str, dict[str, Array]]:
+        """The bounds of each field that is given any. One for all leaves out the ``exact`` fields."""
+        targets: dict[str, dict[str, Array]] = {}
+        for kind, given in self.bounds.items():
+            for name, bound in self._each(kind, given, fields).items():
+                if isinstance(given, Mapping) or name not in exact:
+                    targets.setdefault(name, {})[kind] = _aligned(kind, bound, name, arrays[name])
+        for bounds in targets.values():
+            check_bounds({kind: float(bound.max()) for kind, bound in bounds.items()})
         return targets
 
-    def _block(self, variables: Mapping[str, xr.Variable]) -> dict[str, int]:
+    def lengths(self, arrays: Mapping[str, xr.DataArray]) -> dict[str, int]:
+        """The lengths of a chunk that were asked for."""
         if not isinstance(self.block, Mapping | None):
             raise TypeError(
                 f"block maps dimensions to lengths, as in {{'time': 120}}, not {self.block!r}"
             )
-        dims = tuple(dict.fromkeys(dim for variable in variables.values() for dim in variable.dims))
+        dims = tuple(dict.fromkeys(dim for array in arrays.values() for dim in array.dims))
         for dim, size in (self.block or {}).items():
             if dim not in dims:
                 raise ValueError(f"unknown dimension {dim!r}; the data has {dims}")
@@ -90,47 +169,64 @@ class Settings:
         return {dim: int(size) for dim, size in (self.block or {}).items()}
 
     def _keep(
-        self, fields: Fields, variables: Mapping[str, xr.Variable]
+        self, fields: Fields, arrays: Mapping[str, xr.DataArray]
     ) -> dict[str, tuple[float, ...]]:
         kept = self._each("keep_values", self.keep_values, fields)
-        return {
-            name: checked_values(values, variables[name].dtype) for name, values in kept.items()
-        }
+        return {name: checked_values(values, arrays[name].dtype) for name, values in kept.items()}
 
-    def recipes(self, fields: Fields, variables: Mapping[str, xr.Variable]) -> dict[str, Recipe]:
-        block = self._block(variables)
-        targets = self._targets(fields)
-        keep = self._keep(fields, variables)
-        if not any(bound is not None and bound != {} for bound in self.bounds.values()):
+    def recipes(
+        self, fields: Fields, arrays: Mapping[str, xr.DataArray], classes: Collection[str]
+    ) -> dict[str, Recipe]:
+        self.lengths(arrays)
+        targets = self._targets(fields, arrays, classes)
+        keep = self._keep(fields, arrays)
+        given = (bound for bound in self.bounds.values() if bound is not None)
+        if not any(not isinstance(bound, Mapping) or bound for bound in given):
             raise ValueError(
                 "give the error to allow, as rmse, rel_error or max_error, or as pointwise_error"
             )
         for name in targets:
-            check_shape(variables[name].shape)
+            check_shape(arrays[name].shape)
+        # A field that is given no target is kept exactly, by our codec too.
+        exact = {
+            name: {"max_error": as_array(0, arrays[name].ndim)}
+            for name in fields
+            if arrays[name].size
+        }
         return {
-            name: Recipe(tuple(map(str, fields[name])), t, block, keep.get(name, ()))
-            for name, t in targets.items()
+            name: Recipe(tuple(map(str, fields[name])), bounds, keep.get(name, ()))
+            for name, bounds in (exact | targets).items()
         }
 
-    def appending(
-        self, entries: Mapping[str, Entry], variables: Mapping[str, xr.Variable]
+    def continuing(
+        self,
+        entries: Mapping[str, Entry],
+        arrays: Mapping[str, xr.DataArray],
+        boxes: Mapping[str, Box],
     ) -> dict[str, Recipe]:
-        """The recipes for an append. They are the archive's own, unless the call says otherwise."""
-        old = {name: entry for name, entry in entries.items() if entry.target and name in variables}
+        """The recipes for more cells of an archive's fields: its own, unless the call says otherwise.
+
+        ``arrays`` have their dimensions in the archive's order, and ``boxes`` say where they go.
+        """
+        old = {name: entry for name, entry in entries.items() if entry.target and name in arrays}
         fields = {name: entry.fitted for name, entry in old.items()}
-        block = self._block(variables)
-        targets = self._targets(fields)
-        keep = self._keep(fields, variables)
+        self.lengths(arrays)
+        is_alone = sum(not entry.labels["coordinate"] for entry in entries.values()) == 1
+        exact = [
+            name for name, entry in old.items() if entry.target == {"max_error": 0} and not is_alone
+        ]
+        targets = self._targets(fields, arrays, exact)
+        keep = self._keep(fields, arrays)
         if old and self.dims is not None and not isinstance(self.dims, OwnDims):
             dims: Any = [self.dims] if isinstance(self.dims, str) else self.dims
             if set(dims) not in map(set, fields.values()):
                 name, fitted = next(iter(fields.items()))
                 raise ValueError(
-                    f"cannot append with dims={self.dims}: {name!r} was fitted over {fitted}"
+                    f"cannot write with dims={self.dims}: {name!r} was fitted over {fitted}"
                 )
-        return {
-            name: Recipe(
-                e.fitted, targets.get(name, e.target), e.asked | block, keep.get(name, e.keep)
-            )
-            for name, e in old.items()
-        }
+        recipes = {}
+        for name, entry in old.items():
+            if name in boxes:
+                bounds = targets.get(name) or _inherited(name, entry, boxes[name])
+                recipes[name] = Recipe(entry.fitted, bounds, keep.get(name, entry.keep))
+        return recipes

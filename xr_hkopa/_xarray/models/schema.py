@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._arrays.types import Config, Shape
 from ..._model.history import STOP_REASONS
+from ..._store import RECORD_GROUP
 from ..attributes import from_json, to_json
 from .checks import WAY_OUT, damaged
 
@@ -149,6 +150,11 @@ class Origin:
 
     def original(self, name: Hashable) -> Hashable:
         return next((old for old, new in self.renamed.items() if new == name), name)
+
+
+def is_record(path: str) -> bool:
+    """Whether a group is the record of a store's writes, which xarray shows if it lists the store."""
+    return RECORD_GROUP in path.split("/")
 
 
 def check_version(attrs: Mapping[Any, Any]) -> None:

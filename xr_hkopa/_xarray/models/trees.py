@@ -87,7 +87,7 @@ def models_in(tree: xr.DataTree) -> dict[str, dict[str, xr.Dataset]]:
         "/" + node.relative_to(tree).strip("."): {
             name: child.to_dataset()
             for name, child in node.children.items()
-            if TREE_KEY not in child.attrs
+            if TREE_KEY not in child.attrs and not schema.is_record(child.path)
         }
         for node in tree.subtree
         if TREE_KEY in node.attrs

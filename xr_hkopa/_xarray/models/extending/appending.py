@@ -9,11 +9,16 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from zarr.storage import StorePath
 
-from ...._archive.store.stores import ZARR_ROOTS, Keys, open_store
-from ...._archive.store.workers import cannot_be_sent
-from ...._arrays.types import Array
+from ...._store.arrays import ArrayWrites
+from ...._store.documents import Documents
+from ...._store.keys import Keys, open_store
+from ...._store.legacy.log import KEY as OLD_ARCHIVE
+from ...._store.staging import Staging, cannot_be_sent
+from ...._store.transaction import Transaction
+from ...joins import as_stored
 from .. import schema
 from ..checks import position_marks
 from ..layouts import open_model
@@ -36,52 +41,25 @@ from .joining import (
 )
 from .matching import (
     along,
-    check_labels,
+    check_coords,
     check_models,
     data_coords,
     fitted_axis,
     have_one_layout,
     own_name,
 )
-from .staging import Change
-
-
-def _encoded(name: Hashable, new: xr.Variable, stored: xr.Variable, dtype: np.dtype[Any]) -> Array:
-    """Labels or other plain values, as the store encodes its own."""
-    names = (
-        "units",
-        "calendar",
-        "dtype",
-        "_FillValue",
-        "missing_value",
-        "scale_factor",
-        "add_offset",
-    )
-    variable = new.to_base_variable().transpose(*stored.dims).compute()
-    variable.attrs = {}
-    is_time = "units" in stored.encoding
-    variable.encoding = {k: v for k, v in stored.encoding.items() if k in names and is_time}
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        encoded = xr.conventions.encode_cf_variable(variable)
-        values: Array = encoded.values.astype(dtype)
-    unit = str(stored.encoding.get("units", "")).split(" ")[0]
-    is_same_unit = str(encoded.attrs.get("units", "")).split(" ")[0] == unit
-    if not is_same_unit or not xr.Variable(stored.dims, values).equals(encoded):
-        raise ValueError(
-            f"the store keeps {name!r} as {dtype} {stored.encoding.get('units', '')}, which cannot "
-            "hold the new values; join the models with xr_hkopa.concat, and write a new store"
-        )
-    return values
 
 
 class _GroupAppend:
     """The part of an append that falls in one group of the store."""
 
-    def __init__(self, change: Change, group: str, old: xr.Dataset, dim: Hashable) -> None:
+    def __init__(self, change: ArrayWrites, group: str, old: xr.Dataset, dim: Hashable) -> None:
         self._change = change
         self._group = group
         self._old = old
         self._dim = dim
+        #: The arrays that describe a whole slice, and that an append along a fitted dimension replaces.
+        self.replaced: list[str] = []
 
     def _write(self, name: Hashable, values: xr.Variable, starts: Mapping[Any, int]) -> None:
         dims = self._old.variables[name].dims
@@ -94,9 +72,9 @@ class _GroupAppend:
         """The variables that came from the data. Those that the group inherits are its parent's."""
         for name, variable in new.variables.items():
             path = posixpath.join(self._group, str(name))
-            if self._dim in variable.dims and self._change.has(path):
+            if self._dim in variable.dims and self._change.documents.array(path):
                 stored = self._old.variables[name]
-                values = _encoded(name, variable, stored, self._change.array(path).dtype)
+                values = as_stored(name, variable, stored, self._change.array(path).dtype)
                 self._write(name, xr.Variable(stored.dims, values), self._end)
 
     @property
@@ -111,7 +89,7 @@ class _GroupAppend:
             if dim in self._old.coords and size > self._old.sizes[dim]:
                 self._write(dim, xr.Variable(dim, np.arange(size)), {})
         if (origin := stacked_origin([old, new])) != old.origin:
-            self._change.set_attrs(self._group, origin.as_attrs())
+            self._change.documents.update_attributes(self._group, origin.as_attrs())
 
     def rows(self, old: PackedLayout, new: Layout) -> None:
         axis = fitted_axis(old, self._dim)
@@ -138,23 +116,48 @@ class _GroupAppend:
             self._write("payload_key", part.keys, {"payload_row": start})
             totals = rows_of_model(old).totals.compute()
             self._facts(totals.dims, added_totals([totals, part.totals]), {})
+            self.replaced = [posixpath.join(self._group, name) for name in schema.OF_SLICE]
             positions = new.positions[axis] + found.shifts[1]
             marks = positions.copy(data=position_marks(old.origin.salt, positions.values, axis))
             self._write(schema.position_name(axis), positions, self._end)
             sizes = dict(self._old.variables[schema.mark_name(axis)].sizes) | dict(marks.sizes)
             self._write(schema.mark_name(axis), marks.set_dims(sizes), self._end)
-        self._change.set_attrs(self._group, found.origin.as_attrs())
+        self._change.documents.update_attributes(self._group, found.origin.as_attrs())
 
     def _facts(self, dims: tuple[Hashable, ...], totals: Any, starts: Mapping[Any, int]) -> None:
         for name, values in slice_facts(totals).items():
             self._write(name, xr.Variable(dims[: values.ndim], values), starts)
 
 
-def _stored_nodes(keys: Keys, chunks: Any = None) -> dict[str, xr.Dataset]:
+def _stored_nodes(
+    keys: Keys, new: Mapping[str, xr.Dataset], chunks: Any = None
+) -> dict[str, xr.Dataset]:
+    """The groups of the store, with their times decoded as those of the ``new`` models are."""
     place: Any = StorePath(keys.store, keys.path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        return nodes_of(xr.open_datatree(place, engine="zarr", chunks=chunks))
+        options = {"decode_times": False, "decode_timedelta": False}
+        nodes = nodes_of(xr.open_datatree(place, engine="zarr", chunks=chunks, **options))
+    check_nodes([nodes, new])
+    return {path: _decoded_like(node, new[path]) for path, node in nodes.items()}
+
+
+def _decoded_like(stored: xr.Dataset, new: xr.Dataset) -> xr.Dataset:
+    times: dict[Any, Any] = dict.fromkeys(stored.variables, False)
+    durations = dict(times)
+    for name, variable in new.variables.items():
+        unit: Any = np.datetime_data(variable.dtype)[0] if variable.dtype.kind in "mM" else None
+        if variable.dtype.kind == "m":
+            durations[name] = xr.coders.CFTimedeltaCoder(unit)
+        elif variable.dtype.kind == "M":
+            times[name] = xr.coders.CFDatetimeCoder(time_unit=unit)
+        elif variable.dtype.kind == "O":
+            times[name] = xr.coders.CFDatetimeCoder(use_cftime=True)
+    if not any([*times.values(), *durations.values()]):
+        return stored
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        options: dict[str, Any] = {"decode_times": times, "decode_timedelta": durations}
+        return xr.decode_cf(stored, mask_and_scale=False, decode_coords=False, **options)
 
 
 def _is_model(dataset: xr.Dataset) -> bool:
@@ -166,36 +169,36 @@ def _needs_packing(old: Layout, new: Layout, dim: Hashable) -> bool:
     return not (stacks or isinstance(old, PackedLayout))
 
 
-def _convert(keys: Keys, paths: list[str], dim: Hashable, progress: Any) -> None:
+def _documents_for(variables: Mapping[Any, xr.Variable], zarr_format: Any) -> dict[str, Any]:
+    """Zarr's metadata of some arrays, as xarray would write it."""
+    keys = Keys.in_memory()
+    place: Any = keys.store
+    xr.Dataset(variables).to_zarr(place, compute=False, consolidated=False, zarr_format=zarr_format)
+    return {key: each for key, each in Documents.read(Staging(keys)).by_key.items() if "/" in key}
+
+
+def _convert(
+    transaction: Transaction, nodes: Mapping[str, xr.Dataset], dim: Hashable, progress: Any
+) -> None:
     """Rewrite dense models in the packed layout. That is a commit of its own."""
-    change = Change(keys)
-    nodes = _stored_nodes(keys, chunks=None if cannot_be_sent(keys) else {})
-    for path in paths:
+    documents = transaction.documents()
+    change = ArrayWrites(transaction, documents)
+    deleted = []
+    for path, old in nodes.items():
         group = path.strip("/")
-        old = nodes[path]
         packed = packed_join([open_model(old)], own_name(old, dim))
         own = ("term", "step", "sweep", *map(schema.block_dim, range(32)))
         for name in old.variables.keys() - packed.variables.keys():
             if name in old.data_vars or name in own:
-                change.remove(posixpath.join(group, str(name)))
+                documents.remove(posixpath.join(group, str(name)))
+                deleted += transaction.keys.under(posixpath.join(group, str(name)))
         new = {name: v for name, v in packed.variables.items() if name not in old.variables}
-        change.create(group, new)
-        change.set_attrs(group, packed.attrs)
-    change.commit(progress)
-
-
-def _delete_dense_arrays(keys: Keys, nodes: Mapping[str, xr.Dataset]) -> None:
-    """Delete the arrays that a conversion has replaced, in this call or in an interrupted call."""
-    for path, dataset in nodes.items():
-        group = path.strip("/")
-        last = posixpath.join(group, "factors")
-        if "payload" in dataset and any(keys.get(f"{last}/{n}") for n in ("zarr.json", ".zarray")):
-            axes = range(len(schema.read_origin(dataset.attrs).shape))
-            names = [*schema.VARIABLES, *schema.OF_BLOCK.values(), "center", "center_check"]
-            names += [schema.MASK, schema.MASK_CHECK, "term", "step", "sweep"]
-            names += [*map(schema.check_name, axes), *map(schema.block_dim, axes)]
-            for name in sorted(set(names) - set(dataset.variables), key="factors".__eq__):
-                keys.delete(keys.under(posixpath.join(group, name)))
+        for key, document in _documents_for(new, documents.zarr_format).items():
+            documents.by_key[posixpath.join(group, key)] = document
+        for name, variable in new.items():
+            change.write(posixpath.join(group, str(name)), [0] * variable.ndim, variable.data)
+        documents.update_attributes(group, packed.attrs)
+    change.commit(progress, deleted=deleted)
 
 
 def _pairs(old: xr.Dataset, new: xr.Dataset, dim: Hashable) -> tuple[Layout, Layout]:
@@ -205,8 +208,17 @@ def _pairs(old: xr.Dataset, new: xr.Dataset, dim: Hashable) -> tuple[Layout, Lay
             "it again"
         )
     models = along(old, dim), along(new, dim)
-    check_models(models, dim)
+    check_models(models, dim, is_append=True)
     return models
+
+
+def _refuse_other_stores(transaction: Transaction, documents: Documents) -> None:
+    keys = transaction.keys
+    if not documents.existed:
+        raise FileNotFoundError(f"there is no model at '{keys}'; write the first one with to_zarr")
+    root = documents.by_key.get("zarr.json", {}).get("attributes") or {}
+    if transaction.base.archive is not None or OLD_ARCHIVE in root:
+        raise ValueError(f"'{keys}' is an archive and not a model; add to it with compress")
 
 
 def append(
@@ -214,37 +226,44 @@ def append(
 ) -> None:
     new = nodes_of(model)
     keys = open_store(store, False, storage_options)
-    if not any(map(keys.get_if_allowed, ZARR_ROOTS)):
-        raise FileNotFoundError(f"there is no model at '{keys}'; write the first one with to_zarr")
-    change = Change(keys)
-    old = _stored_nodes(keys)
-    check_nodes([old, new])
+    transaction = Transaction(keys)
+    digest = str(
+        tokenize(dim, [[v.data for v in node.variables.values()] for node in new.values()])
+    )
+    if transaction.resumed is not None and transaction.resumed.digest == digest:
+        return None  # the call before this one had committed the same model
+    documents = transaction.documents()
+    _refuse_other_stores(transaction, documents)
+    change = ArrayWrites(transaction, documents)
+    old = _stored_nodes(keys, new)
     paths = [path for path, node in old.items() if own_name(node, dim) in node.dims] or ["/"]
-    to_pack = []
-    for path in paths:
+    groups = {p: _GroupAppend(change, p.strip("/"), old[p], own_name(old[p], dim)) for p in paths}
+    pairs = {}
+    for path, group in groups.items():
         own = own_name(old[path], dim)
-        group = _GroupAppend(change, path.strip("/"), old[path], own)
         if _is_model(old[path]):
-            models = _pairs(old[path], new[path], own)
-            group.labels(data_coords(models[1]))
-            to_pack += [path] * _needs_packing(*models, own)
-        else:
-            schema.check_version(old[path].attrs)
-            if own not in old[path].dims:
-                raise ValueError(f"the stored models have no dimension {dim!r}")
-            rest = new[path] if own in new[path].dims else new[path].expand_dims(own)
-            check_labels([old[path], rest], own)
-            group.labels(rest)
+            pairs[path] = _pairs(old[path], new[path], own)
+            group.labels(data_coords(pairs[path][1]))
+            continue
+        schema.check_version(old[path].attrs)
+        if own not in old[path].dims:
+            raise ValueError(f"the stored models have no dimension {dim!r}")
+        rest = new[path] if own in new[path].dims else new[path].expand_dims(own)
+        check_coords([old[path], rest], own, is_append=True)
+        group.labels(rest)
+
+    to_pack = [
+        path for path, pair in pairs.items() if _needs_packing(*pair, own_name(old[path], dim))
+    ]
     if to_pack:
-        _convert(keys, to_pack, dim, progress)
+        lazy = _stored_nodes(keys, new, chunks=None if cannot_be_sent(keys) else {})
+        _convert(transaction, {path: lazy[path] for path in to_pack}, dim, progress)
         return append(model, store, dim, storage_options, progress)
-    _delete_dense_arrays(keys, old)
-    for path in filter(lambda path: _is_model(old[path]), paths):
-        own = own_name(old[path], dim)
-        group = _GroupAppend(change, path.strip("/"), old[path], own)
-        stored = along(old[path], own)
+    for path, (stored, added) in pairs.items():
         if isinstance(stored, PackedLayout):
-            group.rows(stored, along(new[path], own))
+            groups[path].rows(stored, added)
         else:
-            group.slices(stored, along(new[path], own))
-    change.commit(progress)
+            groups[path].slices(stored, added)
+    change.commit(
+        progress, digest, late=[path for group in groups.values() for path in group.replaced]
+    )

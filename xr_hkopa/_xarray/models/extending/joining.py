@@ -14,6 +14,7 @@ import xarray as xr
 from ...._arrays.types import Array
 from ...._dask.mapping import per_element
 from ...variables import portable_coords
+from .. import schema
 from ..building import assembled, grid_name, with_own_indexes
 from ..layouts.rows import N_TOTALS, packed_model, slice_facts, totals_as_numbers, totals_from
 from ..layouts.segments import Segment, as_lists, first_rows
@@ -23,7 +24,7 @@ from ..trees import TREE_KEY
 from .converting import Rows, rows_of_model
 from .matching import (
     along,
-    check_labels,
+    check_coords,
     check_models,
     data_coords,
     fitted_axis,
@@ -123,17 +124,24 @@ def _joined_coords(parts: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
     first = parts[0]
     if dim not in first.dims:
         return portable_coords(first)
-    joined = first.drop_dims([dim]).drop_vars(list(first.data_vars), errors="ignore")
-    for name, ours in first.coords.variables.items():
-        if dim in ours.dims:
-            variable = _stacked([part.variables[name].to_base_variable() for part in parts], dim)
-            # The first part's units may be too coarse for the times of the others.
-            variable.encoding = {
-                k: v for k, v in ours.encoding.items() if k in ("calendar", "bounds")
-            }
-            joined = joined.assign_coords({name: variable})
-        elif not ours.ndim and not all(ours.equals(p.variables.get(name)) for p in parts):
-            joined = joined.drop_vars([name])
+    shared = set.intersection(*(set(part.coords) for part in parts))
+    coords = [part.coords.to_dataset().drop_vars(part.coords.keys() - shared) for part in parts]
+    # The grid has been checked to a tolerance, so only these may differ.
+    varying = [
+        name
+        for name, ours in coords[0].variables.items()
+        if name not in first.indexes
+        and any(
+            dim in c[name].dims
+            or ((not ours.ndim or ours.dtype.kind in "mM") and not ours.equals(c.variables[name]))
+            for c in coords
+        )
+    ]
+    joined = xr.concat(coords, dim, coords=varying, compat="override", join="override")
+    for name, variable in joined.variables.items():
+        if dim in variable.dims:  # the first part's units may be too coarse for the others' times
+            own = first.variables[name].encoding
+            variable.encoding = {k: v for k, v in own.items() if k in ("calendar", "bounds")}
     return portable_coords(joined)
 
 
@@ -238,7 +246,8 @@ def nodes_of(model: Any) -> dict[str, xr.Dataset]:
         raise TypeError(
             f"only the models of the accessor can be joined, not {type(model).__name__}"
         )
-    return {"/" + node.relative_to(model).strip("."): node.to_dataset() for node in model.subtree}
+    nodes = (node for node in model.subtree if not schema.is_record(node.path))
+    return {"/" + node.relative_to(model).strip("."): node.to_dataset() for node in nodes}
 
 
 def check_nodes(trees: Sequence[Mapping[str, xr.Dataset]]) -> None:
@@ -251,7 +260,7 @@ def _concat_node(datasets: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
     first = datasets[0]
     if TREE_KEY not in first.attrs:
         return concat_models(datasets, dim)
-    check_labels(datasets, dim)
+    check_coords(datasets, dim)
     variables = {
         name: _stacked([d.variables[name] for d in datasets], dim) if dim in ours.dims else ours
         for name, ours in first.data_vars.variables.items()

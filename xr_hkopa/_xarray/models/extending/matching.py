@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
+from ... import joins
 from .. import schema
 from ..grids import same_labels
 from ..layouts import open_model
@@ -41,50 +42,49 @@ def data_coords(model: Layout) -> xr.Dataset:
     return model.dataset.coords.to_dataset().drop_vars(own, errors="ignore")
 
 
-def _other_grid(problem: str) -> ValueError:
-    return ValueError(f"the models are on different grids: {problem}")
+def check_coords(parts: Sequence[xr.Dataset], dim: Hashable, is_append: bool = False) -> None:
+    """Check that the variables without ``dim`` agree, and that no label along it is repeated.
 
-
-def check_labels(parts: Sequence[xr.Dataset], dim: Hashable) -> None:
-    """Check that the variables without ``dim`` agree, and that no label along it is repeated."""
+    ``concat`` lays scalars that differ along ``dim``, as xarray does. So it does with times that are
+    no index, such as the valid times of a forecast. A store has no place for either.
+    """
     first = parts[0]
+
+    def is_same(name: Hashable, ours: xr.Variable, theirs: xr.Variable) -> bool:
+        may_differ = not ours.ndim or (ours.dtype.kind in "mM" and name not in first.indexes)
+        if may_differ:
+            return not is_append or bool(ours.equals(theirs))
+        return same_labels(ours.values, theirs.values)
+
     for other in parts[1:]:
         for name in first.variables.keys() ^ other.variables.keys():
             if (first if name in first.variables else other).variables[name].ndim:
-                raise _other_grid(f"only one of them has {name!r}")
-        for name in first.variables.keys() & other.variables.keys():
-            ours = first.variables[name]
-            theirs = other.variables[name]
-            if set(ours.dims) != set(theirs.dims):
-                raise _other_grid(f"{name!r} is over {ours.dims} and over {theirs.dims}")
-            if ours.attrs.get("units") != theirs.attrs.get("units"):
-                raise ValueError(f"the models have {name!r} in different units; convert it first")
-            theirs = theirs.transpose(*ours.dims)
-            if dim not in ours.dims and ours.ndim and not same_labels(ours.values, theirs.values):
-                raise _other_grid(f"{name!r} differs")
-    if dim in first.indexes:
-        indexes = [part.indexes[dim] for part in parts]
-        kinds = {
-            (i.dtype.kind in "iuf", i.dtype.kind == "M", getattr(i, "calendar", ""))
-            for i in indexes
-        }
-        if len(kinds) > 1:
-            raise ValueError(f"the labels along {dim!r} differ in their type or calendar")
-        labels = indexes[0].append(indexes[1:])
-        if labels.nunique() < sum(index.nunique() for index in indexes):
-            raise ValueError(
-                f"the labels along {dim!r} repeat, as {labels[labels.duplicated()][0]} does; "
-                "leave out the steps that are there already"
+                raise joins.other_grid(f"only one of them has {name!r}")
+        if not is_append:  # a part that is itself a join may have such a variable along dim already
+            other = other.drop_vars(
+                [
+                    n
+                    for n in other.variables
+                    if n in first.variables and _is_spread(first, other, n, dim)
+                ]
             )
+        joins.check_grid(first, other, [dim], is_same)
+    if dim in first.indexes:
+        joins.check_labels([part.indexes[dim] for part in parts], dim, is_append)
 
 
-def check_models(models: Sequence[Layout], dim: Hashable) -> None:
+def _is_spread(first: xr.Dataset, other: xr.Dataset, name: Hashable, dim: Hashable) -> bool:
+    return set(first.variables[name].dims) ^ set(other.variables[name].dims) == {dim}
+
+
+def check_models(models: Sequence[Layout], dim: Hashable, is_append: bool = False) -> None:
     first = models[0]
     axis = fitted_axis(first, dim)
     for other in models[1:]:
-        units = [model.origin.attrs.get("units") for model in (first, other)]
-        if None not in units and units[0] != units[1]:
-            raise ValueError(f"the models are in {units[0]!r} and in {units[1]!r}; convert one")
+        joins.check_names(first.origin.name, other.origin.name)
+        joins.check_meaning(
+            first.origin.name or "the models", first.origin.attrs, other.origin.attrs
+        )
         fitted = [[p.dims for p in model.positions] for model in (first, other)]
         if fitted[0] != fitted[1] or set(first.loop) != set(other.loop):
             raise ValueError(
@@ -94,12 +94,12 @@ def check_models(models: Sequence[Layout], dim: Hashable) -> None:
         for name in first.dims:
             sizes = [model.dataset.sizes[name] for model in (first, other)]
             if name != dim and sizes[0] != sizes[1]:
-                raise _other_grid(f"they have {sizes[0]} and {sizes[1]} cells along {name!r}")
+                raise joins.other_grid(f"they have {sizes[0]} and {sizes[1]} cells along {name!r}")
         for k, name in enumerate(first.origin.fitted):
             is_same = np.array_equal(first.indices[k], other.indices[k])
             if k != axis and not (is_same and first.origin.shape[k] == other.origin.shape[k]):
-                raise _other_grid(f"they were selected differently along {name!r}")
-    check_labels(list(map(data_coords, models)), dim)
+                raise joins.other_grid(f"they were selected differently along {name!r}")
+    check_coords(list(map(data_coords, models)), dim, is_append)
 
 
 def have_one_layout(models: Sequence[Layout]) -> bool:

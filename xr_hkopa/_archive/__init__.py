@@ -1,1 +1,0 @@
-"""Archives: quantised models of blocks of an array, and their layout in Zarr."""

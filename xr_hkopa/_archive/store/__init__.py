@@ -1,1 +1,0 @@
-"""An archive in a Zarr store: its manifest, commits and reading."""

@@ -1,0 +1,1 @@
+"""Cells to bytes and back, for one chunk. ``docs/formats.md`` specifies the bytes."""

@@ -1,0 +1,1 @@
+"""The lossy payload: Kronecker terms of transformed maps, and corrections to them."""
