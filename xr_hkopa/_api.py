@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from ._arrays import tiling
 from ._arrays.configs import check_config, sides
 from ._arrays.inputs import check_shape, check_weights_shape, float_dtype
+from ._arrays.missing import with_nan
 from ._dask.routes import choose_route, is_dask
 from ._dense.options import Options, Solver, StopRule, center_axes, suggesting_keywords
 from ._model.block_sum import BlockSum
@@ -33,7 +34,7 @@ def _real(array: Any) -> Any:
     array = _unlabelled(array)
     float_dtype(array.dtype)
     check_shape(array.shape)
-    return array
+    return with_nan(array)
 
 
 @suggesting_keywords
@@ -78,8 +79,9 @@ def fit(
     Parameters
     ----------
     array : array_like or dask.array.Array
-        Real numbers, in any number of dimensions. NaN and masked cells are left out. It is never
-        modified. A Dask array is fitted when you call, not lazily.
+        Real numbers, in any number of dimensions. NaN and masked cells are left out, and so is a
+        familiar fill value such as -9999 that lies far from the rest. It is never modified. A
+        Dask array is fitted when you call, not lazily.
     configs : sequence of tuple of int, optional
         Known configurations, one for each term, repeats allowed. They are fitted by backfitting.
     n_terms : int, optional
@@ -91,7 +93,7 @@ def fit(
     rmse : float, optional
         The fewest parameters for which the RMSE, in the data's units, is at most this.
     explained : float, optional
-        Search until this share of the sum of squares is explained.
+        Search until this share of the variance is explained, about ``center`` or else the mean.
     sparse : bool, default False
         Let each tile use only the terms that it needs. The model is far smaller for its error and
         far quicker to fit, but has too many terms to read. It needs ``budget``, ``rel_error`` or
@@ -156,10 +158,10 @@ def fit(
     KroneckerSum or BlockSum
         The second if ``block`` or ``sparse`` is given.
 
-    Warns
-    -----
-    UserWarning
-        If a target is not met, or the data seems to hold an undeclared fill value.
+    Raises
+    ------
+    ValueError
+        If a target of error cannot be met within a ceiling, or within the data's precision.
 
     Examples
     --------
@@ -300,9 +302,10 @@ def fill(
 
     values = _real(array)
     if time_axis == "auto":
-        time_axis = 0 if values.ndim > 2 else None
+        time_axis = -values.ndim if values.ndim > 2 else None
     elif time_axis is not None:
         time_axis = np.lib.array_utils.normalize_axis_index(time_axis, values.ndim, "time_axis")
+        time_axis -= values.ndim
     filled, error = restore(
         values, values.ndim, Filler(time_axis, everywhere, seed, bounds), out_of_core
     )

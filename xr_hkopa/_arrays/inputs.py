@@ -9,16 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .moments import Moments
 from .notices import HkopaWarning
 from .types import Array, Shape
-
-#: An extreme value this many times larger than any other is taken for a fill value.
-FILL_RATIO = 1e6
-#: Common fill values small enough to be data. They are reported when they lie this many times
-#: the range of the other values away from them.
-SMALL_FILLS = (-99999.0, -32768.0, -32767.0, -9999.0, -999.9, -999.0, 9999.0, 99999.0)
-SMALL_FILL_GAP = 5
 
 
 def float_dtype(dtype: DTypeLike) -> np.dtype[Any]:
@@ -104,40 +96,3 @@ def as_weights(weights: ArrayLike, values: Array) -> Array:
     if np.isnan(array).any() and (np.isnan(array) & ~np.isnan(values)).any():
         raise ValueError("weights are NaN at observed cells; give those a weight, such as 0")
     return np.broadcast_to(np.fmax(array, 0), values.shape)
-
-
-def suspect_fill_values(values: Array, moments: Moments) -> set[float]:
-    """Extreme values that look like markers of missing cells."""
-    found = set()
-    for extreme in {moments.low, moments.high} if moments.std else ():
-        familiar = any(abs(extreme - fill) < 1e-3 for fill in SMALL_FILLS)
-        if not familiar and abs(extreme) < FILL_RATIO:
-            continue
-        values = as_float(values)
-        others = (values != extreme) & ~np.isnan(values)
-        low = float(values.min(where=others, initial=np.inf))
-        high = float(values.max(where=others, initial=-np.inf))
-        gap = min(abs(extreme - low), abs(extreme - high))
-        if low < high and (
-            abs(extreme) > FILL_RATIO * max(-low, high)
-            or (familiar and gap > SMALL_FILL_GAP * (high - low))
-        ):
-            found.add(extreme)
-    return found
-
-
-def warn_of_fill_values(found: set[float]) -> None:
-    for value in sorted(found):
-        warnings.warn(
-            f"the value {value:g} lies far from all others and looks like an undeclared fill "
-            "value; set it to NaN, or declare it as _FillValue, to leave those cells out",
-            HkopaWarning,
-            stacklevel=4,
-        )
-
-
-def survey(values: Array, weights: Array | None = None) -> Moments:
-    """The moments of an array in memory, with a warning if it seems to hold a fill value."""
-    moments = Moments.of(values, weights)
-    warn_of_fill_values(suspect_fill_values(values, moments))
-    return moments

@@ -130,7 +130,7 @@ def mirror_to(array: Array, shape: Shape) -> Array:
 
 
 def zeros_to(array: Array, shape: Shape) -> Array:
-    return np.pad(array, _growth(array, shape))
+    return array if array.shape == shape else np.pad(array, _growth(array, shape))
 
 
 def _growth(array: Array, shape: Shape) -> list[tuple[int, int]]:

@@ -205,7 +205,7 @@ def form_block(
     else:
         rmse = math.hypot(moments.std, float(values.dtype.type(moments.mean)) - moments.mean)
     rel_error = rmse / (moments.std or 1)
-    shares = shares_of(1 - rel_error**2, [(term.scale / moments.std) ** 2 for term in terms])
+    shares = shares_of([(term.scale / moments.std) ** 2 for term in terms], rel_error**2)
     model = replace(model, rel_error=rel_error, stop_reason=reason, explained=shares)
     return Fitted(model, moments, rmse)
 

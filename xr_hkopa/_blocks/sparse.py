@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.inputs import suspect_fill_values, warn_of_fill_values
 from .._arrays.moments import Moments
 from .._arrays.sizes import CHUNK_CELLS, LONGEST_RUN
 from .._arrays.tiling import grid_of
 from .._arrays.types import Array, Shape
-from .._dense.fitting import warn_of_shortfall
+from .._dense.fitting import shortfall
 from .._model.base import Fitted, Observed
 from .._model.history import StopReason
 from .._sparse.block import WorkingBlock
@@ -173,7 +172,6 @@ class SparseSolver(BlockSolver):
             allocation = self.share_out(self.price(region), Moments.of(*region), values.dtype)
             blocks = self.form(region, allocation.choices, allocation.stop_reason)
         totals = Totals.of(list(blocks.flat))
-        warn_of_fill_values(suspect_fill_values(values, totals.data))
         if totals.stop_reason == "max_params":
-            warn_of_shortfall(options, totals.rel_error, totals.data, "max_params", values.dtype)
+            raise shortfall(options, totals.rel_error, totals.data, "max_params", values.dtype)
         return blocks

@@ -30,6 +30,7 @@ from .._xarray.encodings import EXTRA_FILLS, OMITTED
 from .._xarray.fields import Dims, fields_of, grid_variables, qualified
 from .._xarray.models import schema, trees
 from .._xarray.models.fitting import fit_array
+from .._xarray.models.targets import Targets
 from . import checking, facts, legacy
 from .facts import Facts
 
@@ -156,7 +157,7 @@ def _fitted(
     data: xr.Dataset | xr.DataTree, dims: Dims, weights: Any, options: Options, named: list[str]
 ) -> xr.DataTree:
     if isinstance(data, xr.DataTree):
-        return trees.fit_fields(data, dims, weights, options, named)
+        return trees.fit_fields(data, dims, weights, Targets(options), named)
     if not (found := fields_of(data, dims, named)):
         raise ValueError("the input has no field to fit; name a variable with --var")
     for name, own in found.items():
@@ -169,7 +170,7 @@ def _fitted(
             data[name] = data[name].variable.chunk("auto")
     masks = [name for name, array in data.data_vars.items() if naming.MASK_OF in array.attrs]
     if len(data.data_vars) - len(masks) > 1 and not (named and len(found) == 1):
-        return trees.fit_fields(data, dims, weights, options, named)
+        return trees.fit_fields(data, dims, weights, Targets(options), named)
     [(name, own)] = found.items()
     renamed = schema.safe_names([*data.dims, *data.coords])
     tree = xr.DataTree(fit_array(data[name], own, weights, options, renamed))

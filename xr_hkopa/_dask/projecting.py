@@ -11,7 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from .._arrays.inputs import float_dtype, suspect_fill_values, warn_of_fill_values
+from .._arrays.inputs import float_dtype
 from .._arrays.moments import Moments
 from .._arrays.tiling import Piece, extent, grid_of
 from .._arrays.types import Array, Box, Shape
@@ -135,10 +135,7 @@ def project_slices(values: Array, weights: Array | None, unpacked: Array, ndim: 
     models = [slice_at(np.asarray(unpacked), index).model for index in indices]
     data = [observed for _, observed in checked_slices(values, weights, ndim)]
     with one_blas_thread():
-        for index, observed, fitted in zip(
-            indices, data, _project_alike(models, data), strict=True
-        ):
-            warn_of_fill_values(suspect_fill_values(observed.values, fitted.data))
+        for index, fitted in zip(indices, _project_alike(models, data), strict=True):
             out[index] = fitted.model
     return out
 

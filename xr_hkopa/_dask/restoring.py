@@ -3,39 +3,37 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
+from dask.graph_manipulation import bind
 
 from .._arrays.inputs import as_float, float_dtype
-from .._arrays.sizes import SAMPLE_SLICES
 from .._arrays.thresholds import LARGE_ARRAY
 from .._arrays.tiling import shrink_to
 from .._arrays.types import Array
 from .._dense.options import check_choice, check_positive, check_whole
 from .._restore.denoise import TILINGS, denoise
 from .._restore.fill import fill
-from .routes import in_chunks
-from .stacks import task_chunks
+from .routes import in_chunks, is_dask
+from .stacks import chunked_like, task_chunks
 from .threads import one_blas_thread
-
-#: Takes a slice, and gives it back restored, with an error or NaN.
-Restorer = Callable[[Array], tuple[Array, float]]
 
 
 @dataclass(frozen=True)
 class Filler:
+    #: The axis of time, counted from the end. It may be a looped one.
     time_axis: int | None
     everywhere: bool
     seed: int
     bounds: Any = None
+    #: The time of each step, where they are uneven.
+    times: Array | None = None
 
     def __post_init__(self) -> None:
         if self.bounds is not None:
@@ -55,13 +53,30 @@ class Filler:
         check_choice("everywhere", self.everywhere, False, True)
         check_whole("seed", self.seed, least=0)
 
-    @property
-    def fills_land(self) -> bool:
-        """Whether it cannot tell land from a gap, and was not asked to fill both."""
-        return self.time_axis is None and not self.everywhere
+    def guides(self, array: Any, ndim: int, is_split: bool) -> dict[str, Any]:
+        """What a task cannot tell from its own cells, in arrays that broadcast to the whole."""
+        axis = self.time_axis
+        found: dict[str, Any] = {}
+        if axis is None:
+            return found
+        if not self.everywhere and (is_split or -axis > ndim):
+            cells = array.map_blocks(as_float, dtype=float) if is_dask(array) else as_float(array)
+            found["land"] = np.isnan(cells).all(axis, keepdims=True)
+        if self.times is not None and -axis <= ndim:
+            found["times"] = self.times.reshape(-1, *[1] * (-axis - 1))
+        return found
 
-    def __call__(self, values: Array) -> tuple[Array, float]:
-        return fill(values, self.time_axis, self.everywhere, self.seed, self.bounds)
+    def __call__(
+        self, values: Array, land: Array | None = None, times: Array | None = None
+    ) -> tuple[Array, float]:
+        axis = self.time_axis
+        if axis is not None and -axis > values.ndim:
+            axis = None
+        if land is None and axis is not None and not self.everywhere and values.ndim > 1:
+            land = np.isnan(values).all(axis, keepdims=True)
+        if times is not None and axis is not None:
+            times = np.moveaxis(times, axis, -1)[(0,) * (values.ndim - 1)]
+        return fill(values, axis, land, times, self.seed, self.bounds)
 
 
 @dataclass(frozen=True)
@@ -72,40 +87,38 @@ class Denoiser:
         if self.sigma is not None:
             check_positive("sigma", self.sigma, or_zero=True)
 
-    def __call__(self, values: Array) -> tuple[Array, float]:
+    def guides(self, array: Any, ndim: int, is_split: bool) -> dict[str, Any]:
+        return {}
+
+    def __call__(self, values: Array, **guides: Array) -> tuple[Array, float]:
         return denoise(values, self.sigma), math.nan
 
 
-def _warn_of_land(stack: Array, ndim: int) -> None:
-    missing = np.isnan(as_float(stack)).reshape(-1, math.prod(stack.shape[-ndim:]))
-    missing = missing[~missing.all(axis=1)]
-    # Clouds, too, leave a few cells that no slice of a short stack has.
-    by_chance = missing.mean(axis=1).prod()
-    if len(missing) > 1 and missing.all(axis=0).mean() > 1.5 * by_chance:
-        warnings.warn(
-            "fill has filled cells that are missing in every slice, as land is; name time in dims "
-            "to leave those missing, or pass everywhere=True if you want them filled",
-            stacklevel=7,
-        )
+#: Takes a slice, and gives it back restored, with an error or NaN.
+Restorer = Filler | Denoiser
 
 
-def _checked_for_land(filled: Array, sample: Array, ndim: int) -> Array:
-    _warn_of_land(sample, ndim)
-    return filled
-
-
-def _each_slice(block: Array, restorer: Restorer, ndim: int) -> tuple[Array, Array]:
+def _each_slice(
+    block: Array, guides: Mapping[str, Array], restorer: Restorer, ndim: int
+) -> tuple[Array, Array]:
     values = as_float(block)
     out = np.empty(values.shape, values.dtype)
     errors = np.empty(values.shape[:-ndim])
     for index in np.ndindex(errors.shape):
-        out[index], errors[index] = restorer(values[index])
+        own = {name: np.broadcast_to(guide, values.shape)[index] for name, guide in guides.items()}
+        out[index], errors[index] = restorer(values[index], **own)
     return out, errors
 
 
-def _task(block: Array, restorer: Restorer, ndim: int) -> tuple[Array, Array]:
+def _task(
+    block: Array, *guides: Array, names: list[str], restorer: Restorer, ndim: int
+) -> tuple[Array, Array]:
     with one_blas_thread():
-        return _each_slice(block, restorer, ndim)
+        return _each_slice(block, dict(zip(names, guides, strict=True)), restorer, ndim)
+
+
+def _values(pair: tuple[Array, Array]) -> Array:
+    return pair[0]
 
 
 def _errors(pair: tuple[Array, Array], ndim: int) -> Array:
@@ -124,11 +137,8 @@ def restore(
 ) -> tuple[Any, Any]:
     """Restore each slice over the last ``ndim`` axes. Returns the array and each slice's error."""
     check_choice("out_of_core", out_of_core, "auto", True, False)
-    may_fill_land = isinstance(restorer, Filler) and restorer.fills_land and array.ndim > ndim
     if not isinstance(array, da.Array):
-        if may_fill_land:
-            _warn_of_land(array, ndim)
-        return _each_slice(array, restorer, ndim)
+        return _each_slice(array, restorer.guides(array, ndim, False), restorer, ndim)
     loop = array.shape[:-ndim]
     region = array.shape[-ndim:]
     if in_chunks(array, ndim, out_of_core):
@@ -136,43 +146,25 @@ def restore(
     source = array.rechunk(task_chunks(loop, array.chunksize[:-ndim], math.prod(region)) + region)
     halo = math.isqrt(max(cells for cells, _ in TILINGS))  # the widest tile in use
     depth = {axis: halo * (axis >= len(loop) and n > 1) for axis, n in enumerate(source.numblocks)}
-    split = any(depth.values())
-    never_seen = None
-    if (
-        split
-        and isinstance(restorer, Filler)
-        and restorer.time_axis is not None
-        and not restorer.everywhere
-    ):
-        # A region sees only part of the time axis, so it cannot tell land from a long gap.
-        never_seen = da.isnan(da.ma.filled(source.astype(float), np.nan)).all(
-            len(loop) + restorer.time_axis, keepdims=True
-        )
-        restorer = replace(restorer, everywhere=True)
-    if split:
-        source = da.overlap.overlap(source, depth, "none")
+    is_split = any(depth.values())
+    guides = restorer.guides(array, ndim, is_split)
+    if "land" in guides:
+        # Finding the land takes a read of its own. Otherwise every chunk would wait for it in memory.
+        source = bind(source, guides["land"])
+    inputs = [source]
+    for guide in guides.values():
+        guide = guide[(None,) * (array.ndim - guide.ndim)]
+        inputs.append(da.broadcast_to(chunked_like(guide, source), source.shape, source.chunks))
+    if is_split:
+        inputs = [da.overlap.overlap(each, depth, "none") for each in inputs]
+
     meta = np.empty((0,) * array.ndim, float_dtype(array.dtype))
-    pairs = source.map_blocks(partial(_task, restorer=restorer, ndim=ndim), meta=meta)
+    task = partial(_task, names=list(guides), restorer=restorer, ndim=ndim)
+    pairs = da.map_blocks(task, *inputs, meta=meta)
     out = pairs.map_blocks(_values, meta=meta)
-    chunks = source.chunks[:-ndim] + tuple((1,) * n for n in source.numblocks[-ndim:])
+    chunks = pairs.chunks[:-ndim] + tuple((1,) * n for n in pairs.numblocks[-ndim:])
     errors = pairs.map_blocks(_errors, ndim, chunks=chunks, meta=meta.astype(float))
     errors = errors.map_blocks(_pooled, ndim, drop_axis=range(len(loop), array.ndim), dtype=float)
-    if split:
+    if is_split:
         out = da.overlap.trim_internal(out, depth, "none")
-    if may_fill_land and not split:
-        # The warning comes when the first chunk is computed, from a look at the first slices.
-        sample = array[(*[slice(SAMPLE_SLICES)] * len(loop), ...)].rechunk(-1)
-        name = f"hkopa-land-{out.name}"
-        places = list(np.ndindex(out.numblocks))
-        tasks: dict[Any, Any] = {(name, *place): (out.name, *place) for place in places}
-        check = partial(_checked_for_land, ndim=ndim)
-        tasks[name, *places[0]] = (check, (out.name, *places[0]), (sample.name, *places[0]))
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[out, sample])
-        out = da.Array(graph, name, out.chunks, meta=meta)
-    if never_seen is not None:
-        out = da.where(never_seen, meta.dtype.type(np.nan), out)
     return out, errors
-
-
-def _values(pair: tuple[Array, Array]) -> Array:
-    return pair[0]

@@ -9,8 +9,6 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
-from .allocator import reusing_memory
-
 _lock = threading.Lock()
 _users = 0
 #: The settings that hold while any task runs.
@@ -77,7 +75,6 @@ def one_blas_thread() -> Iterator[None]:
         if _users == 0:
             if _has_threads():
                 _held.enter_context(_limit_in_own_thread())
-            _held.enter_context(reusing_memory())
         _users += 1
     try:
         # Some BLAS libraries count their threads for each calling thread.

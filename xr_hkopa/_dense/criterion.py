@@ -42,7 +42,7 @@ def record(residual: Residual, group: Group, before: float, penalty: float) -> I
         yield Step(
             config=group.config,
             scale=math.sqrt(energy) * unit,
-            explained=1 - rss / residual.total,
+            explained=max(1 - rss / residual.variation, 0.0),
             criterion=information(rss, unit, count, n_params, penalty),
             n_params=n_params,
             rel_error=math.sqrt(rss / residual.variation),

@@ -17,13 +17,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays.configs import sides, tile_of
-from .._arrays.inputs import suspect_fill_values, warn_of_fill_values
 from .._arrays.masks import compact
 from .._arrays.moments import Moments
 from .._arrays.precision import FLOAT32_RANGE
 from .._arrays.terms import Group
 from .._arrays.thresholds import GRAM_SIDE
 from .._arrays.types import Array, Box, Shape
+from .._model.base import shares_of
 from .._model.history import Step
 from .._model.kronecker_sum import KroneckerSum
 from .criterion import information, noise_threshold
@@ -110,7 +110,6 @@ class _GramSums:
     means: Moments
     row_weights: Array
     extremes: Moments
-    suspects: set[float]
 
 
 def _gram_sums(values: Array, weights: Array | None, box: Box, axes: Shape) -> _GramSums | None:
@@ -135,7 +134,6 @@ def _gram_sums(values: Array, weights: Array | None, box: Box, axes: Shape) -> _
         Moments.of(band.means, columns),
         band.row_weights,
         extremes,
-        suspect_fill_values(values, extremes),
     )
 
 
@@ -148,7 +146,6 @@ def _add_sums(first: _GramSums | None, second: _GramSums | None) -> _GramSums | 
         first.means + second.means,
         first.row_weights,
         first.extremes + second.extremes,
-        first.suspects | second.suspects,
     )
 
 
@@ -189,7 +186,6 @@ def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> 
     floor = 1e3 * float(np.finfo(dtype).eps) * within + 1e-10 * total
     if len(energies) < len(configs) or min(total - energies.sum(), 100 * energies[-1]) < floor:
         return None  # a Gram matrix cannot resolve so small an error
-    warn_of_fill_values(sums.suspects & {sums.extremes.low, sums.extremes.high})
 
     long_shape = tuple(1 if axis in axes else size for axis, size in enumerate(plan.shape))
     found = np.empty((*long_shape, len(configs) + 2))
@@ -209,6 +205,7 @@ def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> 
 
     count = means.count * len(rows)
     variation = within + means.weight * means.std**2
+    spread = within if options.center_axes else variation
     rounding = (float(np.finfo(dtype).eps) / 2 * means.rms) ** 2 * means.weight
     n_params = options.center_size(plan.shape)
     history = []
@@ -218,7 +215,7 @@ def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> 
         criterion = information(rss, 1.0, count, n_params, options.penalty(count))
         rel_error = math.sqrt(left / variation)
         threshold = noise_threshold(rss, count, group)
-        explained = 1 - left / total
+        explained = max(1 - left / spread, 0.0)
         history.append(
             Step(term.config, term.scale, explained, criterion, n_params, rel_error, threshold)
         )
@@ -231,6 +228,6 @@ def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> 
         stop_reason="converged",
         history=history,
         sweeps=[history[-1].rel_error],
-        explained=(energies / total).tolist(),
+        explained=shares_of(energies.tolist(), (total - energies.sum()) / spread, total / spread),
         center=center,
     )

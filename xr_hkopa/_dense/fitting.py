@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -79,17 +78,12 @@ def setting_for(
 
 
 def fit_source(source: Source, plan: Plan, report: Report = ignore_progress) -> KroneckerSum:
-    """The best model, with a warning if it misses its target."""
+    """The best model. It raises if that misses its target."""
     model = best_model(source, plan, report)
     if not _falls_short(model, plan.options.relative_to(source.moments.std)):
         is_met = model.stop_reason == "rel_error"
         return replace(model, stop_reason=plan.options.error_name) if is_met else model
-    if model.stop_reason not in ("max_terms", "max_params"):
-        model = replace(model, stop_reason="precision")
-    warn_of_shortfall(
-        plan.options, model.rel_error, source.moments, model.stop_reason, source.dtype
-    )
-    return model
+    raise shortfall(plan.options, model.rel_error, source.moments, model.stop_reason, source.dtype)
 
 
 def journal_for(source: Source, options: Options) -> Journal:
@@ -129,7 +123,7 @@ def _model(dtype: np.dtype[Any], residual: Residual, outcome: Outcome) -> Kronec
         stop_reason=outcome.stop_reason,
         history=outcome.history,
         sweeps=outcome.sweeps,
-        explained=shares_of(1 - residual.rss / residual.total, energies),
+        explained=shares_of(energies, residual.rel_error**2, residual.total / residual.variation),
     )
 
 
@@ -154,16 +148,15 @@ def _badness(model: KroneckerSum, plan: Plan, count: int) -> tuple[float, ...]:
     return (0, information(rss, 1.0, count, model.n_params, options.penalty(count)))
 
 
-def warn_of_shortfall(
+def shortfall(
     options: Options, rel_error: float, data: Moments, reason: str | None, dtype: np.dtype[Any]
-) -> None:
+) -> ValueError:
+    """The error for a fit that has missed its target."""
     [name] = [name for name in ("rel_error", "rmse", "explained") if getattr(options, name)]
     reached = f"the relative error is {rel_error:.3g}"
     if name == "rmse":
         reached = f"the RMSE is {rel_error * data.std:.3g}"
-    cause = f"the fit ran into {reason}; raise it"
-    if reason not in ("max_terms", "max_params"):
-        cause = f"that is as close as {dtype} allows"
-    warnings.warn(
-        f"{name}={getattr(options, name)} was not met: {reached}, and {cause}", stacklevel=7
-    )
+    cause = f"that is as close as {dtype} allows; ask for less"
+    if reason in ("max_terms", "max_params"):
+        cause = f"the fit ran into {reason}; raise it, or give a budget in place of {name}"
+    return ValueError(f"{name}={getattr(options, name)} was not met: {reached}, and {cause}")

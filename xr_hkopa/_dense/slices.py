@@ -9,8 +9,8 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
-from .._arrays.inputs import suspect_fill_values, warn_of_fill_values
 from .._arrays.moments import Moments
+from .._arrays.notices import HkopaWarning
 from .._arrays.sizes import BAND_CELLS
 from .._arrays.tiling import bands, boxes, regular_edges, whole
 from .._arrays.types import Shape
@@ -49,9 +49,12 @@ def _within_capacity(
     model = fit_source(source, plan, report)
     if model.n_params <= capacity:
         return model
+    if plan.options.to_error or plan.options.explained is not None:
+        return source.copy()  # the terms have outgrown the cells themselves
     warnings.warn(
         f"a slice needs {model.n_params} parameters, but a lazy model has a capacity of "
         f"{capacity}, so it was fitted within those; pass max_params= to raise it",
+        HkopaWarning,
         stacklevel=2,
     )
     grids = tuple(grid for grid in plan.grids if least_params(plan.options, grid) <= capacity)
@@ -70,7 +73,6 @@ def fit_slice(
     if not plan.options.center_axes:
         return _within_capacity(ArraySource(values, weights), plan, capacity, report)
     sums = CenterSums.of(values, weights, whole(values.shape), plan.options.center_axes)
-    warn_of_fill_values(suspect_fill_values(values, sums.data))
     center = sums.center(values.dtype)
     anomalies = values - center
     source = ArraySource(anomalies, weights, Moments.of(anomalies, weights))

@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterator
 from numpy.typing import ArrayLike
 
 from .._arrays.configs import ConfigSet, has_small_tiles
-from .._arrays.inputs import as_float, as_weights, survey
+from .._arrays.inputs import as_float, as_weights
 from .._arrays.moments import Moments, rms_difference
 from .._arrays.precision import CLOSE
 from .._arrays.thresholds import MEDIUM_ARRAY, SMALL_ARRAY
+from .._model.base import Observed
 from .._model.kronecker_sum import KroneckerSum
+from .._model.plain import copied
 from .backfitting import fit_known
 from .fitting import Run, near_rounding
 from .greedy import GreedySearch, greedy
@@ -32,10 +34,16 @@ class ArraySource:
         self._values = as_float(array)
         self._weights = None if weights is None else as_weights(weights, self._values)
         self.dtype = self._values.dtype
-        self.moments = moments or survey(self._values, self._weights)
+        self.moments = moments or Moments.of(self._values, self._weights)
 
     def fingerprint(self) -> str:
         return digest(self._values, self._weights)
+
+    def copy(self) -> KroneckerSum:
+        """The cells as one term, which meets any target of error."""
+        model = copied(Observed(self._values, self._weights), self.moments).model
+        assert isinstance(model, KroneckerSum)
+        return model
 
     def residual(self, setting: Setting) -> DenseResidual:
         return DenseResidual.of(setting, self._values, self._weights)

@@ -50,7 +50,7 @@ def is_done(plan: Plan, residual: Residual, history: Sequence[Step]) -> StopReas
     options = plan.options
     if options.n_terms is not None and len(history) >= options.n_terms:
         return "n_terms"
-    if options.explained is not None and 1 - residual.rss / residual.total >= options.explained:
+    if options.explained is not None and 1 - residual.rss / residual.variation >= options.explained:
         return "explained"
     if residual.is_exact:
         return "exact"

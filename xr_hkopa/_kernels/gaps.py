@@ -10,6 +10,9 @@ from .._arrays.types import Array
 from .jit import internal, kernel
 from .simd import WIDE_LANES, add_product, if_over, load, store, wide
 
+#: The cells that are left free before the result, which keep it aligned.
+MARGIN = 16
+
 _u = np.uint64  # as an index, this spares Numba's test for negative indices
 
 
@@ -60,15 +63,15 @@ def _relax(given: Array, before: Array, after: Array, n_columns: int) -> None:
 
 
 @kernel
-def _refine(coarse: Array, fine: Array, filled: Array, scratch: Array, n_columns: int) -> None:
+def _refine(coarse: Array, fine: Array, filled: Array, second: Array, n_columns: int) -> None:
     """Copy ``fine`` (maps, cells) into ``filled``, with the gaps taken from ``coarse`` and relaxed.
 
-    ``coarse`` is (maps, rows, columns), and ``scratch`` (2, cells + 2).
+    ``coarse`` is (maps, rows, columns), and ``second`` (cells + 2,) is scratch. ``filled`` is flat,
+    with one cell more at each end.
     """
-    first = scratch[0]
-    second = scratch[1]
     for m in range(len(fine)):
         given = fine[m]
+        first = filled[m * len(given) :]
         for i in range(len(given) // n_columns):
             row = i * n_columns
             for j in range(n_columns // 2):
@@ -80,7 +83,7 @@ def _refine(coarse: Array, fine: Array, filled: Array, scratch: Array, n_columns
             last = given[row + n_columns - 1]
             first[row + n_columns] = last if last == last else coarse[m, i // 2, -1]
         _relax(given, first, second[1:], n_columns)
-        _relax(given, second, filled[m], n_columns)
+        _relax(given, second, first[1:], n_columns)
 
 
 def fill_maps(cells: Array) -> Array:
@@ -91,10 +94,11 @@ def fill_maps(cells: Array) -> Array:
         return np.where(np.isnan(cells), 0, cells)
     coarse = np.empty((n_maps, -(-n_rows // 2), -(-n_columns // 2)), maps.dtype)
     _halve(maps, coarse)
-    filled = np.empty((n_maps, n_rows * n_columns), maps.dtype)
-    scratch = np.zeros((2, n_rows * n_columns + 2), maps.dtype)
-    _refine(fill_maps(coarse), maps.reshape(filled.shape), filled, scratch, n_columns)
-    return filled.reshape(cells.shape)
+    coarse = fill_maps(coarse)
+    room = np.zeros(maps.size + MARGIN + 1, maps.dtype)
+    scratch = np.zeros(n_rows * n_columns + 2, maps.dtype)
+    _refine(coarse, maps.reshape(n_maps, -1), room[MARGIN - 1 :], scratch, n_columns)
+    return room[MARGIN:-1].reshape(cells.shape)
 
 
 def fill_gaps(cells: Array, missing: Array) -> Array:

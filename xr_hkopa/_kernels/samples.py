@@ -8,8 +8,8 @@ from .._arrays.types import Array
 from .jit import brief, internal, kernel
 from .lanczos import gram_times, lanczos
 from .layout import gather_cells, lattice, steps_of
-from .scoring import weighted_gain
 from .vectors import dot, normalise, weighted_dot
+from .weighted import weighted_gain
 
 #: Cells are drawn by the running sum of squares, which is stored for blocks of this many cells.
 BLOCK = 128
@@ -56,7 +56,7 @@ def fixed_shares(
             weight = spare[: m * n].reshape(m, n)
             gather_cells(weights, rows[c, :m], columns[c, :n], weight)
             total = weighted_dot(values, values, spare)
-            gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0)
+            gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0, vectors)
         out[c] = gain / total if total > 0 else 0.0
     return out
 
@@ -202,7 +202,7 @@ def drawn_shares(
         if weights is not None:
             gather_cells(weights, rows, columns, weight)
             total = _even_out(matrix, weight, some_rows, some_columns, vectors)
-            gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0)
+            gain = weighted_gain(matrix, weight, 3, total, 0.0, 0.0, vectors)
         else:
             total = _even_out(matrix, None, some_rows, some_columns, vectors)
             basis = vectors[: 3 * n].reshape(3, n)

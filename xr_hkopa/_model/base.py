@@ -217,6 +217,13 @@ class DenseTerms(TermSum):
         """The same model, with its error as measured."""
 
 
-def shares_of(total: float, energies: Sequence[float]) -> list[float]:
-    """Divide the share that some terms explain together, by their sums of squares."""
-    return [total * energy / (sum(energies) or 1.0) for energy in energies]
+def shares_of(energies: Sequence[float], left: float, start: float = 1.0) -> list[float]:
+    """How far each term raises the explained share of the variance, ``max(1 - RSS / TSS, 0)``.
+
+    RSS / TSS is ``start`` without any term, and ``left`` with all. It starts above 1 where the terms
+    must also hold the mean. The fall is divided among the terms by their sums of squares.
+    """
+    later = np.append(np.cumsum(energies[::-1])[::-1], 0.0)
+    explained = np.maximum(1 - left - (start - left) * later / (later[0] or 1.0), 0)
+    explained[0] = 0
+    return [float(share) for share in np.diff(explained)]

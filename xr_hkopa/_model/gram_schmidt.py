@@ -72,5 +72,12 @@ def orthogonalize(model: KroneckerSum) -> KroneckerSum:
         )
     unit = max((math.fabs(term.scale) for term in model.terms), default=1.0) or 1.0
     terms = identified_terms(group_terms(model.terms, unit), model.dtype, unit)
-    shares = shares_of(sum(model.explained), [(term.scale / unit) ** 2 for term in terms])
-    return replace(model, terms=terms, explained=shares if model.explained else ())
+    if not model.explained:
+        return replace(model, terms=terms)
+    energies = [(term.scale / unit) ** 2 for term in terms]
+    left = 1 - sum(model.explained)
+    # The first term with a share may hold the mean too. Those after it tell the size of the variance.
+    pairs = [pair for pair in zip(model.terms, model.explained, strict=True) if pair[1]][1:]
+    later = sum((term.scale / unit) ** 2 for term, _ in pairs)
+    start = left + sum(energies) * sum(share for _, share in pairs) / (later or 1)
+    return replace(model, terms=terms, explained=shares_of(energies, left, max(start, 1.0)))

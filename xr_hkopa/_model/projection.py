@@ -82,7 +82,12 @@ def cell_weights(values: Array, weights: Array | None) -> Array | None:
 
 
 def is_unresolved(model: TermSum) -> bool:
-    return sum(model.explained) > 1 - CANCELLATION
+    """Whether what a model leaves may be lost in the rounding of its terms' sum of squares."""
+    varying = 1.0
+    for term in model.terms[:1]:  # a large mean makes the first term nearly constant
+        means = (factor.mean(dtype=float) ** 2 * factor.size for factor in (term.a, term.b))
+        varying = abs(1 - math.prod(means))
+    return varying * (1 - sum(model.explained)) < CANCELLATION
 
 
 def _scaled_a(model: DenseTerms, number: int, config: Shape) -> Array:
@@ -271,7 +276,9 @@ class Projection:
         about = data.shifted(-self._fitted.offset).rms if sums.start else rest.rms
         if terms:  # The sums resolve nothing below their own rounding, nor below the model's.
             rmse = math.hypot(rmse, 1e-8 * rest.rms, float(np.finfo(dtype).eps) / 4 * about)
-        shares = shares_of(1 - (rmse / (about or 1)) ** 2, energies)
+        is_centered = self._fitted.offset or self._fitted.center is not None
+        spread = (about if is_centered else data.std) or about or 1.0
+        shares = shares_of(energies, (rmse / spread) ** 2, (about / spread) ** 2)
         model = self._fitted._with_terms(terms, self._model_shape, dtype, shares)
         return self.measured(model, data, rmse)
 

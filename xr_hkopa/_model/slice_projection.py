@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._arrays.moments import Moments, rms_difference
-from .._arrays.precision import MOST_ROUNDS
+from .._arrays.precision import CANCELLATION, MOST_ROUNDS
 from .._arrays.sizes import BAND_CELLS
 from .._arrays.tiling import whole
 from .._arrays.types import Array
 from .base import DenseTerms, Fitted, Observed
-from .projection import Projection, SliceSums, Solver, cell_weights, is_unresolved
+from .projection import Projection, SliceSums, Solver, cell_weights
 
 
 class _WeightsKey:
@@ -65,7 +66,7 @@ def project(model: DenseTerms, data: Sequence[Observed]) -> Iterator[Fitted]:
                 for values, rest in zip(batch, rests, strict=True)
             ]
             found = solve(projection.products(rests, weights, box), sums, batch[0].dtype)
-            for values, fitted in zip(batch, found, strict=True):
-                if is_unresolved(fitted.model):
+            for values, fitted, (_, rest, _) in zip(batch, found, sums, strict=True):
+                if fitted.model.terms and fitted.rmse < math.sqrt(CANCELLATION) * rest.rms:
                     fitted = _refined(fitted, values, weights, projection, solve)
                 yield fitted

@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
-from .._arrays.tiling import rearrange, unrearrange
+from .._arrays.tiling import extent, rearrange, unrearrange
 from .._arrays.types import Array, Box, Config, Shape
+from .._kernels.tiles import multiply_tiles
 
 #: The cells of a tile whose covariance is learnt, to fill gaps or to measure noise.
 TILE_CELLS = 81
@@ -60,22 +62,34 @@ class Grids:
     def extend(self, array: Array) -> Array:
         return np.pad(array, self.margins, mode="symmetric")
 
-    def fold(self, extended: Array) -> Array:
-        """The transpose of ``extend``: add each margin back onto the cells it mirrors."""
-        for axis, (side, (before, _)) in enumerate(zip(self.inside, self.margins, strict=True)):
-            lines = np.moveaxis(extended, axis, 0)
-            size = side.stop - side.start
-            source = np.pad(np.arange(size), self.margins[axis], mode="symmetric")
-            for outside in (*range(before), *range(side.stop, len(lines))):
-                lines[before + source[outside]] += lines[outside]
-            extended = np.moveaxis(lines[side], 0, axis)
-        return extended
-
     def matrices(self, extended: Array) -> Iterator[Array]:
         return (rearrange(extended[box], self.config) for box in self.boxes)
 
     def add(self, extended: Array, box: Box, matrix: Array) -> None:
         extended[box] += unrearrange(matrix, self.config, self._cover)
+
+    @cached_property
+    def _sources(self) -> list[Array]:
+        """For each shift, the cells of a map (tiles, cells of a tile) that lie under each tile.
+
+        A map is the last axes, from the first that the tile cuts.
+        """
+        first = next((axis for axis, side in enumerate(self.tile) if side > 1), 0)
+        shape = extent(self.inside)
+        cells = np.arange(math.prod(shape[first:])).reshape(shape[first:])
+        extended = np.pad(cells, self.margins[first:], mode="symmetric")
+        return [
+            np.ascontiguousarray(rearrange(extended[box[first:]], self.config[first:]), np.uint32)
+            for box in self.boxes
+        ]
+
+    def averaged(self, array: Array, matrix: Array, shifts: int) -> Array:
+        """Multiply each tile of the first shifts by ``matrix``, and add up what falls on each cell."""
+        maps = array.reshape(-1, self._sources[0].max() + 1)
+        out = np.zeros_like(maps)
+        for sources in self._sources[:shifts]:
+            multiply_tiles(maps, sources, matrix, out)
+        return out.reshape(array.shape)
 
     def spectrum(self, extended: Array) -> tuple[Array, Array]:
         """The variance of a tile along each ``b``, falling, and the ``b``s as columns."""

@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 
 from .._arrays.inpaint import smooth_fill
-from .._arrays.inputs import survey
+from .._arrays.moments import Moments
 from .._arrays.tiling import rearrange
 from .._arrays.types import Array
 from .cycle_spinning import Grids, even_tile
@@ -98,7 +98,7 @@ def _shrink(noisy: Array, pilot: Array | None) -> Array:
 
 
 def denoise(values: Array, sigma: float | None) -> Array:
-    moments = survey(values)
+    moments = Moments.of(values)
     if not moments.std:
         return values.copy()
     scaled = (values - np.float64(moments.mean)) / moments.std

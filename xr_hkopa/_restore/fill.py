@@ -13,8 +13,7 @@ import numpy as np
 
 from .._arrays.configs import all_configs
 from .._arrays.inpaint import smooth_fill
-from .._arrays.inputs import survey
-from .._arrays.precision import CLOSE
+from .._arrays.moments import Moments
 from .._arrays.types import Array
 from .._dense.fitting import fit_source
 from .._dense.options import DEFAULT_MAX_TERMS, Options, make_plan
@@ -22,14 +21,18 @@ from .._dense.sources import ArraySource
 from .._model.kronecker_sum import KroneckerSum
 from .blank_steps import interpolate_steps
 from .gaussian_fill import GaussianFill
-from .held_out import error_in_gaps, hold_out
+from .held_out import error_in_gaps, hold_out, region_counts
 
 #: Ridges tried in turn, from a small model to a large one, until the held-out error rises.
 RIDGES = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 #: Rounds at each ridge, and with the chosen one once the held-out cells are back.
 ROUNDS = 2
+#: If so many terms add nothing to the smooth estimate, no more are sought.
+FIRST_TERMS = 3
 #: A time step with at most this share of the cells that the fullest has counts as blank.
 BLANK_SHARE = 0.005
+#: A sum of terms with less weight than this in the blend is not worth fitting again.
+LEAST_BLEND = 0.08
 
 
 def _rms(error: Array) -> float:
@@ -41,15 +44,24 @@ def _terms(values: Array, max_terms: int, seed: int) -> KroneckerSum:
     return fit_source(ArraySource(values, None), make_plan(options, values.shape))
 
 
-def _best_sum(shown: Array, hidden: Array, truth: Array, seed: int) -> tuple[int, Array]:
-    """The number of terms that predicts the hidden cells best, and its prediction."""
+def _best_sum(
+    shown: Array, hidden: Array, truth: Array, smooth: Array, seed: int
+) -> tuple[int, float, Array]:
+    """The number of terms that helps ``smooth`` most on the hidden cells, its weight, and the blend."""
     if not len(all_configs(shown.shape)):
-        return 0, np.zeros_like(truth)
-    model = _terms(shown, DEFAULT_MAX_TERMS, seed)
-    parts = [KroneckerSum([term], shown.shape).to_array()[hidden] for term in model.terms]
-    sums = np.cumsum([np.full(len(truth), model.offset), *parts], axis=0)
-    count = int(np.argmin([_rms(guess - truth) for guess in sums]))
-    return count, sums[count]
+        return 0, 0.0, smooth
+    for max_terms in FIRST_TERMS, DEFAULT_MAX_TERMS:
+        model = _terms(shown, max_terms, seed)
+        parts = [KroneckerSum([term], shown.shape).to_array()[hidden] for term in model.terms]
+        sums = np.cumsum([np.full(len(truth), model.offset), *parts], axis=0)
+        count = int(np.argmin([_rms(guess - truth) for guess in sums]))
+        difference = sums[count] - smooth
+        weight = min(float(difference @ (truth - smooth) / (difference @ difference + 1e-300)), 1.0)
+        if not count or weight < LEAST_BLEND:
+            return 0, 0.0, smooth
+        if len(model.terms) < max_terms:
+            break
+    return count, weight, smooth + weight * difference
 
 
 def _best_gaussian(
@@ -79,16 +91,18 @@ def _best_gaussian(
 def fill(
     values: Array,
     time_axis: int | None,
-    everywhere: bool,
+    land: Array | None,
+    times: Array | None,
     seed: int,
     bounds: tuple[float, float] | None,
 ) -> tuple[Array, float]:
-    """The filled array, and the RMSE on held-out cells, which is NaN if none were needed."""
-    moments = survey(values)
+    """The filled array, and the RMSE on held-out cells, which is NaN if none were needed.
+
+    ``land`` marks cells that stay missing. ``times`` are those of the steps, if they are uneven.
+    """
+    moments = Moments.of(values)
     missing = np.isnan(values)
-    gaps = missing
-    if time_axis is not None and not everywhere:
-        gaps = missing & ~missing.all(axis=time_axis, keepdims=True)
+    gaps = missing if land is None else missing & ~land
     if not (moments.count and gaps.any()):
         return values.copy(), math.nan
     low, high = bounds or (0.0 if moments.low >= 0 else -math.inf, math.inf)
@@ -98,10 +112,13 @@ def fill(
     scaled = np.ascontiguousarray(
         np.moveaxis((values - np.float64(moments.mean)) / moments.std, axis, 0)
     )
-    timed = time_axis is not None and len(scaled) > 2 and scaled[0].size > 1
-    estimate, error = (_estimate_steps if timed else _estimate)(
-        scaled, np.moveaxis(gaps, axis, 0), seed
-    )
+    moved_gaps = np.moveaxis(gaps, axis, 0)
+    if times is not None:
+        estimate, error = _estimate_steps(scaled, moved_gaps, times, seed)
+    elif time_axis is not None and len(scaled) > 2 and scaled[0].size > 1:
+        estimate, error = _estimate_steps(scaled, moved_gaps, np.arange(len(scaled)), seed)
+    else:
+        estimate, error = _estimate(scaled, moved_gaps, seed)
     filled = (np.moveaxis(estimate, 0, axis) * moments.std + moments.mean).astype(values.dtype)
     filled = np.clip(filled, *_inside(low, high, values.dtype))
     return np.where(gaps, filled, values), error * moments.std
@@ -115,46 +132,40 @@ def _inside(low: float, high: float, dtype: np.dtype[Any]) -> tuple[Any, Any]:
     return np.nextafter(a, b) if float(a) < low else a, np.nextafter(b, a) if float(b) > high else b
 
 
-def _estimate_steps(values: Array, gaps: Array, seed: int) -> tuple[Array, float]:
+def _estimate_steps(values: Array, gaps: Array, times: Array, seed: int) -> tuple[Array, float]:
     """Fill the steps that have something to go by, and then the blank ones from those."""
     seen = ~np.isnan(values).reshape(len(values), -1)
     blank = seen.sum(axis=1) <= BLANK_SHARE * seen.sum(axis=1).max()
     if not blank.any():
-        return _estimate(values, gaps, seed, timed=True)
+        return _estimate(values, gaps, seed, timed=len(values) > 2)
+    counts = gaps.reshape(len(gaps), -1).sum(axis=1)
+    errors = np.zeros(len(values))
     estimate = values.copy()
-    parts = []
-    if (count := gaps[~blank].sum()) > 0:
-        timed = len(values) - int(blank.sum()) > 2
-        estimate[~blank], error = _estimate(values[~blank], gaps[~blank], seed, timed)
-        parts.append((count, error))
+    if counts[~blank].any():
+        timed = bool(np.count_nonzero(~blank) > 2)
+        estimate[~blank], errors[~blank] = _estimate(values[~blank], gaps[~blank], seed, timed)
     cells = np.where(np.isnan(values), estimate, values).reshape(len(values), -1)
-    usable = ~np.isnan(cells[~blank]).any(axis=0)
-    cells[np.ix_(blank, usable)], errors = interpolate_steps(cells[:, usable], blank)
-    parts += zip(gaps[blank].reshape(len(errors), -1).sum(axis=1), errors, strict=True)
-    counts, squares = np.array(
-        [(n, error**2) for n, error in parts if not math.isnan(error)] or [(1, np.nan)]
-    ).T
-    return smooth_fill(cells.reshape(values.shape)), math.sqrt(
-        counts @ squares / max(counts.sum(), 1)
+    usable = seen[~blank].any(axis=0)
+    cells[np.ix_(blank, usable)], errors[blank] = interpolate_steps(
+        cells[:, usable], seen[:, usable], blank, times
     )
+    is_measured = ~np.isnan(errors) & (counts > 0)
+    error = math.nan
+    if is_measured.any():
+        error = math.sqrt(np.average(errors[is_measured] ** 2, weights=counts[is_measured]))
+    return smooth_fill(cells.reshape(values.shape)), error
 
 
 def _estimate(values: Array, gaps: Array, seed: int, timed: bool = False) -> tuple[Array, float]:
     rng = np.random.default_rng(seed)
-    hidden = hold_out(np.isnan(values), gaps, rng)
+    hidden = hold_out(np.isnan(values), gaps, region_counts(gaps, timed), rng)
     if not hidden.any():
         return GaussianFill(values, timed).estimate.astype(np.float64), math.nan
     shown = np.where(hidden, np.nan, values)
     truth = values[hidden]
     running, ridge, spatial, smooth = _best_gaussian(shown, hidden, truth, timed)
-    count, repeating = _best_sum(shown, hidden, truth, seed)
-    difference = repeating - smooth[hidden]
-    weight = min(
-        float(difference @ (truth - smooth[hidden]) / (difference @ difference + 1e-300)), 1.0
-    )
-    if not count or weight < CLOSE:  # the sum is not worth fitting again
-        weight = 0.0
-    error = error_in_gaps(smooth[hidden] + weight * difference - truth, hidden, values, gaps, rng)
+    count, weight, blend = _best_sum(shown, hidden, truth, smooth[hidden], seed)
+    error = error_in_gaps(blend - truth, hidden, values, gaps, timed, rng)
     running.reveal(smooth, values)
     for _ in range(ROUNDS):
         running.improve(ridge, spatial)

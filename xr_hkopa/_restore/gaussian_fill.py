@@ -10,6 +10,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -22,8 +24,23 @@ from .cycle_spinning import TILE_CELLS, Grids, even_tile
 
 #: The number of shifted grids.
 SHIFTS = 4
+#: The preconditioner makes do with so many of them.
+ROOT_SHIFTS = 2
 #: The number of conjugate gradient steps before the covariances are learnt again.
-STEPS = 20
+STEPS = 10
+
+#: A linear map of whole arrays.
+Operator = Callable[[Array], Array]
+
+
+class Covariance(NamedTuple):
+    """A covariance, as products with its inverse and with its square root.
+
+    The root is the preconditioner. It takes less than half the steps that none does.
+    """
+
+    precision: Operator
+    root: Operator
 
 
 class GaussianFill:
@@ -59,63 +76,73 @@ class GaussianFill:
     def improve(self, ridge: float, spatial: bool = True) -> None:
         """Learn the covariances from the estimate, and then the estimate from them."""
         if not self._timed:
-            in_tiles = self._tile_precision(self._anomaly, ridge * DAMPING)
-            return self._solve(in_tiles)
+            return self._solve(self._of_tiles(self._anomaly, ridge * DAMPING))
         drift = self._anomaly.mean(axis=0)
-        self._level, self._anomaly = self._level + drift, self._anomaly - drift
-        in_tiles = np.asarray
+        self._level = self._level + drift
+        self._anomaly = self._anomaly - drift
+        tiles = Covariance(np.asarray, np.asarray)
         if spatial:
-            in_tiles = self._tile_precision(self._across(self._whiteners, self._anomaly), DAMPING)
-        white = in_tiles(self._anomaly)
+            tiles = self._of_tiles(self._across(self._whiteners, self._anomaly), DAMPING)
+        steps = self._of_steps(tiles.precision(self._anomaly), ridge)
+        self._solve(
+            Covariance(
+                lambda array: steps.precision(tiles.precision(array)),
+                lambda array: steps.root(tiles.root(array)),
+            )
+        )
+
+    def _of_steps(self, white: Array, ridge: float) -> Covariance:
+        """The covariance across time, given the anomalies times the tiles' precision."""
         precisions = []
+        roots = []
         self._whiteners = []
         for run in self._runs:
-            rows = [
-                array[run].reshape(run.stop - run.start, -1) for array in (self._anomaly, white)
-            ]
+            rows = [each[run].reshape(run.stop - run.start, -1) for each in (self._anomaly, white)]
             gram = (rows[0] @ rows[1].T).astype(np.float64)
             variances, modes = np.linalg.eigh(gram + gram.T)
             variances = np.maximum(variances, 0) / max(variances.mean(), 1e-30) + ridge
+            roots.append(((modes * np.sqrt(variances)) @ modes.T).astype(np.float32))
             modes -= modes.mean(axis=0)  # each cell's mean over time is free
             self._whiteners.append((modes / np.sqrt(variances)).T.astype(np.float32))
             precisions.append(self._whiteners[-1].T @ self._whiteners[-1])
-        self._solve(lambda array: self._across(precisions, in_tiles(array)))
+        return Covariance(partial(self._across, precisions), partial(self._across, roots))
 
     def _across(self, matrices: list[Array], array: Array) -> Array:
         """Multiply each run of time by its matrix."""
         if not matrices:
             return array
         flat = array.reshape(len(array), -1)
-        return np.concatenate(
-            [m @ flat[run] for m, run in zip(matrices, self._runs, strict=True)]
-        ).reshape(array.shape)
+        product = np.empty_like(flat)
+        for matrix, run in zip(matrices, self._runs, strict=True):
+            np.matmul(matrix, flat[run], out=product[run])
+        return product.reshape(array.shape)
 
-    def _tile_precision(self, sample: Array, ridge: float) -> Callable[[Array], Array]:
+    def _of_tiles(self, sample: Array, ridge: float) -> Covariance:
         grids = self._grids
         variances, basis = grids.spectrum(grids.extend(sample))
         variances = variances / max(variances.mean(), 1e-30) + ridge
         precision = ((basis / variances) @ basis.T).astype(np.float32)
+        root = ((basis * np.sqrt(variances)) @ basis.T).astype(np.float32)
+        return Covariance(
+            partial(grids.averaged, matrix=precision, shifts=SHIFTS),
+            partial(grids.averaged, matrix=root, shifts=ROOT_SHIFTS),
+        )
 
-        def apply(array: Array) -> Array:
-            extended = grids.extend(array)
-            total = np.zeros_like(extended)
-            for box, matrix in zip(grids.boxes, grids.matrices(extended), strict=True):
-                grids.add(total, box, matrix @ precision)
-            return grids.fold(total)
-
-        return apply
-
-    def _solve(self, precision: Callable[[Array], Array]) -> None:
+    def _solve(self, covariance: Covariance) -> None:
         """Lower ``x @ precision(x)`` over the missing cells, by conjugate gradients."""
-        missing = self._missing
-        cells = np.zeros_like(self._anomaly)
+        places = np.flatnonzero(self._missing)
+        cells = np.zeros(self._anomaly.shape, np.float32)
 
-        def on_missing(values: Array) -> Array:
-            cells[missing] = values
-            return precision(cells)[missing]
+        def on_missing(operator: Operator) -> LinearOperator:
+            def product(values: Array) -> Array:
+                cells.reshape(-1)[places] = values
+                return operator(cells).take(places)
 
-        if (rhs := -precision(self._anomaly)[missing]).any():
-            operator = LinearOperator((len(rhs),) * 2, on_missing, dtype=rhs.dtype)
+            return LinearOperator((len(places),) * 2, product, dtype=np.float32)
+
+        rhs = -covariance.precision(self._anomaly).take(places)
+        if rhs.any():
+            matrix, root = map(on_missing, covariance)
             with np.errstate(all="ignore"):
-                step = cg(operator, rhs, rtol=1e-5, maxiter=STEPS)[0]
-            self._anomaly[missing] += step if np.isfinite(step).all() else 0
+                step = cg(matrix, rhs, rtol=1e-5, maxiter=STEPS, M=root)[0]
+            self._anomaly[self._missing] += step if np.isfinite(step).all() else 0

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import numpy as np
 
 from .._arrays.inpaint import smooth_fill
+from .._arrays.sizes import SAMPLE_CELLS
 from .._arrays.types import Array
 
 #: The share of observed cells to hide. Much more would make the trial unlike the real task.
@@ -17,29 +17,50 @@ LEAST = 30
 #: The most random placings of the gaps: to hide enough cells, and then to tell whether those cells
 #: were easy or hard.
 TRIALS = 8
+#: A region in which cells are hidden is this many times as wide, and as long, as the gaps are deep.
+REGION_DEPTHS = 8
+#: Among so many regions, one placing is a fair sample by itself.
+MANY_REGIONS = 100
+#: Hidden cells are weighted by the class of their depth. These quantiles part the classes.
+CLASSES = (0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.95, 0.98)
 
 
 def _depths(missing: Array) -> Array:
-    """The distance of each cell from the nearest observed cell of its map."""
-    from scipy.ndimage import distance_transform_edt
-
+    """The distance of each cell from the nearest observed cell of its map, in rows and columns."""
     maps = missing.reshape(-1, *missing.shape[-2:])
-    depths = [distance_transform_edt(each) if not each.all() else each * 1e3 for each in maps]
-    return np.reshape(depths, missing.shape)
+    depths = np.where(maps, np.float32(sum(missing.shape)), np.float32(0))
+    for axis in range(1, depths.ndim):
+        _spread(depths, axis, 1.0)
+    return depths.reshape(missing.shape)
 
 
-def hold_out(missing: Array, gaps: Array, rng: np.random.Generator) -> Array:
-    """Observed cells under ``gaps`` moved elsewhere, in some regions of the array.
+def _spread(depths: Array, axis: int, step: float) -> Array:
+    """Lower each depth to that of a neighbour along an axis, plus ``step``. It works in place."""
+    lines = np.moveaxis(depths, axis, 0)
+    ramp = (np.arange(len(lines), dtype=np.float32) * step).reshape(-1, *[1] * (lines.ndim - 1))
+    for each in lines, lines[::-1]:
+        each[...] = np.minimum.accumulate(each - ramp, axis=0) + ramp
+    return depths
 
-    A region is several times as wide as the gaps are deep, so that it does not cut them up.
-    """
+
+def region_counts(gaps: Array, timed: bool) -> list[int]:
+    """Into how many regions to cut each axis. They are far larger than a gap, so as to cut few."""
+    width = REGION_DEPTHS * np.quantile(_depths(gaps)[gaps], 0.9)
+    counts = [min(size, 64) for size in gaps.shape[:-2]]
+    counts += [int(np.clip(size // width, 1, 8)) for size in gaps.shape[-2:]]
+    if timed:
+        lasting = _spread(np.where(gaps, np.float32(len(gaps)), np.float32(0)), 0, 1.0)
+        length = REGION_DEPTHS * (np.quantile(lasting[gaps], 0.75) - 0.9)
+        counts[0] = int(np.clip(len(gaps) // length, 1, counts[0]))
+    return counts
+
+
+def hold_out(missing: Array, gaps: Array, cuts: list[int], rng: np.random.Generator) -> Array:
+    """Observed cells under ``gaps`` moved elsewhere, in some of the ``region_counts``."""
     observed = ~missing
     axes = tuple(range(missing.ndim))
     wanted = SHARE * observed.sum()
     hidden = np.zeros_like(missing)
-    width = 8 * np.quantile(_depths(gaps)[gaps], 0.9)
-    cuts = [min(size, 64) for size in missing.shape[:-2]]
-    cuts += [int(np.clip(size // width, 1, 8)) for size in missing.shape[-2:]]
     region = np.ix_(*(np.arange(n) * cut // n for n, cut in zip(missing.shape, cuts, strict=True)))
     for _ in range(TRIALS):
         moved = np.roll(gaps, tuple(rng.integers(missing.shape)), axes) & observed
@@ -56,22 +77,28 @@ def hold_out(missing: Array, gaps: Array, rng: np.random.Generator) -> Array:
     return hidden
 
 
-def _error_at_depths(errors: Array, hidden: Array, missing: Array, real: Array) -> float:
-    """The RMSE that gaps of the ``real`` depths should have, from that of the hidden cells.
+def _error_at_depths(errors: Array, trial: Array, real: Array) -> float:
+    """The RMSE that gaps of the ``real`` depths should have, from hidden cells of ``trial`` depths.
 
     Errors grow with the distance from an observed cell. So each hidden cell is weighted by how
     common its distance is in the real gaps.
     """
-    trial = _depths(missing | hidden)[hidden]
-    edges = np.unique(np.quantile(trial, np.linspace(0.1, 0.9, 9)))
+    edges = np.unique(np.quantile(trial, CLASSES))
     bins = np.searchsorted(edges, trial)
     shares = np.bincount(np.searchsorted(edges, real), minlength=len(edges) + 1)
     weights = shares[bins] / np.bincount(bins)[bins] + 1e-9
     return math.sqrt(np.average(np.square(errors, dtype=float), weights=weights))
 
 
+def _step_in_cells(anomalies: Array) -> float:
+    """How many cells of a map make as much difference as one step of time."""
+    changes = [np.square(np.diff(anomalies, axis=axis)) for axis in (0, -1)]
+    in_time, in_space = (np.nansum(c) / max(np.count_nonzero(c == c), 1) for c in changes)
+    return float(np.clip(math.sqrt(in_time / (in_space or 1)), 0.01, 1e3))
+
+
 def error_in_gaps(
-    errors: Array, hidden: Array, values: Array, gaps: Array, rng: np.random.Generator
+    errors: Array, hidden: Array, values: Array, gaps: Array, timed: bool, rng: np.random.Generator
 ) -> float:
     """The RMSE that the real gaps should have, from the ``errors`` of the hidden cells.
 
@@ -79,17 +106,25 @@ def error_in_gaps(
     other patches, serve as a control variate.
     """
     missing = np.isnan(values)
-    real = _depths(missing)[gaps]
-    timed = values.ndim > 2
-    with warnings.catch_warnings(action="ignore"):  # land has no mean
-        anomalies = np.asarray(values - np.nanmean(values, axis=0) if timed else values, np.float32)
+    anomalies = values.astype(np.float32)
+    if values.ndim > 2:
+        anomalies -= np.nansum(values, axis=0) / np.maximum((~missing).sum(axis=0), 1)
+    step = _step_in_cells(anomalies) if timed else math.inf
+
+    def depths(cells: Array) -> Array:
+        return _spread(_depths(cells), 0, step) if timed else _depths(cells)
+
+    real = depths(missing)[gaps]
+    real = real[:: len(real) // SAMPLE_CELLS | 1]
 
     def plain_error(trial: Array) -> float:
         misses = smooth_fill(np.where(trial, np.nan, anomalies))[trial] - anomalies[trial]
-        return _error_at_depths(misses, trial, missing, real)
+        return _error_at_depths(misses, depths(missing | trial)[trial], real)
 
-    trials = [hidden, *(hold_out(missing, gaps, rng) for _ in range(TRIALS))]
-    plain = np.array(list(map(plain_error, trials)))
+    cuts = region_counts(gaps, timed)
+    n_others = TRIALS if math.prod(cuts) < MANY_REGIONS else 0
+    others = (hold_out(missing, gaps, cuts, rng) for _ in range(n_others))
+    plain = np.array([plain_error(trial) for trial in (hidden, *others) if trial.any()])
     difficulty = math.sqrt(np.mean(plain**2)) / plain[0] if plain[0] else 1.0
     # The two estimates' errors are only partly correlated, so half of the correction is made.
-    return _error_at_depths(errors, hidden, missing, real) * math.sqrt(difficulty)
+    return _error_at_depths(errors, depths(missing | hidden)[hidden], real) * math.sqrt(difficulty)

@@ -10,10 +10,10 @@ import numpy as np
 from .._arrays.precision import FLOAT32_ERROR, FLOAT32_RESOLUTION, MOST_ROUNDS
 from .._model.base import Fitted
 from .._model.history import StopReason
+from .._model.plain import constant, copied
 from .block import WorkingBlock
 from .curves import Allowance, Curve
 from .model import SparseSum, measured, true_rmse
-from .plain import constant, copied
 from .rounding import Rounded, Rounder
 from .sampling import TileSearch, Trial, sample_of
 

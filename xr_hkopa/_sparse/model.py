@@ -21,13 +21,13 @@ from .._model import display
 from .._model.base import Fitted, Observed, TermFacts, TermSum, shares_of
 from .._model.contraction import contract_constant
 from .._model.history import StopReason
+from .._model.plain import constant, copied
 from . import golomb, transform
 from .basis import Basis
 from .block import WorkingBlock
 from .contraction import contract_entries
 from .curves import HEADER_BYTES
 from .golomb import Entries
-from .plain import constant, copied
 from .rounding import Rounded, Rounder
 
 #: Within this many units of the last place of the data, an error is measured on the cells.
@@ -171,7 +171,7 @@ class SparseSum(TermSum):
     @property
     def explained(self) -> tuple[float, ...]:  # type: ignore[override]
         energies = self._ranked_places(self._entries())[1]
-        return tuple(shares_of(self.total_explained, energies.tolist()))
+        return tuple(shares_of(energies.tolist(), 1 - self.total_explained))
 
     def _expand(self, shape: Shape, vectors: Sequence[Array], entries: Entries) -> Array:
         """The cells of all tiles of ``entries``, which make up ``shape``."""

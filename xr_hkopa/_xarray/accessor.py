@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar, cast
 
 import xarray as xr
 
-from .._dense.options import Options, Solver, StopRule, suggesting_keywords
+from .._dense.options import Solver, StopRule, suggesting_keywords
 from .._model.block_sum import BlockSum
 from .._model.kronecker_sum import KroneckerSum
 from .fields import Dims
@@ -23,6 +23,7 @@ Data = TypeVar("Data", xr.DataArray, xr.Dataset, xr.DataTree)
 Flat = TypeVar("Flat", xr.DataArray, xr.Dataset)
 Configs = Sequence[Sequence[int] | Mapping[Hashable, int]]
 Bound = float | xr.DataArray | Mapping[Hashable, float | xr.DataArray] | None
+Target = float | Mapping[Hashable, float] | None
 Terms = int | Sequence[int] | None
 Models = TypeVar("Models", xr.Dataset, xr.DataTree)
 
@@ -39,12 +40,12 @@ class _DataAccessor(Generic[Data, Models]):
         dims: Dims = None,
         *,
         weights: xr.DataArray | None = None,
-        configs: Configs | None = None,
-        n_terms: int | None = None,
-        budget: float | None = None,
-        rel_error: float | None = None,
-        rmse: float | None = None,
-        explained: float | None = None,
+        configs: Configs | Mapping[Hashable, Configs] | None = None,
+        n_terms: int | Mapping[Hashable, int] | None = None,
+        budget: Target = None,
+        rel_error: Target = None,
+        rmse: Target = None,
+        explained: Target = None,
         sparse: bool = False,
         block: Mapping[Hashable, int] | Literal["auto"] | None = None,
         stop: StopRule | None = None,
@@ -83,6 +84,8 @@ class _DataAccessor(Generic[Data, Models]):
         configs, candidates : sequence of tuple or mapping, optional
             A mapping gives the number of tiles by dimension, and 1 for any that it leaves out. So
             ``[{"time": 120}] * 5`` is five EOFs of 120 steps.
+        n_terms, budget, rel_error, rmse, explained : number or mapping, optional
+            A mapping gives one for each variable. Those that have no target stay as they are.
         block : mapping or "auto", optional
             The length of a block along some of ``dims``, as in ``{"y": 256, "x": 256}``. The others
             are taken whole.
@@ -99,14 +102,16 @@ class _DataAccessor(Generic[Data, Models]):
             each field. Grids, flags and all else stay in its root. In a DataTree, each group gets
             such children.
         """
-        options = Options.from_arguments(locals())
+        arguments = dict(locals())
         from .models.fitting import fit_array
+        from .models.targets import Targets
         from .models.trees import fit_fields
 
-        fit: Callable[..., Models] = (
-            fit_array if isinstance(self._data, xr.DataArray) else fit_fields  # type: ignore[assignment]
-        )
-        return fit(self._data, dims, weights, options)
+        targets = Targets.from_arguments(arguments)
+        data: Any = self._data
+        if isinstance(data, xr.DataArray):
+            return cast(Models, fit_array(data, dims, weights, targets.of_array(data.name)))
+        return cast(Models, fit_fields(data, dims, weights, targets, targets.named))
 
     def compress(
         self,
@@ -228,8 +233,8 @@ class _FlatAccessor(_DataAccessor[Flat, Models]):
         dims : sequence of str, optional
             The last two by default. Include time if there is any: it helps a great deal.
         time_dim : str or None, default "auto"
-            The one of ``dims`` along which the same places recur. "auto" goes by names and
-            coordinates, and otherwise takes the first of three or more.
+            The dimension along which the same places recur, fitted or looped. "auto" goes by names
+            and coordinates, and otherwise takes the first of three or more ``dims``.
         everywhere : bool, default False
             Also fill cells that are never observed along ``time_dim``, such as land.
         return_error : bool, default False
@@ -334,11 +339,11 @@ class _ModelAccessor:
         return labelled_factor(self._model, term, Side.LEFT)
 
     def explained_variance_ratio(self) -> xr.DataArray:
-        """The share of the data's sum of squares that each term explains, under the fit's weights.
+        """The share of the data's variance that each term adds, under the fit's weights.
 
-        With ``center="time"`` it is a share of the variance in time, as for EOFs. With
-        ``center=True``, which takes out one number, the mean map counts as variance too. By blocks
-        it is a share of the whole slice's variance.
+        The variance is about ``center``, or else about the mean of the slice. So with
+        ``center="time"`` it is the variance in time, as for EOFs. Otherwise the mean map counts as
+        variance too, and a term that only holds the mean has no share.
         """
         from .models.layouts import open_model
 
@@ -362,7 +367,8 @@ class _ModelAccessor:
         weights : xarray.DataArray, optional
         by : str, xarray.DataArray or mapping, optional
             Group first, as ``groupby`` does: ``by="time.month"`` gives a climatology, and
-            ``by={"time": xr.groupers.TimeResampler("YS")}`` gives annual means.
+            ``by={"time": xr.groupers.TimeResampler("YS")}`` gives annual means. xarray does that work,
+            on the expanded cells.
         """
         return self._reduce("mean", dim, weights, by)
 
@@ -370,13 +376,14 @@ class _ModelAccessor:
         """``reconstruct().weighted(weights).sum(dim)``, computed from the factors. See ``mean``."""
         return self._reduce("sum", dim, weights, by)
 
-    def dot(self, other: xr.DataArray, dim: Dims = None) -> Any:
-        """``xr.dot(reconstruct().fillna(0), other, dim=dim)``, computed from the factors.
+    def dot(self, other: xr.DataArray, dim: Dims = None, *, skipna: bool = False) -> Any:
+        """``xr.dot(reconstruct(), other, dim=dim)``, computed from the factors.
 
         It gives trends, regressions, regional means and regridding. By default it sums over the
-        dimensions that both have. See ``mean``.
+        dimensions that both have. The result is NaN where a missing cell has a weight that is not
+        zero. With ``skipna=True``, a missing cell counts as zero. See ``mean``.
         """
-        return self._reduce("dot", dim, other)
+        return self._reduce("dot", dim, other, None, skipna)
 
     def append_to(
         self,
@@ -435,7 +442,8 @@ class DatasetAccessor(_FlatAccessor[xr.Dataset, xr.DataTree], _ModelAccessor):
             On the same grid and in the same units. It may have any length along a dimension that
             the tiles do not span, and further looped dimensions.
         weights : xarray.DataArray, optional
-            As for ``fit``. A model does not remember its weights, so give them again.
+            By default those of the fit. Give them where those do not suit the new data, as when
+            they vary in time.
         """
         from .models.transform import transform
 

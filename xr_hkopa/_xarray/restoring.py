@@ -3,28 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
+from .._arrays.missing import clipped
+from .._arrays.types import Array
 from .._dask.restoring import Denoiser, Filler, Restorer, restore
 from .encodings import lasting_attrs, result_encoding
 from .fields import Dims, fields_of, resolve_dims
-from .variables import is_time, portable, portable_coords, slices_last
+from .variables import is_time, portable, portable_coords, slices_last, valid_range_of
 
 ERROR_ATTRIBUTE = "hkopa_holdout_rmse"
+#: Steps that differ by less than this share count as even, as months do.
+EVEN_STEPS = 0.15
 
 
-def _time_axis(array: xr.DataArray, dims: tuple[Hashable, ...], time_dim: Hashable) -> int | None:
-    if time_dim is None:
+def _time_dim(array: xr.DataArray, dims: tuple[Hashable, ...], given: Hashable) -> Hashable:
+    if given != "auto":
+        if given is not None and given not in array.dims:
+            raise ValueError(f"time_dim={given!r} is not one of the dimensions {array.dims}")
+        return given
+    looped = [dim for dim in array.dims if dim not in dims and array.sizes[dim] > 1]
+    named = (dim for dim in (*dims, *looped) if is_time(array, dim))
+    return next(named, dims[0] if len(dims) > 2 else None)
+
+
+def _uneven_times(array: xr.DataArray, dim: Hashable) -> Array | None:
+    """The times of the steps as numbers, unless they are even, or are not in order."""
+    if dim not in array.indexes or array.sizes[dim] < 3:
         return None
-    if time_dim != "auto":
-        if time_dim not in dims:
-            raise ValueError(f"time_dim={time_dim!r} is not one of the fitted dimensions {dims}")
-        return dims.index(time_dim)
-    found = (axis for axis, dim in enumerate(dims) if is_time(array, dim))
-    return next(found, 0 if len(dims) > 2 else None) if len(dims) > 1 else None
+    labels = array.indexes[dim]
+    if labels.dtype.kind not in "iufmM" and not isinstance(labels, xr.CFTimeIndex):
+        return None
+    elapsed = np.asarray(labels - labels[0])
+    if not elapsed[-1]:
+        return None
+    times = np.asarray(elapsed / elapsed[-1], float)
+    steps = np.diff(times)
+    return times if steps.min() > 0 and steps.max() > (1 + EVEN_STEPS) * steps.min() else None
+
+
+def _filler(
+    array: xr.DataArray, dims: tuple[Hashable, ...], time_dim: Hashable, *options: Any
+) -> Filler:
+    dim = _time_dim(array, dims, time_dim)
+    if dim is None:
+        return Filler(None, *options)
+    order = [*(each for each in array.dims if each not in dims), *dims]
+    return replace(Filler(order.index(dim) - len(order), *options), times=_uneven_times(array, dim))
 
 
 def _restore_array(
@@ -35,6 +64,7 @@ def _restore_array(
 ) -> tuple[xr.DataArray, xr.DataArray]:
     values = slices_last(array, dims)
     data, errors = restore(values.data, len(dims), restorer, out_of_core)
+    data = clipped(data, valid_range_of(array))
     result = array.copy(deep=False, data=xr.Variable(values.dims, data).transpose(*array.dims).data)
     result.attrs = lasting_attrs(array)
     result.encoding = result_encoding(array)
@@ -76,7 +106,7 @@ def fill(
     return _map(
         data,
         dims,
-        lambda a, d: Filler(_time_axis(a, d, time_dim), everywhere, seed, bounds),
+        lambda a, d: _filler(a, d, time_dim, everywhere, seed, bounds),
         out_of_core,
     )
 

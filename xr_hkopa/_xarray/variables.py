@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from .._arrays.inputs import check_shape, check_weight_values, check_weights_shape, float_dtype
-from .encodings import FILLS, declared_fills, is_unsigned, lasting_encoding
+from .._arrays.missing import with_nan
+from .encodings import FILLS, declared_fills, declared_range, is_unsigned, lasting_encoding
 
 
 def is_time(array: xr.DataArray, dim: Hashable) -> bool:
@@ -34,7 +35,7 @@ def check_plain(name: Hashable, variable: xr.Variable) -> None:
 
 
 def slices_last(array: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Variable:
-    """The checked values with the fitted dimensions last, and NaN for declared fill values."""
+    """The checked values with the fitted dimensions last, and NaN in every missing cell."""
     dtype = float_dtype(array.dtype)
     check_shape(array.shape)
     check_plain(array.name, array.variable)
@@ -45,7 +46,11 @@ def slices_last(array: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.Variable:
         missing = np.isin(values.data, fills)
         if values.chunks or missing.any() or array.attrs.keys() & {*FILLS}:
             data = np.where(missing, dtype.type(np.nan), data.astype(dtype))
-    return xr.Variable(values.dims, data)
+    return xr.Variable(values.dims, with_nan(data, valid_range_of(array)))
+
+
+def valid_range_of(array: xr.DataArray) -> tuple[float, ...]:
+    return declared_range(array.attrs, array.encoding, array.dtype)
 
 
 def aligned_weights(

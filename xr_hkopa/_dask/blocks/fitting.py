@@ -14,7 +14,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.system import CPU_COUNT
 
-from ..._arrays.inputs import float_dtype, warn_of_fill_values
+from ..._arrays.inputs import float_dtype
 from ..._arrays.masks import compact
 from ..._arrays.moments import Moments
 from ..._arrays.sizes import TASK_CELLS, TASK_NUMBERS
@@ -26,7 +26,7 @@ from ..._blocks.dense import DenseSolver
 from ..._blocks.search import block_plans, search_each
 from ..._blocks.solver import BlockSolver, source_changed
 from ..._blocks.totals import Totals
-from ..._dense.fitting import warn_of_shortfall
+from ..._dense.fitting import shortfall
 from ..._dense.options import Options, Plan
 from ..._model.base import Fitted, Observed
 from ..._model.block_sum import BlockSum
@@ -101,14 +101,11 @@ def _fit_priced(
     ndim = len(region)
     if priced is None:
         priced = price_slices(values, weights, [solver], region)
-    warn_of_fill_values({value for each in priced.flat for value in each.suspects})
     allocations = [each.allocations[0] for each in priced.flat]
     for each, allocation in zip(priced.flat, allocations, strict=True):
         if each.rel_error() > (options.relative_to(each.moments.std).rel_error or math.inf):
             dtype = float_dtype(values.dtype)
-            warn_of_shortfall(
-                options, each.rel_error(), each.moments, allocation.stop_reason, dtype
-            )
+            raise shortfall(options, each.rel_error(), each.moments, allocation.stop_reason, dtype)
     choices = np.reshape([a.choices for a in allocations], priced.shape + blocking.grid)
     reasons = np.reshape([a.stop_reason for a in allocations], priced.shape + (1,) * ndim)
     has_gaps = any(each.moments.count < math.prod(blocking.shape) for each in priced.flat)

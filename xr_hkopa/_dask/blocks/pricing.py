@@ -13,7 +13,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ..._arrays.inputs import float_dtype, suspect_fill_values
+from ..._arrays.inputs import float_dtype
 from ..._arrays.moments import Moments
 from ..._arrays.precision import CLOSE
 from ..._arrays.sizes import SAMPLE_SLICES
@@ -36,14 +36,11 @@ from .regions import region_for
 class _PricedRegion(NamedTuple):
     points: list[Array]  # for each solver
     moments: Moments
-    suspects: set[float]
 
 
 class PricedSlice(NamedTuple):
     allocations: list[Allocation]  # for each solver
     moments: Moments
-    #: Values that look like undeclared fill values.
-    suspects: set[float]
 
     def rel_error(self, number: int = 0) -> float:
         spread = self.moments.std * math.sqrt(self.moments.weight)
@@ -57,8 +54,7 @@ def _price(values: Array, weights: Array | None, solvers: Sequence[BlockSolver])
         for index, region in checked_slices(values, weights, ndim):
             moments = Moments.of(*region)
             points = [solver.price(region) for solver in solvers]
-            suspects = suspect_fill_values(region.values, moments)
-            out[index + (0,) * ndim] = _PricedRegion(points, moments, suspects)
+            out[index + (0,) * ndim] = _PricedRegion(points, moments)
     return out
 
 
@@ -73,8 +69,7 @@ def _share(priced: Objects, solvers: Sequence[BlockSolver], dtype: np.dtype[Any]
             for place in np.ndindex(regions.shape):
                 nested[(*place, 0)] = regions[place].points[number]
             allocations.append(solver.share_out(np.block(nested.tolist()), moments, dtype))
-        suspects = {value for region in regions.flat for value in region.suspects}
-        out[index] = PricedSlice(allocations, moments, suspects & {moments.low, moments.high})
+        out[index] = PricedSlice(allocations, moments)
     return out
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.tiling import grid_of, shrink_to
 from ..._arrays.types import Array, Shape
-from ..allocator import release_memory
 from ..in_memory import slice_at
 from ..mapping import map_chunks
 from ..stacks import checked_slices
@@ -59,8 +58,6 @@ def _each_slice(
     values: Array, weights: Array | None, *extras: Array, fit: Callable[..., Array], block: Shape
 ) -> Array:
     ndim = len(block)
-    if values.size > CHUNK_CELLS:
-        release_memory()  # what reading and joining the chunks has left with other threads
     out = np.empty(values.shape[:-ndim] + grid_of(values.shape[-ndim:], block), object)
     with one_blas_thread():
         for index, region in checked_slices(values, weights, ndim):

@@ -50,7 +50,7 @@ def _search(
 ) -> Outcome | None:
     """The greedy start, if the samples show structure that one configuration would miss."""
     goal = Goal.of(plan, residual)
-    explained = 1 - goal.rss / residual.total
+    explained = max(1 - goal.rss / residual.variation, 1e-9)
     options = replace(plan.options, budget=None, rel_error=None, stop="noise", explained=explained)
     search = SampleLedSearch(
         residual, samples, replace(plan, options=options, max_terms=min(plan.max_terms, 20))
@@ -68,9 +68,8 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
     """Leaves the iteration of the best configuration running."""
     configs = residual.configs
     allowance = min(SAMPLE_MARGIN * listed.n_params, goal.max_params)
-    most = np.minimum(
-        np.minimum(configs.max_rank, goal.max_terms), goal.max_params / configs.params
-    )
+    affordable = (goal.max_params - residual.n_params) / configs.params
+    most = np.minimum(np.minimum(configs.max_rank, goal.max_terms), affordable)
     ranks = np.minimum(most, np.maximum(allowance // configs.params, 1)).astype(int)
     chosen = [i for config in listed.configs if ranks[i := configs.index[config]]]
     del chosen[fitting([ranks[i] * configs.params[i] for i in chosen], TASK_NUMBERS) :]

@@ -131,7 +131,7 @@ def fit_large(
         rel_error=errors[-1],
         stop_reason="converged" if converged else "max_sweeps",
         sweeps=errors,
-        explained=shares_of(1 - errors[-1] ** 2 * variation / total, energies[kept].tolist()),
+        explained=shares_of(energies[kept].tolist(), errors[-1] ** 2, total / variation),
     )
     return LazyModel(rest, norms[0] * norms[1] * unit, *factors)
 

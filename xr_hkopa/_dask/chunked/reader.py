@@ -24,7 +24,6 @@ from numpy.typing import DTypeLike
 from ..._arrays.inputs import as_float, as_weights
 from ..._arrays.tiling import boxes
 from ..._arrays.types import Array, Box, Shape
-from ..allocator import release_memory
 from ..client import active_client
 from ..in_memory import slice_at
 from ..mapping import FAN_IN
@@ -124,12 +123,10 @@ class Reader:
         """Merge ``function(values, weights, box, *shared)`` over the chunks, in a fixed order."""
         client = active_client()
         retries = RETRIES
-        release_memory()
         while True:
             try:
                 graph = self._graph(function, merge, self._send(shared, client))
                 result: Result = self._compute(graph)
-                release_memory()
                 return result
             except (CancelledError, OSError) as error:
                 if client is None or not retries or not _is_lost_worker(error):

@@ -211,8 +211,9 @@ class SampleLedSearch:
             target |= {"n_terms": None, "stop": options.rule}
         if count > 1 and options.explained is not None:
             # The patches are fitted a little further than the target, so that it holds in full.
-            left = (1 - options.explained) * residual.total / residual.rss * (1 - CLOSE)
-            target |= {"n_terms": None, "explained": 1 - left}
+            left = (1 - options.explained) * residual.variation / residual.rss * (1 - CLOSE)
+            explained = max(1 - left * sample.total / sample.variation, 1e-9)
+            target |= {"n_terms": None, "explained": explained}
         own = replace(options, criterion=self._penalty, n_starts=1, max_terms=None, **target)  # type: ignore[arg-type]
         outcome = greedy(sample, Plan(own, sample.shape, (sample.configs,), count, math.inf))
         terms = []

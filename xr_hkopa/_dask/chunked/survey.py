@@ -10,7 +10,6 @@ from functools import partial
 from typing import NamedTuple
 
 from ..._arrays.configs import ConfigSet
-from ..._arrays.inputs import suspect_fill_values, warn_of_fill_values
 from ..._arrays.moments import Moments
 from ..._arrays.types import Array, Box, Shape
 from ..._dense.residual.checkpoint import digest
@@ -30,7 +29,6 @@ class Samples(NamedTuple):
 @dataclass(frozen=True)
 class _Found:
     moments: Moments
-    suspects: set[float]
     fingerprint: str
     #: For each chunk and each set of configurations: parts of patches, and probed cells.
     picked: list[list[tuple[list[tuple[Box, Array, Array | None]], Picked]]]
@@ -38,7 +36,6 @@ class _Found:
     def __add__(self, other: _Found) -> _Found:
         return _Found(
             self.moments + other.moments,
-            self.suspects | other.suspects,
             hashlib.sha256((self.fingerprint + other.fingerprint).encode()).hexdigest(),
             self.picked + other.picked,
         )
@@ -62,7 +59,7 @@ def _survey(
         for patches, points in wanted
     ]
     fingerprint = digest(values, weights) if hashed else ""
-    return _Found(moments, suspect_fill_values(values, moments), fingerprint, [picked])
+    return _Found(moments, fingerprint, [picked])
 
 
 def survey(
@@ -72,7 +69,6 @@ def survey(
     samplers = [Sampler(grid, seed) for grid in grids]
     wanted = [(p, s.points()) for p, s in zip(layouts, samplers, strict=True)]
     found = reader.read(partial(_survey, shape=shape, hashed=hashed), operator.add, [wanted])
-    warn_of_fill_values(found.suspects & {found.moments.low, found.moments.high})
     samples = []
     for k, (patches, sampler) in enumerate(zip(layouts, samplers, strict=True)):
         parts = [part for chunk in found.picked for part in chunk[k][0]]

@@ -59,7 +59,7 @@ class Residual(ABC):
         moments = setting.moments
         self.unit = moments.unit
         self.count = moments.count
-        #: The sum of squares about the mean, and the one to be explained.
+        #: The sums of squares about the mean, and about the offset.
         self.variation = self.count * (moments.std / self.unit) ** 2
         self.total = (
             self.variation + self.count * ((moments.mean - setting.offset) / self.unit) ** 2

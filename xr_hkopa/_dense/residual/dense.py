@@ -28,6 +28,7 @@ from .base import Residual, Setting
 from .importance_sampling import Draw, plan_stages
 from .sampling import sampler_for
 from .search_state import SearchState
+from .single_term import WeightedMatrix
 from .svd import TallMatrix, row_runs
 from .weighted import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted
 
@@ -35,6 +36,8 @@ from .weighted import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted
 POLISHING = (30, 3e-6)
 #: And for exhaustive search, where whole spectra would cost ten times as much for a large array.
 CONVERGING = (300, 1e-10)
+#: And for scores under weights on a large array, where each step is a pass over two arrays.
+WEIGHTED_SCORING = (3, 2e-2)
 
 
 def working_copy(
@@ -49,22 +52,22 @@ def working_copy(
     """Data as a residual holds it at the start, and its weights, both padded to ``shape``."""
     dtype = values.dtype
     exponent = 1 - math.frexp(moments.unit)[1]
-    weight = None
-    if weighted:
-        scaled = 1.0 if weights is None else weights * np.float64(moments.count / moments.weight)
-        weight = np.where(np.isnan(values), 0, scaled).astype(dtype)
-        values = np.where(weight > 0, values, np.nan)
-        weight = np.ascontiguousarray(zeros_to(weight, shape))
+    if weights is not None:
+        values = np.where(weights > 0, values, np.nan)
     if abs(exponent) < np.finfo(dtype).maxexp - 1:  # ldexp is many times slower
         data = np.multiply(values, dtype.type(2.0**exponent), order="C")
     else:
         data = np.ldexp(values, exponent, order="C")
     if offset:
         np.subtract(data, offset / moments.unit, out=data, dtype=np.float64)
-    if weighted and inpaint:
-        data = fill_gaps(data, compact(np.isnan(data)))
-    elif weighted:
-        np.nan_to_num(data, copy=False)
+    weight = None
+    if weighted:
+        missing = np.isnan(data)
+        data = fill_gaps(data, compact(missing)) if inpaint else np.nan_to_num(data, copy=False)
+        weight = np.ascontiguousarray(~missing, dtype)
+        if weights is not None:
+            np.multiply(weights, np.float64(moments.count / moments.weight), weight, where=~missing)
+        weight = np.ascontiguousarray(zeros_to(weight, shape))
     return np.ascontiguousarray(data if data.shape == shape else mirror_to(data, shape)), weight
 
 
@@ -135,6 +138,20 @@ class DenseResidual(Residual):
         np.multiply(self._data, self._distinct_weights, out=spare.reshape(self.shape))
         return layout.gather(spare, *self._offsets(config), self._buffer)
 
+    @property
+    def _has_own_weights(self) -> bool:
+        """Whether the weights vary along every axis, so that no two tiles share them."""
+        return self._distinct_weights is not None and self._distinct_weights.shape == self.shape
+
+    def _weighted_matrix(self, config: Config) -> tuple[WeightedMatrix, int]:
+        """The rearrangement, and 1, or else its transpose and -1 if that is quicker."""
+        assert self._weights is not None
+        order = -1 if layout.is_better_transposed(*self._offsets(config)) else 1
+        offsets = self._offsets(config)[::order]
+        cells = layout.gather(self._flat, *offsets, self._buffer)
+        weights = layout.gather(self._weights, *offsets, self._buffer[self._flat.size :])
+        return WeightedMatrix(cells, weights, self.count / self._flat.size), order
+
     def _searched(self) -> tuple[Array, Array | None]:
         """The cells and the weights on which configurations are scored.
 
@@ -152,8 +169,10 @@ class DenseResidual(Residual):
 
     def _scratch(self) -> tuple[Array, Array]:
         """A buffer for a rearranged matrix, and an empty array of the type for its vectors."""
-        if self._precise or self._searched()[1] is not None:
+        if self._precise:
             return self._buffer, np.empty(0, np.float64)
+        if self._searched()[1] is not None:
+            return self._buffer, np.empty(0, self._buffer.dtype)
         return self._buffer.view(np.float32), np.empty(0, np.float32)
 
     def _recall(self, question: object, compute: Callable[[], list[Array]]) -> list[Array]:
@@ -176,7 +195,11 @@ class DenseResidual(Residual):
 
     def scores(self, chosen: Array, state: SearchState) -> Array:
         exhaustive = self.setting.exhaustive
-        limits = (POLISHING if self.weighted else CONVERGING) if exhaustive else SCORING
+        limits = SCORING
+        if exhaustive:
+            limits = POLISHING if self.weighted else CONVERGING
+        elif self.is_large and self._searched()[1] is not None:
+            limits = WEIGHTED_SCORING
 
         def compute() -> list[Array]:
             if exhaustive and not self.weighted and self._flat.size <= SMALL_ARRAY:
@@ -209,6 +232,9 @@ class DenseResidual(Residual):
         return tail
 
     def balance(self, config: Config) -> tuple[Array, Array]:
+        if self._weights is not None and self._has_own_weights:
+            matrix = layout.gather(self._weights, *self._offsets(config), self._buffer)
+            return als.balance(*(np.einsum(f"ij->{side}", matrix, dtype=float) for side in "ij"))
         weights = self._tile_weights(config)
         return als.balance(weights.sums(0), weights.sums(1))
 
@@ -223,6 +249,10 @@ class DenseResidual(Residual):
             # With fewer tiles than steps, the Lanczos vectors would outgrow the array.
             narrow = math.prod(config) <= POLISHING[0] + 1
             exact = self.setting.exhaustive or not self.setting.searched
+            if self._has_own_weights and rank == 1 and not exact:
+                matrix, order = self._weighted_matrix(config)
+                factors = matrix.leading(self.rss, self._scratch()[1])[::order]
+                return [factor[:, None] for factor in factors]
             if exact or self.weighted or rank > 1 or narrow:
                 costly = self.is_large or min(sides(config, self.shape)) > SKETCHED_SIDE
                 rough = costly and bool(self.groups) and not exact
@@ -316,6 +346,11 @@ class DenseResidual(Residual):
         return change, float(gain) * (2 / relaxation - 1) if self.is_plain else None
 
     def _refit_weighted(self, config: Config, first: int, relaxation: float = 1.0) -> None:
+        rank = self.groups[config].rank
+        if self._has_own_weights and (rank == 1 or (self.is_large and rank <= FEW_TERMS)):
+            for number in range(first, rank):
+                self._refit_one(config, number, relaxation)
+            return
         weights = self._tile_weights(config)
         for run in als.batches(self.groups[config].rank - first, max(sides(config, self.shape))):
             group = self.groups[config]
@@ -331,6 +366,17 @@ class DenseResidual(Residual):
             )
             self.groups[config] = group.with_factors(left, right)
             self._changed(group.with_factors(*change), None)
+
+    def _refit_one(self, config: Config, number: int, relaxation: float) -> None:
+        group = self.groups[config]
+        matrix, order = self._weighted_matrix(config)
+        u, v = (group.left[:, number], group.right[:, number])[::order]
+        d_u, d_v, _ = matrix.step(u, v, False, matrix.cells.dtype, relaxation)
+        left, right = group.left.copy(), group.right.copy()
+        left[:, number], right[:, number] = (u + d_u, v + d_v)[::order]
+        self.groups[config] = group.with_factors(left, right)
+        change = np.stack([d_u, u + d_u], axis=1), np.stack([v, d_v], axis=1)
+        self._changed(group.with_factors(*change[::order]), None)
 
     def _polish(self, config: Config, first: int, before: float) -> None:
         """``_leading`` has done this already, as far as memory and its rounding allow."""

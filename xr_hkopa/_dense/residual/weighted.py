@@ -18,6 +18,9 @@ from ..._arrays.types import Array, Config, Shape
 #: Steps end when one gains less than this share of the steps before it, or after so many.
 POLISH_TOL = 1e-4
 POLISH_STEPS = 12
+#: A row of a factor is poorly observed if its cells have under this share of the usual weight. It
+#: may not be larger than every other row, or the term would lie mostly in the gaps.
+POOR_SHARE = 0.25
 
 
 class TileWeights:
@@ -71,6 +74,15 @@ class TileWeights:
         rows = self._by_place(factor, side)
         return self._as_factor(rows * grams if grams.shape[1] == 1 else rows @ grams.mT, side)
 
+    def too_large(self, side: int, grams: Array, factor: Array) -> Array:
+        """For each row, its norm over that of the largest that is well observed, if it is not."""
+        weights = np.trace(grams, axis1=1, axis2=2)[:, None, None]
+        repeats = len(factor) // len(grams)
+        weights = self._as_factor(np.repeat(weights, repeats, axis=1), side)
+        norms = np.linalg.norm(factor, axis=1, keepdims=True)
+        is_poor = weights < POOR_SHARE * weights.mean()
+        return np.where(is_poor, norms / (norms[~is_poor].max() or np.inf), 0)
+
     def solve(self, side: int, grams: Array, rhs: Array) -> Array:
         """The damped least-squares step of each row of this side."""
         rows = self._by_place(rhs, side)
@@ -107,11 +119,22 @@ def polished(
             gain_of_step = float(np.vdot(step, rhs + als.DAMPING * step))
             explained = float(np.vdot(own, product + rhs)) + gain_of_step
             gain += gain_of_step
-            factors[side] = own + step
+            own += step
+            factors[side] = own / np.maximum(weights.too_large(side, grams, own), 1)
             factors[1 - side] = basis
         if gain <= POLISH_TOL * min(explained, 10 * (rss - explained)):
             break
     return factors[0], factors[1]
+
+
+def _bounded_step(
+    weights: TileWeights, side: int, basis: Array, own: Array, rhs: Array, relaxation: float
+) -> Array:
+    """The step of a factor. A poorly observed row that would grow too large stays as it is."""
+    grams = weights.grams(side, basis)
+    step = relaxation * weights.solve(side, grams, rhs)
+    grows = np.sum(step * (2 * own + step), axis=1, keepdims=True) > 0
+    return np.where(grows & (weights.too_large(side, grams, own + step) > 1), 0, step)
 
 
 def refitted(
@@ -122,14 +145,15 @@ def refitted(
     ``weighted`` is the rearranged residual times the weights, without the terms. It is overwritten.
     """
     right, triangle = np.linalg.qr(right)
-    d_left = relaxation * weights.solve(0, weights.grams(0, right), _product(weighted, 0, right))
-    left, triangle = np.linalg.qr(left @ triangle.T + d_left)
+    left = left @ triangle.T
+    d_left = _bounded_step(weights, 0, right, left, _product(weighted, 0, right), relaxation)
+    left, triangle = np.linalg.qr(left + d_left)
     if weights.is_whole:
         moved = d_left.astype(weighted.dtype) @ right.T.astype(weighted.dtype)
         weighted -= np.multiply(moved, weights.matrix, out=moved)
         rhs = _product(weighted, 1, left)
     else:
         rhs = _product(weighted, 1, left) - weights.times(1, weights.grams(1, left, d_left), right)
-    d_right = relaxation * weights.solve(1, weights.grams(1, left), rhs)
+    d_right = _bounded_step(weights, 1, left, right @ triangle.T, rhs, relaxation)
     change = np.hstack([d_left, left]), np.hstack([right, d_right])
     return (left, right @ triangle.T + d_right), change

@@ -119,8 +119,11 @@ class TileRatings:
         # Planted structure has no slopes to climb, but shows in the samples.
         configs = self._residual.configs
         usable = self._affordable(configs)
-        gains = (self._residual.estimate() / configs.params)[usable]
-        planted = self._tiles(configs, usable[np.argsort(-gains)[:1]])
+        shares = self._residual.estimate()[usable]
+        planted = self._tiles(configs, usable[np.argsort(-shares / configs.params[usable])[:1]])
+        # One large term gains little for each parameter, but may leave less than any tile so far.
+        if 1 - shares.max(initial=0) < self._least_share:
+            planted += self._tiles(configs, usable[np.argsort(-shares)[:1]])
         self._rate_if_close([*uncut, *planted])
         if not self.ratings:
             self._rate(starts)

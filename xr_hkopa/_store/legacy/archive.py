@@ -13,7 +13,7 @@ from ..._arrays.types import Array, Box, Shape
 from ..._codec import chunks
 from ..._codec.payload import of_old
 from ..documents import Documents
-from ..errors import incomplete
+from ..errors import damage, incomplete
 from ..keys import NODE, Keys
 from ..manifest import Entry, Manifest
 from . import log, manifest, pages, reading
@@ -100,4 +100,9 @@ def find_old(keys: Keys, is_writer: bool = False) -> OldArchive | None:
     state = log.load(keys)
     if state is not None and not state.generation and not is_writer:
         raise incomplete(keys)
-    return OldArchive(keys, state) if state is not None and state.generation else None
+    if state is None or not state.generation:
+        return None
+    try:
+        return OldArchive(keys, state)
+    except (TypeError, AttributeError) as error:
+        raise damage(keys, f"its manifest cannot be read: {error!r}") from None

@@ -15,10 +15,11 @@ from dask.base import tokenize
 from ..._arrays.inputs import float_dtype
 from ..._arrays.types import Shape
 from ..encodings import lasting_attrs, result_encoding
-from ..variables import aligned_weights, is_time, portable_coords, slices_last
+from ..variables import aligned_weights, is_time, portable_coords, slices_last, valid_range_of
 from . import schema
 from .checks import position_checks
 from .mask_packing import packed_mask
+from .weights import record_of
 
 #: Labels are stored in chunks of at least this many, so that appends do not multiply the chunks.
 LABEL_CHUNK = 4096
@@ -56,6 +57,7 @@ class Builder:
         self.is_lazy = isinstance(self.values, da.Array)
         self.dims = values.dims
         self._array = array
+        self._weights_record = record_of(aligned, array, fitted)
         names = [*array.dims, *array.coords]
         safe = schema.safe_names(names) if renamed is None else renamed
         self._renamed = {name: safe[name] for name in map(str, names) if name in safe}
@@ -75,6 +77,8 @@ class Builder:
             attrs=lasting_attrs(array),
             encoding=result_encoding(array),
             renamed=self._renamed,
+            valid=valid_range_of(array),
+            weights=self._weights_record,
             **facts,
         )
 

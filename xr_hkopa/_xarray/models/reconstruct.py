@@ -30,7 +30,7 @@ def as_data(model: Layout, values: xr.Variable) -> xr.DataArray:
 def expanded(model: Layout, wanted: Wanted, lazy: bool = False) -> xr.DataArray:
     rising, orders = zip(*(np.unique(i, return_inverse=True) for i in model.indices), strict=True)
     shape = tuple(map(len, rising))
-    if 0 in shape:
+    if 0 in model.loop_shape + shape:
         data = np.empty(model.loop_shape + shape, model.dtype)
     else:
         data = model.cells(rising, wanted, lazy)

@@ -15,7 +15,8 @@ from ..._store import RECORD_GROUP
 from ..attributes import from_json, to_json
 from .checks import WAY_OUT, damaged
 
-VERSION = 3
+VERSION = 4
+TREE_KEY = "hkopa_dataset"
 VERSION_KEY = "hkopa_format_version"
 SOURCE_KEY = "hkopa_source"
 KINDS = ("dense", "large", "blocks", "sparse", "joined")
@@ -68,7 +69,7 @@ DESCRIPTIONS: dict[str, dict[str, Any]] = {
     "config": {"long_name": "shape of each term's factor a"},
     "tile": {"long_name": "shape of each term's factor b"},
     "factors": {"long_name": "a then b of each term, end to end"},
-    "term_explained": {"long_name": "share of the sum of squares that each term explains"},
+    "term_explained": {"long_name": "share of the variance that each term explains"},
     "rel_error": {"long_name": "RMSE divided by standard deviation"},
     "stop_reason": _FLAGS,
     "block_stop_reason": _FLAGS,
@@ -142,6 +143,10 @@ class Origin:
     #: marks of its positions.
     segments: list[list[list[int]]] | None = None
     salt: int = 0
+    #: The lowest and the highest value of a reconstruction, if the data declared any.
+    valid: tuple[float, ...] = ()
+    #: The weights of the fit, as ``weights.record_of`` gives them.
+    weights: dict[str, Any] | None = None
 
     def as_attrs(self) -> dict[str, Any]:
         # One string, so that neither a store nor CF decoding changes any of it.
@@ -182,6 +187,11 @@ def _with_kind(fields: dict[str, Any]) -> dict[str, Any]:
 
 def read_origin(attrs: Mapping[Any, Any]) -> Origin:
     check_version(attrs)
+    if TREE_KEY in attrs and SOURCE_KEY not in attrs:
+        raise ValueError(
+            "this is only the root of a Dataset's models, each of which is a group; open the store "
+            "with xr.open_datatree, or one model with group=name"
+        )
     try:
         fields = {name: from_json(value) for name, value in json.loads(attrs[SOURCE_KEY]).items()}
         origin = Origin(**_with_kind(fields))

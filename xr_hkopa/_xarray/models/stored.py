@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._arrays.missing import keep_within
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.tiling import extent, is_run, outer, shrink_to
 from ..._arrays.types import Array, Box, Config, Objects, Shape
@@ -81,7 +82,20 @@ def missing_at(block: Unpacked, within: Sequence[Array]) -> Array | None:
     return None if block.missing is None else cut_to(block.missing, within)
 
 
-def _expand(regions: Objects, *indices: Array, wanted: Wanted, dtype: np.dtype[Any]) -> Array:
+def _keep_valid(cells: Array, model: TermSum, valid: tuple[float, ...]) -> None:
+    """The sample is of the whole block, so that a window has the cells of the whole."""
+    if cells.min() < valid[0] or cells.max() > valid[1]:
+        spread = [np.unique(np.linspace(0, size - 1, 5).astype(np.intp)) for size in model.shape]
+        keep_within(cells, valid, model._cells(spread))
+
+
+def _expand(
+    regions: Objects,
+    *indices: Array,
+    wanted: Wanted,
+    dtype: np.dtype[Any],
+    valid: tuple[float, ...],
+) -> Array:
     indices = tuple(index.ravel() for index in indices)
     loop = regions.shape[: -len(indices)]
     out = np.empty((*loop, *map(len, indices)), dtype)
@@ -95,6 +109,8 @@ def _expand(regions: Objects, *indices: Array, wanted: Wanted, dtype: np.dtype[A
                         wanted.model_of(block)._write(cells)
                     else:
                         cells[...] = wanted.model_of(block)._cells(within)
+                    if valid:
+                        _keep_valid(cells, block.model, valid)
                     if wanted.mask and (missing := missing_at(block, within)) is not None:
                         np.copyto(cells, np.nan, where=missing)
     return out
@@ -224,13 +240,17 @@ class Layout(ABC):
         lazy |= math.prod(shape) * self.dtype.itemsize > gather_limit()
         chunks = self.cell_chunks(indices)
         regions = self.unpack(indices, self.loop_chunks(math.prod(map(max, chunks))), lazy)
-        expand = partial(_expand, wanted=wanted, dtype=self.dtype)
+        expand = partial(_expand, wanted=wanted, dtype=self.dtype, valid=self.range_of(wanted))
         if not isinstance(regions, da.Array):
             return expand(regions, *indices)
         first = len(self.loop)
         cut = [along(indices[k], first + k, chunks[k]) for k in range(self.ndim)]
         all_chunks = (*regions.chunks[:first], *chunks)
         return map_chunks(expand, [regions, *cut], all_chunks, "reconstruct", self.dtype)
+
+    def range_of(self, wanted: Wanted) -> tuple[float, ...]:
+        """The limits of a reconstruction. Some of the terms have none, so that they add up."""
+        return self.origin.valid if wanted.places is None and wanted.n_terms is None else ()
 
     def cell_chunks(self, indices: Sequence[Array]) -> list[Shape]:
         task = self.task_shape(tuple(map(len, indices)))

@@ -10,6 +10,7 @@ import xarray as xr
 from .building import Builder
 from .grids import fitted_dims, matching_slices
 from .layouts import open_model
+from .weights import recorded_for
 
 
 def transform(
@@ -18,4 +19,7 @@ def transform(
     if not isinstance(array, xr.DataArray):
         raise TypeError(f"the model of a DataArray takes a DataArray, not {type(array).__name__}")
     model = matching_slices(open_model(dataset), array)
-    return model.project(Builder(array, fitted_dims(model, array), weights, renamed))
+    dims = fitted_dims(model, array)
+    if weights is None:
+        weights = recorded_for(model.origin.weights, array)
+    return model.project(Builder(array, dims, weights, renamed))

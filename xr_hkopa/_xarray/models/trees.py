@@ -15,7 +15,6 @@ from typing import Any
 
 import xarray as xr
 
-from ..._dense.options import Options
 from ..attributes import from_json, to_json
 from ..encodings import OMITTED
 from ..fields import Dims, fields_by_group, fields_of, grid_variables, qualified
@@ -26,9 +25,10 @@ from .checks import damaged
 from .fitting import fit_array
 from .layouts import open_model
 from .reconstruct import reconstruct
+from .schema import TREE_KEY
+from .targets import Targets
 from .transform import transform
 
-TREE_KEY = "hkopa_dataset"
 #: Takes a group, a field of it, and the names that give way to a model's own.
 ModelOf = Callable[[str, xr.DataArray, dict[str, str]], xr.Dataset]
 
@@ -43,15 +43,21 @@ def fit_fields(
     data: xr.Dataset | xr.DataTree,
     dims: Dims,
     weights: Any,
-    options: Options,
+    targets: Targets,
     named: Collection[Hashable] = (),
 ) -> xr.DataTree:
+    options = targets.any
     # These suit one grid only.
     staggered = weights is None and not (options.configs or options.candidates)
     if isinstance(data, xr.Dataset):
         fields = {"/": fields_of(data, dims, named, staggered)}
     else:
         fields = fields_by_group(data, dims, named, staggered)
+    targets.check_names([qualified(group, name) for group in fields for name in fields[group]])
+    fields = {
+        group: {name: own for name, own in found.items() if targets.of(qualified(group, name))}
+        for group, found in fields.items()
+    }
     usual = {
         group: own
         for group, found in fields.items()
@@ -69,9 +75,8 @@ def fit_fields(
         folder = options.checkpoint and Path(
             options.checkpoint, _folder_name(qualified(group, array.name))
         )
-        return fit_array(
-            array, own, weights, replace(options, block=block, checkpoint=folder), renamed
-        )
+        its = targets.of(qualified(group, array.name)) or options
+        return fit_array(array, own, weights, replace(its, block=block, checkpoint=folder), renamed)
 
     return tree_of(data, fields, fit)
 

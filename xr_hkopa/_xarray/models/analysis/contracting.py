@@ -27,7 +27,8 @@ from ...._model.weighted_sums import sum_of_products, weighted_sums
 from ..stored import Layout, blocks_in, cut_to, missing_at
 
 #: What a contraction gives. "both" adds a last axis, with the sums and the sums of weights.
-Outcome: TypeAlias = Literal["sum", "mean", "both"]
+#: "dot" is a sum that is NaN where a missing cell has weight.
+Outcome: TypeAlias = Literal["sum", "dot", "mean", "both"]
 
 
 class _Task(NamedTuple):
@@ -37,16 +38,15 @@ class _Task(NamedTuple):
     axes: Shape
     #: The shape of the result: (*loop, *kept, column, 1 or 2).
     shape: Shape
-    #: The chunk of each factor that is not on Dask.
-    factors: list[Array]
+    outcome: Outcome
 
 
-def _partial_sums(task: _Task, regions: Objects, missing: Array | None, *lazy: Array) -> Array:
+def _partial_sums(task: _Task, regions: Objects, missing: Array | None, *chunks: Array) -> Array:
     out = np.zeros(task.shape)
     kept = other_axes(task.axes, len(task.indices))
     with one_blas_thread():
         for index in np.ndindex(regions.shape[: -len(task.indices)]):
-            factors = [slice_at(factor, index) for factor in (*task.factors, *lazy)]
+            factors = [slice_at(factor, index) for factor in chunks]
             for block in blocks_in(regions[index]):
                 found = cells_within(task.indices, block.window)
                 if found is None:
@@ -56,15 +56,22 @@ def _partial_sums(task: _Task, regions: Objects, missing: Array | None, *lazy: A
                 gaps = missing_at(block, within)
                 if missing is not None:
                     gaps = cut_to(missing[index], places)
-                if block.model.stop_reason == "empty":
-                    continue
-                if gaps is not None and gaps.any():
-                    own.append(~compact(gaps)[..., None])
+                is_empty = block.model.stop_reason == "empty"
+                if is_empty:
+                    gaps = np.ones((1,) * len(within), bool)
+                shape = tuple(map(len, within))
                 target = out[index]
                 where = (*outer([places[axis] for axis in kept]), ...)
+                if gaps is not None and gaps.any():
+                    gaps = compact(gaps)[..., None]
+                    if task.outcome == "dot":
+                        hits = sum_of_products([gaps, *(f != 0 for f in own)], shape, task.axes)
+                        target[(*where, 0)] += np.where(hits > 0, np.nan, 0)
+                    own.append(~gaps)
+                if is_empty:
+                    continue
                 target[(*where, 0)] += weighted_sums(block.model, within, own, task.axes)
                 if task.shape[-1] == 2:
-                    shape = tuple(map(len, within))
                     target[(*where, 1)] += sum_of_products(own, shape, task.axes)
     return out
 
@@ -77,7 +84,7 @@ def _finish(shape: Shape, outcome: Outcome, dtype: np.dtype[Any], *parts: Array)
     total = _add(*parts) if parts else np.zeros(shape)
     if outcome == "both":
         return total
-    if outcome == "sum":
+    if outcome in ("sum", "dot"):
         return total[..., 0].astype(dtype)
     counts = total[..., 1]
     return (total[..., 0] / np.where(counts != 0, counts, np.nan)).astype(dtype)
@@ -127,26 +134,45 @@ def contract(
         for index, side in zip(indices, model.region, strict=True)
     ]
     result_axes = [*range(first), *(first + axis for axis in kept), len(chunks) - 1]
-    depth = 1 if outcome == "sum" else 2
+    depth = 1 if outcome in ("sum", "dot") else 2
 
     tasks: dict[Any, Any] = {}
+    zeros = set()
+
+    def shared_key(number: int, place: Shape, box: Box) -> tuple[Any, ...] | None:
+        """The key of a chunk of an eager factor, which all tasks share. None if it is all zeros."""
+        factor = eager[number]
+        key = (
+            f"weights-{name}",
+            number,
+            *(k * (n > 1) for k, n in zip(place, factor.shape, strict=True)),
+        )
+        if key not in tasks and key not in zeros:
+            chunk = _chunk_of(factor, box)
+            if chunk.any():
+                tasks[key] = chunk
+            else:
+                zeros.add(key)
+        return None if key in zeros else key
+
     parts: dict[Shape, tuple[Shape, list[Any]]] = {}
     edges = [[0, *itertools.accumulate(sizes)] for sizes in chunks]
     for place, box in zip(np.ndindex(*map(len, chunks)), boxes(edges), strict=True):
         shape = (*(extent(box)[axis] for axis in result_axes), depth)
         _, keys = parts.setdefault(tuple(place[axis] for axis in result_axes), (shape, []))
-        own = [_chunk_of(factor, box) for factor in eager]
-        if all(factor.any() for factor in own):
+        own = [shared_key(number, place, box) for number in range(len(eager))]
+        if None not in own:
             cells = box[first:-1]
             region = [int(n[side.start]) for n, side in zip(numbers, cells, strict=True)]
             task = _Task(
-                [i[side] for i, side in zip(indices, cells, strict=True)], axes, shape, own
+                [i[side] for i, side in zip(indices, cells, strict=True)], axes, shape, outcome
             )
             keys.append((f"partial-{name}", *place))
             tasks[keys[-1]] = (
                 partial(_partial_sums, task),
                 (regions.name, *place[:first], *region),
                 None if missing is None else _key_of(missing, place),
+                *own,
                 *(_key_of(factor, place) for factor in lazy),
             )
     extra = (0,) * (outcome == "both")

@@ -21,6 +21,7 @@ from ..layouts.segments import Segment, as_lists, first_rows
 from ..schema import Origin
 from ..stored import Layout
 from ..trees import TREE_KEY
+from ..weights import of_join
 from .converting import Rows, rows_of_model
 from .matching import (
     along,
@@ -46,6 +47,14 @@ class Arrangement(NamedTuple):
     shifts: list[int]
 
 
+def shared_origin(origins: Sequence[Origin]) -> Origin:
+    """The first, with only the weights and the valid range that hold for all."""
+    first = origins[0]
+    is_one_range = all(origin.valid == first.valid for origin in origins)
+    weights = of_join([origin.weights for origin in origins])
+    return replace(first, weights=weights, valid=first.valid if is_one_range else ())
+
+
 def arrange(
     origins: Sequence[Origin], parts: Sequence[list[Segment]], axis: int | None
 ) -> Arrangement:
@@ -68,7 +77,7 @@ def arrange(
         shifts.append(shift)
         segments[place : place + len(own)] = own
     origin = replace(
-        origins[0],
+        shared_origin(origins),
         shape=tuple(shape),
         dtype=np.result_type(*(origin.dtype for origin in origins)).name,
         kind="sparse" if all(origin.kind == "sparse" for origin in origins) else "joined",
@@ -199,7 +208,7 @@ def with_room(model: Layout, sizes: Mapping[str, int]) -> dict[Hashable, xr.Vari
 
 
 def stacked_origin(models: Sequence[Layout]) -> Origin:
-    origin = models[0].origin
+    origin = shared_origin([model.origin for model in models])
     if len({(model.origin.config, model.origin.tile) for model in models}) > 1:
         return replace(origin, config=None, tile=None)
     return origin

@@ -1,7 +1,7 @@
 """The capacity that a lazy model sets aside for each slice, before any is fitted.
 
 A search could take terms of half the slice each. Allowing for that would make a computed model many
-times the size of the stack, so the capacity is what real fields need, and less than the slice.
+times the size of the stack, so the capacity is what real fields need, and no more than the slice.
 """
 
 from __future__ import annotations
@@ -21,6 +21,24 @@ MOST_SHARE = 0.85
 CAPACITY_PER_TERM = 3
 #: Numbers that any slice may have.
 LEAST_CAPACITY = 1024
+#: A model has room for the error after each sweep, up to so many.
+MOST_SWEEPS = 10**6
+
+
+def _most_of_use(size: int) -> int:
+    """Far more parameters than any model of so many cells has use for."""
+    return 16 * size + 2**20
+
+
+def _check_sizes(plan: Plan) -> None:
+    cheapest = min(int(grid.params.min()) for grid in plan.grids)
+    most = {"n_terms": _most_of_use(math.prod(plan.shape)) // cheapest, "max_sweeps": MOST_SWEEPS}
+    for name, limit in most.items():
+        if (getattr(plan.options, name) or 0) > limit:
+            raise ValueError(
+                f"{name}={getattr(plan.options, name)} is more than a slice of shape {plan.shape} "
+                f"could need, and a model sets room aside for it; give at most {limit}"
+            )
 
 
 def _parameters(plan: Plan) -> int:
@@ -29,7 +47,9 @@ def _parameters(plan: Plan) -> int:
     if options.configs:
         return sum(sum(sides(config, plan.shape)) for config in options.configs) + 1
     if plan.max_params < math.inf:
-        return int(plan.max_params)
+        return int(min(plan.max_params, _most_of_use(size)))
+    if options.to_error or options.explained is not None:
+        return max(size + 1, LEAST_CAPACITY)  # a copy of the cells meets any target
     cheapest = min(int(grid.params.min()) for grid in plan.grids)
     worst = plan.max_terms * max(int(grid.params.max()) for grid in plan.grids) + 1
     if (
@@ -37,7 +57,8 @@ def _parameters(plan: Plan) -> int:
         and not options.by_size
         and (options.candidates or options.criterion != "bic")
     ):
-        return int(worst)  # the user chose the sizes, or a criterion that favours large terms
+        # The user chose the sizes, or a criterion that favours large terms.
+        return int(min(worst, _most_of_use(size)))
     usual = max(
         USUAL_SHARE * size, min(CAPACITY_PER_TERM * plan.max_terms * cheapest, MOST_SHARE * size)
     )
@@ -46,6 +67,7 @@ def _parameters(plan: Plan) -> int:
 
 def capacity_for(plan: Plan) -> Capacity:
     options = plan.options
+    _check_sizes(plan)
     parameters = _parameters(plan)
     most = parameters // (2 * math.isqrt(math.prod(plan.shape)))
     terms = (

@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 
 from ...._arrays.configs import tile_of
+from ...._arrays.missing import clipped
 from ...._arrays.sizes import CHUNK_CELLS
 from ...._arrays.terms import Term
 from ...._arrays.tiling import bands, extent, outer, shrink_to, whole
@@ -201,12 +202,11 @@ class LargeLayout(DenseLayout):
         inputs += [along(within[1 - side][k], first + k, chunks[k]) for k in range(self.ndim)]
         expand = partial(_expand, wanted=wanted, dtype=self.dtype)
         cells = map_chunks(expand, inputs, (*models.chunks, *chunks), "reconstruct", self.dtype)
-        if (center := self.origin.center) is None:
-            return cells
-        means = da.asarray(self.variable("center", ("center_cell",)).data).rechunk(
-            (*self._ones, -1)
-        )
-        return cells + at_cells(means.reshape(*self.loop_shape, *center), indices, chunks)
+        if (center := self.origin.center) is not None:
+            means = da.asarray(self.variable("center", ("center_cell",)).data)
+            means = means.rechunk((*self._ones, -1)).reshape(*self.loop_shape, *center)
+            cells = cells + at_cells(means, indices, chunks)
+        return clipped(cells, self.range_of(wanted))
 
     def factors(self, places: list[int], shape: TermShape, side: int) -> Any:
         models, long = self._split()

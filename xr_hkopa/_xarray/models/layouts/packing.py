@@ -251,7 +251,7 @@ def explained_of(row: Row) -> Array:
         last = _step(row["history"][row["history"][:, 0] > 0][-1].tolist())
         left = (1 - last.explained) * (float(row["rel_error"]) / (last.rel_error or 1)) ** 2
         scales = row["scale"][present]
-        shares[present] = shares_of(1 - left, np.square(scales / scales.max()).tolist())
+        shares[present] = shares_of(np.square(scales / scales.max()).tolist(), left)
     return shares
 
 

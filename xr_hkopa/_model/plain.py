@@ -1,4 +1,4 @@
-"""The two dense models that bound a sparse one: a block's mean alone, and a copy of its cells."""
+"""The two models that bound any other: the mean alone, and a copy of the cells."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from .._arrays.moments import Moments
 from .._arrays.terms import Term
-from .._model.base import Fitted, Observed
-from .._model.history import StopReason
-from .._model.kronecker_sum import KroneckerSum
+from .base import Fitted, Observed
+from .history import StopReason
+from .kronecker_sum import KroneckerSum
 
 
 def constant(observed: Observed, data: Moments, stop_reason: StopReason) -> Fitted:
@@ -31,7 +31,7 @@ def constant(observed: Observed, data: Moments, stop_reason: StopReason) -> Fitt
 
 
 def copied(observed: Observed, data: Moments) -> Fitted:
-    """The cells themselves as one term, for a block that no sparse model holds in fewer bytes."""
+    """The cells themselves as one term, where no other model that meets the target is smaller."""
     values = observed.values
     cells = np.where(np.isnan(values), values.dtype.type(data.mean), values)
     term = Term(1.0, np.ones((1,) * values.ndim, values.dtype), cells)
