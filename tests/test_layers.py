@@ -17,6 +17,7 @@ ROWS = [
     "_arrays",
     "_kernels",
     "_model",
+    "_paper",
     "_sparse",
     "_dense",
     "_blocks",

@@ -8,9 +8,9 @@ import typing as _typing
 from ._api import denoise, fill, fit, rearrange, unrearrange
 from ._arrays.terms import Term
 from ._model.block_sum import BlockSum
-from ._model.gram_schmidt import orthogonalize
 from ._model.history import Step
 from ._model.kronecker_sum import KroneckerSum
+from ._paper.gram_schmidt import orthogonalize
 from ._plot import register as _register_plots
 from ._store.report import CompressionReport
 from ._xarray.accessor import concat

@@ -18,9 +18,10 @@ from ._arrays.configs import check_config, sides
 from ._arrays.inputs import check_shape, check_weights_shape, float_dtype
 from ._arrays.missing import with_nan
 from ._dask.routes import choose_route, is_dask
-from ._dense.options import Options, Solver, StopRule, center_axes, suggesting_keywords
+from ._dense.options import Options, Solver, center_axes
 from ._model.block_sum import BlockSum
 from ._model.kronecker_sum import KroneckerSum
+from ._paper.rules import StopRule
 
 
 def _unlabelled(array: Any) -> Any:
@@ -37,7 +38,6 @@ def _real(array: Any) -> Any:
     return with_nan(array)
 
 
-@suggesting_keywords
 def fit(
     array: ArrayLike,
     *,

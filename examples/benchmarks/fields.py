@@ -9,6 +9,7 @@ import imagecodecs
 import numpy as np
 import skimage
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 FILES = {
     "z500": ("eraint_uvz.nc", "z", {"month": 0, "level": 1}),
@@ -83,3 +84,19 @@ def noisy(field, sigma, seed=0):
 
 def resized(field, shape):
     return np.float32(skimage.transform.resize(field, shape, order=3, preserve_range=True))
+
+
+def clouds(shape, share=1 / 3, seed=0):
+    """A mask in patches about a twentieth as wide as a map."""
+    sigmas = [0] * (len(shape) - 2) + [shape[-2] / 20] * 2
+    field = gaussian_filter(np.random.default_rng(seed).normal(size=shape).astype("f4"), sigmas)
+    return field > np.quantile(field, 1 - share)
+
+
+def showers(shape):
+    """Synthetic radar rain: mostly zeros, in steps of 0.1, and missing beyond the radar's reach."""
+    noise = np.random.default_rng(0).normal(size=shape).astype("f4")
+    field = gaussian_filter(noise, (2, 6, 6))
+    rain = np.round(np.expm1(2 * np.clip(field / field.std() + 0.05 * noise - 1.3, 0, 2.5)), 1)
+    y, x = np.ogrid[-1 : 1 : shape[1] * 1j, -1 : 1 : shape[2] * 1j]
+    return np.where(np.hypot(y, x) < 1, rain, np.nan).astype("f4")

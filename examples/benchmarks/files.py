@@ -1,4 +1,4 @@
-"""Files of 2 GiB through the command line, and an archive through 2,000 daily appends."""
+"""Files of 2 GiB through the command line."""
 
 import contextlib
 import io
@@ -8,15 +8,10 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import rasterio
-import xarray as xr
-import zarr
 from fields import load
 from measure import heading, in_fresh_process, row, timed
-from stores import CountingStore
 
 from xr_hkopa._cli.main import main as command
-
-APPENDS = 2000
 
 
 def write_geotiff(path, picture, side=32768):
@@ -45,29 +40,8 @@ def run(*words):
     return seconds
 
 
-def appends(folder):
-    [(_, x)] = load("camera")
-    times, seconds = xr.date_range("2000-01-01", periods=APPENDS + 1), []
-    for day in range(APPENDS + 1):
-        data = xr.DataArray(
-            x[None, day % 400 :][:, :32, :64], {"time": times[[day]]}, ("time", "y", "x"), "v"
-        )
-        options = {"append_dim": "time"} if day else {"max_error": 1}
-        seconds.append(timed(lambda: data.hkopa.compress(folder, **options))[1])  # noqa: B023
-    store = CountingStore(zarr.storage.LocalStore(folder, read_only=True))
-    store.requests.clear()
-    assert xr.open_dataset(store, engine="hkopa").sizes["time"] == APPENDS + 1
-    heading(f"After {APPENDS:,} appends", "requests to open", "an append, ms", "/ the tenth")
-    row(
-        store.requests.total(),
-        1000 * np.median(seconds[-9:]),
-        np.median(seconds[-9:]) / np.median(seconds[6:15]),
-    )
-
-
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        appends(Path(folder, "daily.zarr"))
         [(_, relief)] = load("relief")
         heading("Files of 2 GiB", "file", "command", "s", "peak GiB")
         for name, write, flags in [

@@ -21,6 +21,17 @@ def medians(*functions, repeats=5):
     return np.median(times, axis=0)
 
 
+def cpu_times(*functions, repeats=3):
+    """The least CPU time of each function, in seconds. They take turns."""
+
+    def cpu(function):
+        start = time.process_time()
+        function()
+        return time.process_time() - start
+
+    return np.min([list(map(cpu, functions)) for _ in range(repeats)], axis=0)
+
+
 def _with_peak(function, args):
     result = function(*args)
     try:  # unlike ru_maxrss, this does not start from the parent's peak

@@ -8,6 +8,7 @@ HKOPA_TEST_DATA names the folder of netCDF files. Rows that need a missing file 
 import argparse
 import importlib
 import platform
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -16,6 +17,9 @@ from threadpoolctl import threadpool_limits
 
 NAMES = ("speed", "quality", "stacks", "budgets", "grids", "gaps", "noise", "transform", "start")
 NAMES += (
+    "everything",
+    "codec",
+    "transactions",
     "overview",
     "sparse_models",
     "analysis",
@@ -26,7 +30,7 @@ NAMES += (
     "large",
 )
 #: These measure what the package does about threads when nothing limits them.
-UNLIMITED = ("stacks", "streaming", "files", "large")
+UNLIMITED = ("stacks", "streaming", "files", "large", "transactions")
 
 
 def main():
@@ -35,6 +39,7 @@ def main():
     names = parser.parse_args().names or NAMES
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark is called {unknown.pop()!r}")
+    warnings.filterwarnings("ignore", "Consolidated metadata")
     print(f"Python {platform.python_version()}, NumPy {np.__version__}, {platform.machine()}")
     for name in names:
         # Not a limit of None: while any is open, threadpoolctl ignores those of other threads.

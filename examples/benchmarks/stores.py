@@ -16,6 +16,9 @@ class CountingStore(zarr.storage.WrapperStore):
         self.requests[key] += 1
         return await self._store.get(key, prototype, byte_range)
 
+    def with_read_only(self, read_only=False):
+        return self
+
 
 def counted(path):
     """The array, and a function that says how often it has been read since."""

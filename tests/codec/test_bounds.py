@@ -18,7 +18,6 @@ from tests.strategies import seeds, shapes
 from tests.support import rel_error
 from xr_hkopa._codec import integers, masks
 from xr_hkopa._codec.fields import Cursor
-from xr_hkopa._codec.legacy.transforms import Transform
 from xr_hkopa._codec.lossy import transforms
 from xr_hkopa._codec.lossy.transforms import Transform
 from xr_hkopa._codec.lossy.trellis import quantise

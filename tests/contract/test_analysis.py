@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import sparse
 import xarray as xr
 
 import xr_hkopa
@@ -12,6 +13,11 @@ from tests.support import NothingComputed, counting
 from xr_hkopa._sparse.model import SparseSum
 
 KINDS = ["search", "maps", "eofs", "large", "priced", "sparse", "sparse maps", "sparse blocks"]
+
+
+@pytest.fixture(autouse=True)
+def _small_models_contract_too(monkeypatch):
+    monkeypatch.setattr("xr_hkopa._xarray.models.analysis.reductions.FEWEST_CELLS", 1)
 
 
 @cache
@@ -24,7 +30,8 @@ def model_of(kind, gaps):
 
 def assert_close(found, expected):
     assert (found.dims, found.dtype) == (expected.dims, expected.dtype)
-    largest = float(abs(expected).fillna(0).max())
+    assert (found.name, found.attrs) == (expected.name, expected.attrs)
+    largest = float(abs(expected).fillna(0).max()) if expected.size else 0
     xr.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4 * largest)
 
 
@@ -57,7 +64,10 @@ def test_each_equals_xarray_on_the_cells(kind, gaps):
                 reduce(dims, weights=weights), getattr(cells.weighted(weights), name)(dims)
             )
         signed = weights - 0.3
-        assert_close(model.hkopa.dot(signed, dim=dims), xr.dot(cells.fillna(0), signed, dim=dims))
+        product = xr.dot(cells.fillna(0), signed, dim=dims)
+        assert_close(model.hkopa.dot(signed, dim=dims, skipna=True), product)
+        is_hit = xr.dot(cells.isnull() * 1, signed != 0, dim=dims) > 0
+        assert_close(model.hkopa.dot(signed, dim=dims), product.where(~is_hit))
 
 
 @pytest.mark.parametrize("kind", ["sparse", "maps", "joined"])
@@ -74,6 +84,35 @@ def test_groups(kind):
     np.testing.assert_allclose(model.hkopa.mean(..., weights=area, by="time.season"), seasons, 1e-5)
 
 
+@pytest.mark.parametrize("use_flox", [False, True])
+@pytest.mark.parametrize("keep_attrs", [False, True])
+def test_xarrays_options_hold(use_flox, keep_attrs):
+    model = model_of("sparse", "clouds")
+    cells, area = model.hkopa.reconstruct(), area_of(model).assign_coords(height=9)
+    with xr.set_options(use_flox=use_flox, keep_attrs=keep_attrs, arithmetic_join="exact"):
+        assert_close(model.hkopa.mean("lat", weights=area), cells.weighted(area).mean("lat"))
+        assert_close(model.hkopa.mean(by="time.season"), cells.groupby("time.season").mean())
+        assert_close(model.isel(time=[]).hkopa.sum("lon"), cells[:0].sum("lon"))
+        with pytest.raises(ValueError, match="exact"):
+            model.hkopa.mean("lat", weights=area[3:])
+
+
+def test_overlapping_seasons():
+    model, seasons = model_of("sparse", "none"), xr.groupers.SeasonGrouper(["DJF", "JFM", "FMA"])
+    with xr.set_options(use_flox=False):
+        expected = model.hkopa.reconstruct().groupby(time=seasons).mean()
+        assert_close(model.hkopa.mean(by={"time": seasons}), expected)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_sparse_weights(lazy):
+    model = model_of("sparse", "none")
+    shares = sparse.random((model.sizes["lat"], model.sizes["lon"], 5), 0.1, random_state=0)
+    weights = xr.DataArray(shares, dims=("lat", "lon", "cell"))
+    expected = xr.dot(model.hkopa.reconstruct(), weights.as_numpy())
+    assert_close((model.chunk() if lazy else model).hkopa.dot(weights).compute(), expected)
+
+
 def test_weights_are_aligned_as_xarray_aligns_them():
     model = model_of("sparse", "land")
     area = area_of(model)[15:4:-1]
@@ -81,7 +120,7 @@ def test_weights_are_aligned_as_xarray_aligns_them():
     assert_close(model.hkopa.mean(("lat", "lon"), weights=area), expected)
     with pytest.raises(ValueError, match="missing values"):
         model.hkopa.mean(weights=area.where(area > 0.9))
-    with pytest.raises(ValueError, match="unknown dimension 'depth'"):
+    with pytest.raises(ValueError, match="depth"):
         model.hkopa.mean("depth")
 
 

@@ -123,7 +123,7 @@ def test_a_projection_does_not_depend_on_the_scale(shift, scale, limit):
 
 
 @pytest.mark.parametrize(
-    "options", [{"configs": [(8, 8)] * 3}, {"n_terms": 2}, {"rmse": 1, "sparse": True}]
+    "options", [{"configs": [(8, 8)] * 3}, {"n_terms": 2}, {"budget": 0.2, "sparse": True}]
 )
 def test_edge_blocks_keep_within_max_params(options):
     picture = skimage.data.camera()[:130, :130]

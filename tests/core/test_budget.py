@@ -112,15 +112,13 @@ def test_too_small_a_budget_names_the_least(rng):
     [
         ({"rel_error": 0.01, "max_terms": 1}, "max_terms"),
         ({"rel_error": 0.01, "max_params": 200}, "max_params"),
-        ({"rel_error": 1e-10}, "precision"),
+        ({"rel_error": 1e-10}, "as close as float32"),
     ],
 )
 def test_a_target_out_of_reach_says_so(rng, options, reason):
     array = rng.normal(size=(24, 36)).astype(np.float32)
-    with pytest.warns(UserWarning, match="was not met"):
-        model = fit(array, **options)
-    assert model.stop_reason == reason
-    assert model.rel_error == pytest.approx(rel_error(model.to_array(), array), rel=1e-3)
+    with pytest.raises(ValueError, match=f"was not met.*{reason}"):
+        fit(array, **options)
 
 
 def test_a_colour_image_is_fitted_jointly():

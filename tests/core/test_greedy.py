@@ -128,8 +128,8 @@ def test_explained_stops_at_the_first_term_that_reaches_it(camera):
     model = fit(camera[::2, ::2], explained=0.96, center=True)
     assert model.stop_reason == "explained"
     assert model.history[-2].explained < 0.96 <= model.history[-1].explained
-    with pytest.warns(UserWarning, match="explained=0.999 was not met"):
-        assert fit(camera[::2, ::2], explained=0.999, max_terms=2).stop_reason == "max_terms"
+    with pytest.raises(ValueError, match=r"explained=0\.999 was not met"):
+        fit(camera[::2, ::2], explained=0.999, max_terms=2)
 
 
 def test_each_rule_stops_where_it_says(camera, rng):

@@ -59,7 +59,7 @@ def test_bad_data(array, error, cause):
         ({"criterion": -1}, "criterion"),
         ({"stop": "never"}, "stop"),
         ({"refine": True}, "refine"),
-        ({"nterms": 2}, "did you mean 'n_terms'"),
+        ({"nterms": 2}, "nterms"),
         ({"weights": -np.ones(36)}, "negative"),
         ({"weights": np.ones(24)}, "broadcast"),
         ({"weights": np.full(36, np.nan)}, "NaN at observed"),
@@ -122,11 +122,11 @@ def test_a_small_variation_on_a_large_mean(camera, options):
 
 
 @pytest.mark.parametrize("fill", [-9e33, 9.96921e36, -9999])
-def test_an_undeclared_fill_value_is_named(fill):
+def test_an_undeclared_fill_value_is_missing(fill):
     field = np.float32(280 + GOOD)
     field[2:5, 3:9] = fill
-    with pytest.warns(UserWarning, match=f"{fill:g}".replace("+", r"\+")):
-        fit(field, n_terms=1)
+    gappy = np.where(field == np.float32(fill), np.nan, field)
+    np.testing.assert_array_equal(fit(field, n_terms=1), fit(gappy, n_terms=1))
 
 
 @pytest.mark.parametrize("options", [{}, {"configs": [(4, 6), (8, 5)]}, {"budget": 0.1}])

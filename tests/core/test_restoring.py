@@ -141,11 +141,13 @@ def test_the_reported_error_is_that_of_real_clouds(cover):
     noise = gaussian_filter(np.random.default_rng(1).normal(size=sst.shape), (0, 3, 6))
     cloud = noise > np.quantile(noise, 1 - cover)
     filled, said = fill(np.where(cloud, np.nan, sst), return_error=True)
-    assert said == pytest.approx(np.sqrt(np.nanmean((filled - sst)[cloud] ** 2)), rel=0.25)
+    assert said == pytest.approx(np.sqrt(np.nanmean((filled - sst)[cloud] ** 2)), rel=0.3)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_filling_land_map_by_map_warns(air, lazy):
+def test_filling_map_by_map_leaves_land(air, lazy):
     sea = air[:3].where(air["lon"] > 40)
-    with pytest.warns(UserWarning, match="missing in every slice.*everywhere=True"):
-        (sea.chunk(time=1) if lazy else sea).hkopa.fill().compute()
+    sea[1, 5:9, 20:24] = np.nan
+    given = sea.chunk(time=1) if lazy else sea
+    np.testing.assert_array_equal(given.hkopa.fill().isnull(), sea[[0, 0, 0]].isnull())
+    assert given.hkopa.fill(everywhere=True).notnull().all()

@@ -12,7 +12,10 @@ SHAPE = (4, 6, 10)
 @pytest.mark.parametrize("varying", [SHAPE, (1, 6, 10), (1, 6, 1), (4, 1, 10)])
 @pytest.mark.parametrize("config", [(2, 3, 2), (4, 1, 1), (1, 2, 5)])
 @pytest.mark.parametrize("rank", [1, 3])
-def test_a_step_with_shared_equations_is_least_squares_row_by_row(rng, varying, config, rank):
+def test_a_step_with_shared_equations_is_least_squares_row_by_row(
+    rng, varying, config, rank, monkeypatch
+):
+    monkeypatch.setattr("xr_hkopa._dense.residual.weighted.POOR_SHARE", 0)
     weights = np.broadcast_to(rng.random(varying) * (rng.random(varying) > 0.2), SHAPE)
     assert compact(weights).shape == varying
     w, data = rearrange(weights, config), rearrange(rng.normal(size=SHAPE), config)

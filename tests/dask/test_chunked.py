@@ -179,8 +179,7 @@ def test_factors_too_large_for_a_worker():
 def test_bad_cells_in_one_chunk():
     array = 280 + planted((64, 64), [(8, 8)])
     array[40, 40] = -9e33
-    with pytest.warns(UserWarning, match=r"-9e\+33"):
-        fit(da.from_array(array, 32), out_of_core=True, n_terms=1)
+    assert abs(fit(da.from_array(array, 32), out_of_core=True, n_terms=1)[40, 40] - 280) < 9
     array[40, 40] = np.inf
     with pytest.raises(ValueError, match="infinity"):
         fit(da.from_array(array, 32), out_of_core=True)

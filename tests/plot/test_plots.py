@@ -135,7 +135,7 @@ def test_eofs_are_drawn_north_up_with_dates_and_a_colour_bar(air):
 
 @pytest.mark.parametrize("options", [{}, {"block": {"lon": 12}}])
 def test_the_user_chooses_the_time_and_the_colours_fit_it(air, options):
-    air = air + 50 * xr.DataArray(np.arange(6), dims="time")
+    air = air.drop_attrs() + 50 * xr.DataArray(np.arange(6), dims="time")
     model = air.hkopa.fit(air.dims, budget=0.2, **options)
     for drawn in (
         model.hkopa.plot.compare(air, at={"time": "2001-04"}),

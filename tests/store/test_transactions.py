@@ -355,7 +355,7 @@ def test_a_reader_hears_of_a_replacement_and_of_a_bad_index(tmp_path):
         with pytest.raises(IndexError):
             air.isel(t=index).load()
     days([7]).hkopa.compress(tmp_path, max_error=BOUND, mode="w")
-    with pytest.raises(ValueError, match="replaced|rewritten|changed"):
+    with pytest.raises(ValueError, match=r"replaced|rewritten|changed"):
         air.load()
 
 

@@ -69,7 +69,7 @@ def test_a_damaged_model_is_refused(air, damage):
 
 
 def test_a_newer_format_is_refused(air):
-    with pytest.raises(ValueError, match="version 4, which is newer"):
-        air.hkopa.fit(n_terms=1).assign_attrs(hkopa_format_version=4).hkopa.reconstruct()
+    with pytest.raises(ValueError, match="version 5, which is newer"):
+        air.hkopa.fit(n_terms=1).assign_attrs(hkopa_format_version=5).hkopa.reconstruct()
     with pytest.raises(ValueError, match="not an hkopa model"):
         xr.Dataset({"air": air}).hkopa.summary()

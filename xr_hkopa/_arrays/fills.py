@@ -57,5 +57,6 @@ def familiar_fills(
     return [
         value
         for value in found
-        if abs(value) >= NEVER_DATA or max(low - value, value - high) > FAMILIAR_GAP * span
+        if max(low - value, value - high) > FAMILIAR_GAP * span
+        or (abs(value) >= NEVER_DATA and not low < high)
     ]

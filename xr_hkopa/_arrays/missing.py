@@ -12,7 +12,7 @@ from .fills import familiar_fills, is_familiar
 from .inputs import as_float, float_dtype
 from .types import Array
 
-#: Cells that all lie on one side of the valid range are flags if they have at most so many values.
+#: Maps that lie wholly outside the valid range hold flags if they have at most so many values.
 #: Otherwise the range is left over from other units, as after ``kelvin - 273.15``.
 MOST_FLAGS = 16
 #: An approximation of valid cells comes within this share of the range's width of that range.
@@ -37,9 +37,14 @@ def _without_invalid(cells: Array, valid: tuple[float, ...]) -> Array:
     least, most = _extremes(cells)
     if not (least < low or most > high):
         return cells
-    if (most < low or least > high) and len(np.unique(cells)) > MOST_FLAGS:
-        return cells
-    return np.where((cells < low) | (cells > high), np.nan, cells)
+    is_invalid = (cells < low) | (cells > high)
+    map_axes = tuple(range(cells.ndim))[-2:]
+    is_outside = (is_invalid | np.isnan(cells)).all(map_axes, keepdims=True)
+    outside = np.unique(cells[is_invalid & is_outside])
+    is_too_small = is_outside.all() and least > 0 and most < low  # as few flags are
+    if len(outside) > MOST_FLAGS or is_too_small:
+        is_invalid &= ~is_outside
+    return np.where(is_invalid, np.nan, cells)
 
 
 def _without_fills(cells: Array) -> Array:

@@ -15,10 +15,5 @@ CANCELLATION = 1e-8
 NEGLIGIBLE = 1e-14
 #: Magnitudes within these limits can be squared and summed in float32.
 FLOAT32_RANGE = (1e-12, 1e12)
-#: Two estimates within this share of each other are too close to tell apart.
-CLOSE = 0.08
-#: A gain or a size that is measured on a sample may be wrong by this factor. So a sample must show
-#: a lead of this factor before it overrules the usual choice.
-SAMPLE_MARGIN = 1.3
 #: The most rounds of a root search or a refinement. They end sooner unless rounding stalls them.
 MOST_ROUNDS = 16

@@ -172,6 +172,7 @@ class SparseSolver(BlockSolver):
             allocation = self.share_out(self.price(region), Moments.of(*region), values.dtype)
             blocks = self.form(region, allocation.choices, allocation.stop_reason)
         totals = Totals.of(list(blocks.flat))
-        if totals.stop_reason == "max_params":
+        wanted = options.relative_to(totals.data.std).rel_error
+        if totals.stop_reason == "max_params" and totals.rel_error > (wanted or math.inf):
             raise shortfall(options, totals.rel_error, totals.data, "max_params", values.dtype)
         return blocks

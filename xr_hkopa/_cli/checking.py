@@ -40,7 +40,7 @@ def _attribute_losses(owner: str, source: Any, held: Any) -> Iterator[Loss]:
 
 
 def _in_scope(groups: Groups, group: str, name: Hashable) -> xr.Variable | None:
-    """A group's variable. A tree keeps only the uppermost copy of an index that its groups repeat."""
+    """A group's variable. A tree keeps only the uppermost copy of a repeated index."""
     for path in map(str, (group, *PurePosixPath(group).parents)):
         found = groups[path].variables.get(name) if path in groups else None
         if found is not None and (path == group or found.dims == (name,)):
@@ -51,7 +51,7 @@ def _in_scope(groups: Groups, group: str, name: Hashable) -> xr.Variable | None:
 def _places(
     source: Groups, held: Groups, group: str, dim: Hashable, sizes: tuple[int, int]
 ) -> Array:
-    """Where the source's steps along a dimension lie in the archive: by their labels, if it has more."""
+    """Where the source's steps lie along a dimension of the archive: by label, if that has more."""
     if sizes[0] == sizes[1]:
         return np.arange(sizes[0])
     for name in dim, naming.FILE:

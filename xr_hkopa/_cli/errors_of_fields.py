@@ -69,11 +69,12 @@ class Comparison:
     keep: tuple[float, ...] = ()
 
     def __call__(self, cells: Array, corner: Shape) -> Measured:
+        cells = np.asarray(cells)  # a scalar date comes as a bare object
         box = tuple(slice(at, at + size) for at, size in zip(corner, cells.shape, strict=True))
         held = self.held[box].values
         if self.meanings is None:
-            return Measured(cells_changed=count_differing(np.asarray(cells), held))
-        given, copy = self.meanings[0].values(np.asarray(cells)), self.meanings[1].values(held)
+            return Measured(cells_changed=count_differing(cells, held))
+        given, copy = self.meanings[0].values(cells), self.meanings[1].values(held)
         own = relative(box, self.box)
         whole = survey(np.ascontiguousarray(given, np.result_type(given, np.float32)))
         for value in familiar_fills(given, whole.low, whole.high):  # nobody declared these

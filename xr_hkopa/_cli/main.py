@@ -71,7 +71,7 @@ def _cause(error: BaseException) -> str:
 
 
 class _Ours(logging.Handler):
-    """With a handler in place, Python prints no library's records by itself. This one keeps ours."""
+    """With a handler in place, Python prints no library's records. This one keeps ours."""
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.name == "xr_hkopa":

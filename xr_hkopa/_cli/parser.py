@@ -197,7 +197,10 @@ RECONSTRUCT_FLAGS: dict[str, dict[str, Any]] = {
     "--terms": {"type": numbers, "help": "use only these terms, as in 0,2"},
     "--no-mask": {"dest": "mask", "action": "store_false", "help": "do not put missing cells back"},
 }
-DATA = "Zarr, netCDF or a quoted glob of them, .npy, an image, a folder of images, or any file that xarray opens"
+DATA = (
+    "Zarr, netCDF or a quoted glob of them, .npy, an image, a folder of images, "
+    "or any file that xarray opens"
+)
 WRITABLE = ".zarr, .nc, .npy, .png, .jpg, .tif, or no suffix for a folder of images"
 #: For each command: what it does, its input, its output, and its own flags.
 COMMANDS = {

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from .._api import fit
+from .._api import fill, fit
 from .._codec import payload
 from .._codec.legacy import entropy, format_1, transforms
 from .._codec.targets import Target
@@ -32,11 +33,13 @@ def warm() -> None:
         fit(large[:48, :40], rel_error=0.3, block=(24, 20), progress=False)
         fit(large, rel_error=0.1, sparse=True, progress=False) @ noise[0]
     for dtype in np.float32, np.float64:
-        smooth = noise[:64].cumsum(0).cumsum(1).reshape(8, 40, 64).astype(dtype)
+        smooth: Any = noise[:64].cumsum(0).cumsum(1).reshape(8, 40, 64).astype(dtype)
         smooth[:, :3, :3] = np.nan
-        for cells, bound in (smooth, 30), (np.round(smooth), 0), (noise.astype(dtype), 0.1):
+        samples: list[Any] = [(smooth, 30), (np.round(smooth), 0), (noise.astype(dtype), 0.1)]
+        for cells, bound in samples:
             data = payload.encode(cells, Target(max_error=bound))[0]
             payload.decode(data, cells.shape, cells.dtype)
+        fill(smooth[:, :12, :12], everywhere=True)
     transforms.undone(entropy.decode(b"", (1, 8, 8)), transforms.Transform.PYRAMID)
     format_1.integers(b"\0", (2,))
     if cache.failures:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,8 @@ def _apply(values: Array, orders: Shape, holes: Array | None, inverse: bool) -> 
 def _stencils(ndim: int) -> Array:
     """For each choice of orders, the weights of the cells that lie 0 to 2 back along each axis."""
     by_order = np.array([[1.0, 0, 0], [1, -1, 0], [1, -2, 1]])
-    return np.asarray(reduce(np.kron, [by_order] * ndim, np.ones((1, 1))))
+    start: Any = np.ones((1, 1))
+    return np.asarray(reduce(np.kron, [by_order] * ndim, start))
 
 
 def neighbourhoods(shape: Shape) -> tuple[Array, Array, list[int]]:

@@ -38,8 +38,8 @@ class Form(IntEnum):
 def _number_values(keys: Array, slots: Array, firsts: Array, numbers: Array) -> int:
     """Give equal ``keys`` (n,) equal ``numbers`` (n,), counting up as they appear.
 
-    ``firsts`` gets the distinct keys. ``slots`` is a hash table of -1, with a length that is a power
-    of two. It returns the count of distinct keys, or -1 if ``firsts`` cannot hold them.
+    ``firsts`` gets the distinct keys. ``slots`` is a hash table of -1, with a length that is a
+    power of two. It returns the count of distinct keys, or -1 if ``firsts`` cannot hold them.
     """
     count = 0
     last = np.uint64(len(slots) - 1)

@@ -108,7 +108,7 @@ def _surroundings(values: Array, at: int, layout: Layout, flags: Array) -> tuple
     """The neighbours of a run, and the context of its flag. ``flags`` start with two zeros."""
     above = (max(at - layout.row, -2 * RUN) >> 4) + 2
     before = (max(at - layout.plane, -2 * RUN) >> 4) + 2
-    left = np.int64(flags[(at >> 4) + 1])
+    left: Any = np.int64(flags[(at >> 4) + 1])
     busy = flags[np.uint64(above)] | flags[np.uint64(above + 1)]
     if not busy | flags[np.uint64(before)] | flags[np.uint64(before + 1)] | left:
         return run_of(np.float32(0)), 0
@@ -182,7 +182,7 @@ def _push(symbols: Array, spans: Array, stream: Array) -> int:
     Four states take turns, so that four symbols are under way at once.
     """
     first = second = third = fourth = np.uint32(LEAST_STATE)
-    at = len(stream)
+    at: Any = len(stream)
     for place in range(len(symbols) - 1, -1, -1):
         span = spans[symbols[np.uint64(place)]]
         frequency = np.uint32(span & 0xFFFF)
@@ -197,13 +197,13 @@ def _push(symbols: Array, spans: Array, stream: Array) -> int:
         at -= 2
         stream[at] = state
         stream[at + 1] = state >> 16
-    return at
+    return int(at)
 
 
 @inlined
 def _pop(
-    state: int, context: int, at: int, stream: Array, owners: Array, spans: Array
-) -> tuple[int, int, int]:
+    state: Any, context: int, at: int, stream: Array, owners: Array, spans: Array
+) -> tuple[Any, Any, Any]:
     """The next token of a state, the new state, and the new place in the stream."""
     slot = state & ((1 << PRECISION) - 1)
     token = np.int64(owners[np.uint64(context << PRECISION | slot)])
@@ -234,7 +234,7 @@ def _decode(
     third = np.int64(stream[4]) | np.int64(stream[5]) << 16
     fourth = np.int64(stream[6]) | np.int64(stream[7]) << 16
     place = 8
-    bits = 0
+    bits: Any = 0
     states = run_of(np.int32(0))
     for at in range(0, len(values), RUN):
         place = min(place, len(stream) - RUN_WORDS)

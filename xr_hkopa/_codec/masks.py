@@ -61,7 +61,7 @@ def _code(cells: Array, row: int, plane: int, model: Array, data: Array, encodin
 
 
 def _run(shape: Shape, mask: Array | None, data: Array) -> tuple[Array, int]:
-    """Encode ``mask`` into ``data``, or decode if it is None. It returns the cells and the bytes."""
+    """Encode ``mask`` into ``data``, or decode if it is None. Returns the cells and bytes."""
     *_, height, width = 1, 1, *(size for size in shape if size > 1)
     least = int(RUN) + 2
     row = -(-least // width) * width if height > 1 else least

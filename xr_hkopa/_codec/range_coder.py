@@ -5,6 +5,8 @@ Each function serves both directions, so they cannot drift apart.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._arrays.types import Array
@@ -53,7 +55,7 @@ def narrow(low: int, size: int, at: int, data: Array, encoding: bool) -> State:
 
 @inlined
 def code_bit(
-    bit: int, slot: int, model: Array, state: State, data: Array, encoding: bool
+    bit: Any, slot: int, model: Array, state: State, data: Array, encoding: bool
 ) -> tuple[int, State]:
     """Code one bit. ``model[slot]`` holds the chance of a 0 and, below it, its count of uses."""
     low, size, at = state
@@ -88,7 +90,7 @@ def code_plain(
 
 
 @inlined
-def bit_length(value: int) -> int:
+def bit_length(value: Any) -> int:
     """Read off the exponent of a float."""
     return max(int(np.float64(value).view(np.int64) >> 52) - 1022, 0)
 

@@ -96,7 +96,7 @@ class Chunk:
                 counted = (cells == cells) & (cells != self.fill)
                 squares = (piece.norm / rmse) ** 2
                 # A piece that was written with a looser target keeps that one.
-                allowed = max(squares / max(np.count_nonzero(counted & piece.covers()), 1), 1)
+                allowed = max(squares / max(int((counted & piece.covers()).sum()), 1), 1)
                 count = np.count_nonzero(counted & shown)
                 owed += min(squares, count * (piece.max_error / rmse) ** 2) - count * allowed
         return max(owed, 0.0)
@@ -111,7 +111,7 @@ class Chunk:
             kept = [piece for piece, _ in seen]
             if math.isfinite(target.rmse) and not target.is_lossless:
                 counted = (cells == cells) & (True if written is None else written)
-                count = max(np.count_nonzero(counted), 1)
+                count = max(int(counted.sum()), 1)
                 share = 1 - self._squares_owed(seen, target.rmse) / count
                 if share > LEAST_SHARE:
                     tighter = target.rmse * math.sqrt(share)

@@ -11,7 +11,6 @@ from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
-from dask.graph_manipulation import bind
 
 from .._arrays.inputs import as_float, float_dtype
 from .._arrays.thresholds import LARGE_ARRAY
@@ -20,9 +19,13 @@ from .._arrays.types import Array
 from .._dense.options import check_choice, check_positive, check_whole
 from .._restore.denoise import TILINGS, denoise
 from .._restore.fill import fill
-from .routes import in_chunks, is_dask
+from .routes import gather_limit, in_chunks, is_dask
 from .stacks import chunked_like, task_chunks
 from .threads import one_blas_thread
+
+#: Every chunk waits in memory until the land is known. So the land of an array of over this many
+#: times the gather limit is found at once, in a read of its own.
+MOST_HELD = 4
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Filler:
         if axis is not None and -axis > values.ndim:
             axis = None
         if land is None and axis is not None and not self.everywhere and values.ndim > 1:
-            land = np.isnan(values).all(axis, keepdims=True)
+            land = np.asarray(np.isnan(values).all(axis, keepdims=True))
         if times is not None and axis is not None:
             times = np.moveaxis(times, axis, -1)[(0,) * (values.ndim - 1)]
         return fill(values, axis, land, times, self.seed, self.bounds)
@@ -148,9 +151,8 @@ def restore(
     depth = {axis: halo * (axis >= len(loop) and n > 1) for axis, n in enumerate(source.numblocks)}
     is_split = any(depth.values())
     guides = restorer.guides(array, ndim, is_split)
-    if "land" in guides:
-        # Finding the land takes a read of its own. Otherwise every chunk would wait for it in memory.
-        source = bind(source, guides["land"])
+    if "land" in guides and array.nbytes > MOST_HELD * gather_limit():
+        guides["land"] = guides["land"].compute()
     inputs = [source]
     for guide in guides.values():
         guide = guide[(None,) * (array.ndim - guide.ndim)]

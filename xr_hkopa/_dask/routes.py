@@ -5,6 +5,7 @@ Dask is slow to import, and a fit of a NumPy array does not need it.
 
 from __future__ import annotations
 
+import logging
 import math
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ from .._arrays.inputs import float_dtype
 from .._arrays.notices import HkopaWarning
 from .._arrays.sizes import TASK_NUMBERS
 from .._dense.options import TARGETS, Options, Plan, least_params, make_plan
+
+logger = logging.getLogger("xr_hkopa")
 
 #: A fit in memory takes up to five times the slice, which at this size suits a 1 GiB worker.
 GATHER_LIMIT = "128 MiB"
@@ -141,4 +144,5 @@ def choose_route(
     else:
         route = Route("blocks")
     _warn_of_ignored(route, options)
+    logger.debug("slices of shape %s get a fit %s", array.shape[-ndim:], ROUTES[route.name][0])
     return route

@@ -72,9 +72,8 @@ def one_blas_thread() -> Iterator[None]:
     """
     global _users
     with _lock:
-        if _users == 0:
-            if _has_threads():
-                _held.enter_context(_limit_in_own_thread())
+        if _users == 0 and _has_threads():
+            _held.enter_context(_limit_in_own_thread())
         _users += 1
     try:
         # Some BLAS libraries count their threads for each calling thread.

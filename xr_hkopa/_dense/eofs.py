@@ -20,15 +20,22 @@ from .._arrays.configs import sides, tile_of
 from .._arrays.masks import compact
 from .._arrays.moments import Moments
 from .._arrays.precision import FLOAT32_RANGE
-from .._arrays.terms import Group
+from .._arrays.terms import Group, Term
 from .._arrays.thresholds import GRAM_SIDE
 from .._arrays.types import Array, Box, Shape
 from .._model.base import shares_of
 from .._model.history import Step
 from .._model.kronecker_sum import KroneckerSum
-from .criterion import information, noise_threshold
-from .options import Plan
+from .._paper.criterion import information, noise_threshold
+from .options import Options, Plan
 from .residual.svd import leading_eigenvectors
+
+#: What the terms leave must exceed so many last places of the anomalies' sum of squares, and this
+#: share of the one that includes the means.
+GRAM_ULPS = 1e3
+MEANS_RESOLUTION = 1e-10
+#: The last term may be smaller than that by this factor.
+WEAKEST_TERM = 100
 
 #: Applies a function of ``(values, weights, box)`` to every band, and merges the results.
 ReadBands: TypeAlias = Callable[[Callable[..., Any], Callable[[Any, Any], Any]], Any]
@@ -163,62 +170,104 @@ def _long_vectors(
     return [(window, found.reshape(*(side.stop - side.start for side in window), -1))]
 
 
-def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> KroneckerSum | None:
-    """The model, or None if the data needs the general method after all."""
-    options = plan.options
-    configs = options.configs or ()
-    sums: _GramSums | None = read(partial(_gram_sums, axes=axes), _add_sums)
-    if sums is None or sums.means.count <= len(configs) or sums.extremes.std < FLOAT32_RANGE[0]:
-        return None
+class _Spectrum(NamedTuple):
+    """The SVD's short side. Sums of squares are weighted."""
+
+    energies: Array
+    #: The singular vectors (rows, terms) of the matrix whose rows are scaled by ``roots``.
+    vectors: Array
+    roots: Array
+    #: The data's sum of squares about the offset or the center, and the one that shares are of.
+    total: float
+    explainable: float
+    #: The one about the mean of all cells.
+    variation: float
+
+
+def _spectrum(sums: _GramSums, options: Options, offset: float, eps: float) -> _Spectrum | None:
+    """None if a Gram matrix cannot resolve the last term, or what the terms leave."""
+    rank = len(options.configs or ())
     means = sums.means
-    rows = sums.row_weights
-    within = float(rows @ sums.gram.diagonal())
-    offset = means.mean if options.center is True else 0.0
+    within = float(sums.row_weights @ sums.gram.diagonal())
+    variation = within + means.weight * means.std**2
     gram = sums.gram
-    total = within
-    if not options.center_axes:
+    total = explainable = within
+    if not options.center_axes:  # the columns' means go back in
         cross = sums.with_means @ [1, -offset]
         between = means.weight * (means.std**2 + (means.mean - offset) ** 2)
         gram = gram + cross + cross[:, None] + between
         total += between
-    roots = np.sqrt(rows)[:, None]
-    energies, vectors = leading_eigenvectors(gram * roots * roots.T, len(configs))
-    floor = 1e3 * float(np.finfo(dtype).eps) * within + 1e-10 * total
-    if len(energies) < len(configs) or min(total - energies.sum(), 100 * energies[-1]) < floor:
-        return None  # a Gram matrix cannot resolve so small an error
+        explainable = variation
+    roots = np.sqrt(sums.row_weights)[:, None]
+    energies, vectors = leading_eigenvectors(gram * roots * roots.T, rank)
+    floor = GRAM_ULPS * eps * within + MEANS_RESOLUTION * total
+    if len(energies) < rank or min(total - energies.sum(), WEAKEST_TERM * energies[-1]) < floor:
+        return None
+    return _Spectrum(energies, vectors, roots, total, explainable, variation)
 
+
+def _history(
+    terms: list[Term], group: Group, spectrum: _Spectrum, sums: _GramSums, plan: Plan
+) -> list[Step]:
+    means = sums.means
+    count = means.count * len(sums.row_weights)
+    rounding = (float(np.finfo(terms[0].a.dtype).eps) / 2 * means.rms) ** 2 * means.weight
+    tails = spectrum.total - np.cumsum(spectrum.energies) + rounding
+    n_params = plan.options.center_size(plan.shape)
+    history = []
+    for term, left in zip(terms, tails, strict=True):
+        n_params += term.n_params
+        rss = left / means.weight * count  # under weights with a mean of 1
+        step = Step(
+            config=term.config,
+            scale=term.scale,
+            explained=max(1 - left / spectrum.explainable, 0.0),
+            criterion=information(rss, 1.0, count, n_params, plan.options.penalty(count)),
+            n_params=n_params,
+            rel_error=math.sqrt(left / spectrum.variation),
+            threshold=noise_threshold(rss, count, group),
+        )
+        history.append(step)
+    return history
+
+
+def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> KroneckerSum | None:
+    """The model, or None if the data needs the general method after all."""
+    options = plan.options
+    configs = options.configs or ()
+
+    # The first read gives the short vectors.
+    sums: _GramSums | None = read(partial(_gram_sums, axes=axes), _add_sums)
+    if sums is None or sums.means.count <= len(configs) or sums.extremes.std < FLOAT32_RANGE[0]:
+        return None
+    offset = sums.means.mean if options.center is True else 0.0
+    spectrum = _spectrum(sums, options, offset, float(np.finfo(dtype).eps))
+    if spectrum is None:
+        return None
+
+    # The second projects each column on them.
+    projectors = spectrum.vectors * spectrum.roots
     long_shape = tuple(1 if axis in axes else size for axis, size in enumerate(plan.shape))
     found = np.empty((*long_shape, len(configs) + 2))
-    for box, part in read(partial(_long_vectors, axes=axes, short=vectors * roots), operator.add):
+    for box, part in read(partial(_long_vectors, axes=axes, short=projectors), operator.add):
         found[box] = part
-    *products, column_means, columns = found.reshape(-1, len(configs) + 2).T
-    column_means[columns == 0] = means.mean
+    *products, column_means, column_weights = found.reshape(-1, len(configs) + 2).T
+    column_means[column_weights == 0] = sums.means.mean
     long = np.transpose(products)
-    if not options.center_axes:
-        long += np.outer((column_means - offset) * (columns > 0), (vectors * roots).sum(axis=0))
-    factors = [vectors / roots, long]
+    center = None
+    if options.center_axes:
+        center = column_means.reshape(long_shape).astype(dtype)
+    else:
+        long += np.outer((column_means - offset) * (column_weights > 0), projectors.sum(axis=0))
+
+    factors = [spectrum.vectors / spectrum.roots, long]
     if configs[0] == long_shape:
         factors.reverse()
     group = Group(configs[0], tile_of(configs[0], plan.shape), *factors)
-    center = column_means.reshape(long_shape).astype(dtype) if options.center_axes else None
     terms = group.terms(dtype)
-
-    count = means.count * len(rows)
-    variation = within + means.weight * means.std**2
-    spread = within if options.center_axes else variation
-    rounding = (float(np.finfo(dtype).eps) / 2 * means.rms) ** 2 * means.weight
-    n_params = options.center_size(plan.shape)
-    history = []
-    for term, left in zip(terms, total - np.cumsum(energies) + rounding, strict=True):
-        n_params += term.n_params
-        rss = left / means.weight * count  # under weights with a mean of 1
-        criterion = information(rss, 1.0, count, n_params, options.penalty(count))
-        rel_error = math.sqrt(left / variation)
-        threshold = noise_threshold(rss, count, group)
-        explained = max(1 - left / spread, 0.0)
-        history.append(
-            Step(term.config, term.scale, explained, criterion, n_params, rel_error, threshold)
-        )
+    history = _history(terms, group, spectrum, sums, plan)
+    start = spectrum.total / spectrum.explainable
+    left = start - spectrum.energies.sum() / spectrum.explainable
     return KroneckerSum(
         terms,
         plan.shape,
@@ -228,6 +277,6 @@ def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> 
         stop_reason="converged",
         history=history,
         sweeps=[history[-1].rel_error],
-        explained=shares_of(energies.tolist(), (total - energies.sum()) / spread, total / spread),
+        explained=shares_of(spectrum.energies.tolist(), left, start),
         center=center,
     )

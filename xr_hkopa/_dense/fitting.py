@@ -16,9 +16,10 @@ from .._arrays.configs import ConfigSet
 from .._arrays.moments import Moments, rounding_error
 from .._model.base import shares_of
 from .._model.kronecker_sum import KroneckerSum
-from .criterion import information
+from .._paper.criterion import information
+from .._paper.rules import Outcome
+from .final_terms import final_terms
 from .options import Options, Plan
-from .outcome import Outcome, final_terms
 from .residual.base import Report, Residual, Setting
 from .residual.checkpoint import FileJournal, Journal
 

@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-import difflib
-import functools
-import inspect
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from .._arrays.configs import ConfigSet, all_configs, check_config, padded_shape, sides
 from .._arrays.inputs import check_shape
 from .._arrays.types import Config, Shape
-from .._model.history import Step
+from .._paper.rules import Rules, StopRule
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-StopRule: TypeAlias = Literal["noise", "criterion", "storage"] | Callable[[Sequence[Step]], bool]
 Solver: TypeAlias = Literal["auto", "svd_compressed", "subspace"]
 TARGETS = ("configs", "n_terms", "budget", "rel_error", "rmse", "explained")
 #: The ceiling on terms under a stopping rule, as in the paper's image study.
 DEFAULT_MAX_TERMS = 20
+#: The default ``tol`` and ``max_sweeps``. With known configurations the factors are the point, so
+#: they are converged. After a search, the first few sweeps bring nearly all of the gain.
+KNOWN_LIMITS = (1e-6, 100)
+SEARCHED_LIMITS = (2e-3, 10)
+SIZED_LIMITS = (1e-4, 20)
 
 
 @dataclass(frozen=True)
@@ -192,26 +191,19 @@ class Options:
             return {"bic": math.log(count), "aic": 2.0, "mse": 0.0}[self.criterion]
         return float(self.criterion)
 
+    @property
+    def limits(self) -> tuple[float, int]:
+        """The ``tol`` and ``max_sweeps`` in force."""
+        tol, max_sweeps = SIZED_LIMITS if self.by_size else SEARCHED_LIMITS
+        if self.configs:
+            tol, max_sweeps = KNOWN_LIMITS
+        return tol if self.tol is None else self.tol, self.max_sweeps or max_sweeps
+
     def describe(self) -> dict[str, str]:
         """What decides the model, as text. A checkpoint must match it."""
         ignored = ("progress", "checkpoint", "out_of_core")
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ignored}
         return {name: "callable" if callable(v) else str(v) for name, v in values.items()}
-
-
-def suggesting_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Answer a misspelt keyword with the nearest one, as Python itself does from 3.13."""
-    names = list(inspect.signature(function).parameters)
-
-    @functools.wraps(function)
-    def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        for name in keywords.keys() - set(names):
-            close = difflib.get_close_matches(name, names, n=1)
-            hint = f"; did you mean {close[0]!r}?" if close else ""
-            raise TypeError(f"{function.__name__} got an unexpected keyword {name!r}{hint}")
-        return function(*args, **keywords)
-
-    return checked
 
 
 def center_axes(center: Any, names: Sequence[object]) -> bool | Shape:
@@ -258,6 +250,24 @@ class Plan:
     grids: tuple[ConfigSet, ...]  # the shape as it is, and padded; the better fit is kept
     max_terms: float
     max_params: float
+
+    def rules(self, count: int) -> Rules:
+        """What the paper's loops need of it, for a slice with so many observed cells."""
+        options = self.options
+        avoids_copies = options.search == "fast" and not options.candidates
+        return Rules(
+            options.penalty(count),
+            *options.limits,
+            stop=options.rule,
+            n_terms=options.n_terms,
+            explained=options.explained,
+            max_terms=self.max_terms,
+            max_params=self.max_params,
+            refine=options.refine,
+            copy_size=math.prod(self.shape) if avoids_copies else None,
+            n_starts=options.n_starts,
+            seed=options.seed,
+        )
 
 
 def make_plan(options: Options, shape: Shape, names: Sequence[object] | None = None) -> Plan:

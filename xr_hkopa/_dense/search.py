@@ -15,6 +15,8 @@ import numpy as np
 from .._arrays.thresholds import LARGE_ARRAY, SMALL_ARRAY
 from .._arrays.types import Array, Config
 from .._kernels import climb
+from .._paper.greedy import GreedySearch
+from .options import Plan
 from .residual.base import Residual
 from .residual.sampling import sampler_for
 from .residual.search_state import SearchState
@@ -22,6 +24,10 @@ from .residual.search_state import SearchState
 #: The full scores in a typical step. A small array is scored so quickly that choosing would cost
 #: more than scoring, so it gets nearly every configuration that could win.
 STEP_SCORES = 4
+#: A large array's last samples are large, and so are surer.
+LARGE_STEP_SCORES = 3
+#: The most for a step that goes by the gain for each parameter, as the exchanges of a budget do.
+MOST_SIZED_SCORES = 16
 SMALL_STEP_SCORES = 64
 #: Where the configurations are many, a step scores about this many cells for each of them.
 CELLS_PER_CONFIG = 16_000
@@ -30,11 +36,11 @@ CELLS_PER_CONFIG = 16_000
 def _step_scores(cells: int, n_configs: int, per_parameter: bool) -> float:
     if cells <= SMALL_ARRAY:
         return SMALL_STEP_SCORES
-    if cells > LARGE_ARRAY:  # its last samples are large, and so are surer
-        return STEP_SCORES - 1
+    if cells > LARGE_ARRAY:
+        return LARGE_STEP_SCORES
     scores = max(CELLS_PER_CONFIG * n_configs / cells, STEP_SCORES)
     # A search by BIC must find faint terms. The exchanges of a budget gain nothing from so many.
-    return min(scores, 4 * STEP_SCORES) if per_parameter else scores
+    return min(scores, MOST_SIZED_SCORES) if per_parameter else scores
 
 
 class Search:
@@ -124,3 +130,9 @@ class Search:
                 break
             near = configs.neighbours(int(self._merits.argmax()))
             chosen = climb.next_round(*rules, self._best_merit, near)[:left]
+
+
+def greedy_search(residual: Residual, plan: Plan) -> GreedySearch:
+    """The paper's loop, with this search as its choice of a configuration."""
+    rules = plan.rules(residual.count)
+    return GreedySearch(residual, rules, Search(residual, rules.penalty).best)

@@ -9,22 +9,26 @@ from numpy.typing import ArrayLike
 from .._arrays.configs import ConfigSet, has_small_tiles
 from .._arrays.inputs import as_float, as_weights
 from .._arrays.moments import Moments, rms_difference
-from .._arrays.precision import CLOSE
 from .._arrays.thresholds import MEDIUM_ARRAY, SMALL_ARRAY
 from .._model.base import Observed
 from .._model.kronecker_sum import KroneckerSum
 from .._model.plain import copied
-from .backfitting import fit_known
+from .._paper.backfitting import fit_known
+from .._paper.greedy import GreedySearch
+from .._paper.rules import Outcome
 from .fitting import Run, near_rounding
-from .greedy import GreedySearch, greedy
 from .options import Plan
-from .outcome import Outcome
 from .residual.base import Setting
 from .residual.checkpoint import digest
 from .residual.dense import DenseResidual
+from .search import greedy_search
 from .sized.budget import fit_to_size
 from .sized.goal import Goal
 from .sized.start import starts
+
+#: Where only padding gives small tiles, later terms gain from it. So it may be behind by this much
+#: of the criterion for each cell.
+PADDING_CREDIT = 0.04
 
 
 class ArraySource:
@@ -52,7 +56,7 @@ class ArraySource:
         options = plan.options
         first = self.residual(setting(plan.grids[0]))
         if options.configs:
-            return iter([(first, fit_known(first, plan))])
+            return iter([(first, fit_known(first, options.configs, plan.rules(first.count)))])
         if options.by_size:
             if first.rss <= Goal.of(plan, first).rss:
                 return iter([(first, Outcome("rel_error", ()))])
@@ -71,13 +75,13 @@ def _greedy_runs(first: DenseResidual, plan: Plan, is_once: bool) -> Iterator[Ru
     residuals = [first, *map(first.reshaped, plan.grids[1:])]
     if not is_once or len(residuals) == 1:
         for residual in residuals:
-            yield residual, greedy(residual, plan)
+            yield residual, greedy_search(residual, plan).finish()
         return
-    plain, padded = (GreedySearch(residual, plan) for residual in residuals)
-    del first, residuals
-    search = padded if _padding_pays(plain, padded, plan) else plain
-    del plain, padded
-    yield search.residual, search.finish()
+    plain, padded = (greedy_search(residual, plan) for residual in residuals)
+    is_padded = _padding_pays(plain, padded, plan)
+    residual, search = residuals[is_padded], padded if is_padded else plain
+    del first, residuals, plain, padded  # the other's copies of the slice are not needed
+    yield residual, search.finish()
 
 
 def _padding_pays(plain: GreedySearch, padded: GreedySearch, plan: Plan) -> bool:
@@ -99,4 +103,4 @@ def _padding_pays(plain: GreedySearch, padded: GreedySearch, plan: Plan) -> bool
         # Mirrored edges have a kink, which costs a smooth field more than the further tiles gain.
         # The terms of such a field gain much, so padding must be ahead by more than the last term.
         return lead > max(before - plain.criterion, 0)
-    return lead > -CLOSE / 2 * plain.residual.count
+    return lead > -PADDING_CREDIT * plain.residual.count

@@ -1,10 +1,10 @@
-"""The length that a classic netCDF file must have. netCDF's library reads a cut file without a word."""
+"""The length that a classic netCDF file must have. Its library reads a cut file in silence."""
 
 from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 #: The bytes of a value of each type, by the type's number.
 SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
@@ -50,8 +50,8 @@ def _needed_length(file: BinaryIO) -> int:
         header.skip(header.number())
         lengths.append(header.number())
     header.skip_attributes()
-    fixed = []
-    in_records = []
+    fixed: list[Any] = []
+    in_records: list[Any] = []
     for _ in header.items():
         header.skip(header.number())
         shape = [lengths[header.number()] for _ in range(header.number())]
@@ -75,5 +75,6 @@ def check_length(path: Path) -> None:
         raise ValueError(f"'{path}' is cut short or damaged: its header cannot be read") from None
     if path.stat().st_size < needed:
         raise ValueError(
-            f"'{path}' is cut short: it has {path.stat().st_size:,} bytes, and its header calls for {needed:,}"
+            f"'{path}' is cut short: it has {path.stat().st_size:,} bytes, "
+            f"and its header calls for {needed:,}"
         )

@@ -61,8 +61,9 @@ def decoded(raw: xr.Dataset) -> xr.Dataset:
         with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
             return xr.decode_cf(raw.copy(), **options)
 
+    steps: tuple[str, ...] = ()
     try:
-        dataset, steps = without().copy(), ()
+        dataset = without().copy()
     except ValueError as error:
         if "decode" not in str(error):
             raise
@@ -92,5 +93,6 @@ def open_groups(source: Any, **options: Any) -> dict[str, xr.Dataset]:
         "decode_coords",
         "concat_characters",
     )
-    groups = xr.open_groups(source, cache=False, **dict.fromkeys(steps, False), **options)
+    undecoded: dict[str, Any] = dict.fromkeys(steps, False)
+    groups = xr.open_groups(source, cache=False, **undecoded, **options)
     return {group: decoded(raw) for group, raw in groups.items()}

@@ -1,6 +1,7 @@
 """The one list of what a source holds, but its readers leave out.
 
-``compress`` and ``fit`` warn of each entry, and ``check`` fails on it, unless the user has named it.
+``compress`` and ``fit`` warn of each entry, and ``check`` fails on it, unless the user has named
+it.
 """
 
 from __future__ import annotations

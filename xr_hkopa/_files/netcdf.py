@@ -57,7 +57,7 @@ def global_names(path: Path) -> list[str]:
 def _note_differing_attrs(parts: list[xr.Dataset], joined: xr.Dataset) -> None:
     """A joined Dataset has one value for each attribute, and xarray drops those that conflict."""
     for part in parts:
-        owners = [
+        owners: list[tuple[str, Any, Any]] = [
             ("", part, joined),
             *((f" of {n!r}", v, joined.variables[n]) for n, v in part.variables.items()),
         ]
@@ -85,7 +85,7 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
     ]
     if stepping and alike and not unlimited:
         dim = "time" if "time" in stepping else stepping[0]
-        options = JOINING | {"data_vars": "all", "coords": stepping}
+        options: dict[str, Any] = JOINING | {"data_vars": "all", "coords": stepping}
         joined: Any = xr.concat(parts, dim, combine_attrs="drop_conflicts", **options)
     elif len(unlimited) == 1 and unlimited[0] not in first.indexes and alike:
         joined = xr.concat(parts, unlimited[0], combine_attrs="drop_conflicts", **JOINING)

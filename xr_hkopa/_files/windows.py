@@ -113,9 +113,9 @@ def _first_image(dataset: xr.Dataset, selection: Selection) -> xr.Dataset:
 def _move_level(level: dict[str, Any], cells: list[range], version: str) -> None:
     """Bring a level's mapping from indices into space up to date, for these cells along each axis.
 
-    Versions 0.4 and 0.5 list a scale and then any translation. Version 0.6 has one transformation with
-    an input and an output, which may be a sequence of those two. Any further mapping starts from space,
-    and so stays right.
+    Versions 0.4 and 0.5 list a scale and then any translation. Version 0.6 has one transformation
+    with an input and an output, which may be a sequence of those two. Any further mapping starts
+    from space, and so stays right.
     """
     steps = given = level.get("coordinateTransformations") or []
     is_single = version.startswith("0.6") and len(given) == 1
@@ -163,7 +163,8 @@ def _finest_levels(groups: Groups, layout: dict[str, Any], selection: Selection)
                 continue
             if not set(axes) <= set(dataset.dims):
                 raise ValueError(
-                    f"the axes of the pyramid at '/{path}' are unknown, so --isel cannot follow them"
+                    f"the axes of the pyramid at '/{path}' are unknown, "
+                    "so --isel cannot follow them"
                 )
             cells = [_cells(selection, axis, dataset.sizes[axis]) for axis in axes]
             _move_level(

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.precision import CLOSE, SAMPLE_MARGIN
 from .._arrays.types import Array
 from .jit import brief, internal
 from .merit import merit, to_score
@@ -37,6 +36,12 @@ ENTRY = np.dtype(
 STALE_GROWTH = 2.5
 #: An importance sample weighs as much as an earlier score at this many times its sampling error.
 EQUAL_WEIGHT_SNR = 4.0
+#: A full score may exceed that of its sample by this factor.
+SAMPLE_FACTOR = 1.3
+#: A score may have risen by this share since it was last measured.
+SCORE_RISE = 0.08
+#: An expected score may be too high by this share.
+ESTIMATE_ERROR = 0.08
 
 
 @internal
@@ -59,11 +64,11 @@ def _by_fixed_sample(entry: Any, error: float, rss: float) -> tuple[bool, float,
     """Whether an ``ENTRY`` is calibrated, its expected score, and an upper bound on its score."""
     sample = entry["sample"]
     if not (entry["old_rss"] > 0 and sample < STALE_GROWTH * entry["old_sample"] + error):
-        return False, sample, SAMPLE_MARGIN * sample + error
+        return False, sample, SAMPLE_FACTOR * sample + error
     # If later terms took none of its gain, its share has grown as the RSS has fallen.
     growth = min(entry["old_rss"] / rss, STALE_GROWTH)
     undiminished = to_score(min(-math.expm1(-entry["score"]) * growth, 0.9))
-    highest = (1 + CLOSE) * max(undiminished, entry["score"])
+    highest = (1 + SCORE_RISE) * max(undiminished, entry["score"])
     # The sample has the same cells at every step, so its bias cancels in this ratio.
     change = (sample + 1e-9) / (entry["old_sample"] + 1e-9)
     return True, min(entry["score"] * math.sqrt(change * math.sqrt(growth)), highest), highest
@@ -76,10 +81,10 @@ def _by_importance_sample(entry: Any, error: float, rss: float) -> tuple[bool, f
     A noisy sample is shrunk toward the earlier score, if there is one.
     """
     expected = sample = entry["sample"]
-    highest = SAMPLE_MARGIN * sample + error
+    highest = SAMPLE_FACTOR * sample + error
     if entry["old_rss"] > 0:
         undiminished = to_score(-math.expm1(-entry["score"]) * max(entry["old_rss"] / rss, 1.0))
-        highest = min(highest, max((1 + CLOSE) * undiminished, sample / STALE_GROWTH - error))
+        highest = min(highest, max((1 + SCORE_RISE) * undiminished, sample / STALE_GROWTH - error))
         expected += (entry["score"] - sample) / (1 + (sample / (EQUAL_WEIGHT_SNR * error)) ** 2)
     return True, min(expected, highest), highest
 
@@ -120,7 +125,7 @@ def first_round(table: Array, per_parameter: bool, size: int, allowed: Array) ->
         if not allowed[i]:
             table[i]["expected_merit"] = table[i]["upper_bound"] = -np.inf
         else:
-            score = table[i]["expected_score"] * (1 - CLOSE)
+            score = table[i]["expected_score"] * (1 - ESTIMATE_ERROR)
             least = max(least, merit(score, table[i]["penalty"], per_parameter))
         taken[i] = -np.inf
     expected = np.empty(len(table))

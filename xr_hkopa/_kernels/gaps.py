@@ -6,6 +6,7 @@ Lumigraph" (1996), with a few rounds of averaging at each level.
 
 import numpy as np
 
+from .._arrays.masks import compact
 from .._arrays.types import Array
 from .jit import internal, kernel
 from .simd import WIDE_LANES, add_product, if_over, load, store, wide
@@ -113,3 +114,14 @@ def fill_gaps(cells: Array, missing: Array) -> Array:
         mean = np.nansum(cells, axis=0, keepdims=True) / n_observed
     mean = fill_maps(mean)
     return np.where(missing, fill_maps(cells - mean) + mean, cells)
+
+
+def smooth_fill(cells: Array) -> Array:
+    """A guess for the cells that are NaN. In a stack, it draws on the steps around them too."""
+    in_maps = fill_gaps(cells, compact(np.isnan(cells)))
+    if cells.ndim < 3 or in_maps is cells:
+        return in_maps
+    # The maps' own guess serves where a whole plane through time is missing.
+    across = np.where(np.isnan(cells).all(axis=0), in_maps, cells).swapaxes(0, -2)
+    in_time = fill_maps(across).swapaxes(0, -2)
+    return np.asarray(np.where(np.isnan(cells), in_maps / 2 + in_time / 2, cells))

@@ -128,9 +128,11 @@ def _pointer(context: Any, builder: Any, array: Any, args: Any) -> Any:
 @intrinsic
 def run_of(_: Any, value: Any) -> Any:
     """A number in every lane."""
-    return Lanes(value, _WIDTH)(value), lambda _, builder, __, args: repeated(
-        builder, *args, _WIDTH
-    )
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return repeated(builder, args[0], _WIDTH)
+
+    return Lanes(value, _WIDTH)(value), generate
 
 
 @intrinsic

@@ -13,8 +13,8 @@ TILES_AT_ONCE = 256
 def multiply_tiles(maps: Array, sources: Array, matrix: Array, out: Array) -> None:
     """Add ``tile @ matrix`` to the cells of each tile, in ``out``.
 
-    ``maps`` and ``out`` are (maps, cells), ``matrix`` is (n, n), and ``sources`` (tiles, n) holds the
-    cells of each tile. Tiles of zeros are passed over.
+    ``maps`` and ``out`` are (maps, cells), ``matrix`` is (n, n), and ``sources`` (tiles, n) holds
+    the cells of each tile. Tiles of zeros are passed over.
     """
     size = len(matrix)
     tiles = np.empty((TILES_AT_ONCE, size), maps.dtype)

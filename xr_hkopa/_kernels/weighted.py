@@ -59,15 +59,15 @@ def row_step(
     weights: Array,
     u: Array,
     v: Array,
-    is_inside: bool,
+    is_inside: bool | np.bool_,
     rules: tuple[float, float, float],
 ) -> tuple[Array, Array]:
     """Improve ``u`` (m,) in place, for the unit vector ``v`` (n,), whose type the sums take.
 
-    ``matrix`` and ``weights`` are (m, n). The term either ``is_inside`` the matrix, or has been taken
-    out. ``rules`` holds the damping, the relaxation, and the weight below which a row is too poorly
-    observed to take the largest entry. It returns the columns' equations for the next step, as the
-    product (n,) of ``u`` with what is now left, and its weight (n,).
+    ``matrix`` and ``weights`` are (m, n). The term either ``is_inside`` the matrix, or has been
+    taken out. ``rules`` holds the damping, the relaxation, and the weight below which a row is too
+    poorly observed to take the largest entry. It returns the columns' equations for the next step,
+    as the product (n,) of ``u`` with what is now left, and its weight (n,).
     """
     damping, relaxation, poor = rules
     real = v.dtype.type
@@ -100,7 +100,7 @@ def row_step(
 
 @kernel
 def start_of(matrix: Array, steps: int, tol: float, like: Array) -> Array:
-    """About the leading right singular vector of ``matrix`` (m, n), in the type of ``like`` (0,)."""
+    """About the leading right singular vector of ``matrix`` (m, n), typed as ``like`` (0,)."""
     ritz = np.empty(steps + 1)
     v = np.zeros(matrix.shape[1], like.dtype)
     basis = np.empty((len(ritz), len(v)), like.dtype)

@@ -113,9 +113,12 @@ class Model(ABC):
             )
         if other.dtype.kind == "c":
             return self._times(other.real, axis) + 1j * self._times(other.imag, axis)
-        product = self._contract(other.reshape(len(other), -1), (axis,), whole(self.shape))
+        product = self._product(other.reshape(len(other), -1), axis)
         product = product.astype(np.result_type(self.dtype, other.dtype), copy=False)
         return product if other.ndim == 2 else product[:, 0]
+
+    def _product(self, columns: Array, axis: int) -> Array:
+        return self._contract(columns, (axis,), whole(self.shape))
 
     def _need_matrix(self, what: str) -> None:
         if self.ndim != 2:
@@ -220,8 +223,8 @@ class DenseTerms(TermSum):
 def shares_of(energies: Sequence[float], left: float, start: float = 1.0) -> list[float]:
     """How far each term raises the explained share of the variance, ``max(1 - RSS / TSS, 0)``.
 
-    RSS / TSS is ``start`` without any term, and ``left`` with all. It starts above 1 where the terms
-    must also hold the mean. The fall is divided among the terms by their sums of squares.
+    RSS / TSS is ``start`` without any term, and ``left`` with all. It starts above 1 where the
+    terms must also hold the mean. The fall is divided among the terms by their sums of squares.
     """
     later = np.append(np.cumsum(energies[::-1])[::-1], 0.0)
     explained = np.maximum(1 - left - (start - left) * later / (later[0] or 1.0), 0)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays.terms import Group
-from .._arrays.tiling import extent, pieces, rearrange, unrearrange
+from .._arrays.tiling import extent, pieces, rearrange, unrearrange, zeros_to
 from .._arrays.types import Array, Box, Shape
 
 
@@ -68,3 +68,12 @@ def contract_groups(groups: Sequence[Group], weights: Array, axes: Shape, box: B
             target = out[tuple(piece.cells[axis] for axis in kept)]
             target += _contract_piece(a[piece.a], b[piece.b], under, kept, axes)
     return out
+
+
+def kron_times(a: Array, b: Array, vectors: Array) -> Array:
+    """``vectors @ kron(a, b).T`` for two matrices. It needs none of the bookkeeping above."""
+    (p, q), (h, w) = a.shape, b.shape
+    folded = zeros_to(vectors, (len(vectors), q * w)).reshape(-1, q, w)
+    is_a_first = p * w * (q + h) < q * h * (w + p)
+    product: Array = (a @ folded) @ b.T if is_a_first else a @ (folded @ b.T)
+    return product.reshape(-1, p * h)

@@ -20,7 +20,7 @@ from .._arrays.tiling import outer, whole
 from .._arrays.types import Array, Box, Shape
 from . import display
 from .base import DenseTerms, Fitted, Observed, TermFacts
-from .contraction import contract_constant, contract_groups
+from .contraction import contract_constant, contract_groups, kron_times
 from .expand import expand_box, expand_grid, expand_rows
 from .history import Step, StopReason
 
@@ -163,6 +163,19 @@ class KroneckerSum(DenseTerms):
         if self.center is not None:
             groups = [*groups, Group.of_broadcast(self.center, self.shape)]
         return contract_groups(groups, weights, axes, box) + contract_constant(self.offset, weights)
+
+    def _product(self, columns: Array, axis: int) -> Array:
+        if self.center is not None:
+            return super()._product(columns, axis)
+        rows = columns.T.astype(np.result_type(self.dtype, columns.dtype), copy=False)
+        length = self.shape[1 - axis]
+        out = np.zeros((len(rows), length))
+        for term in self.terms:
+            a, b = (term.a, term.b) if axis else (term.a.T, term.b.T)
+            out += kron_times(a, b, rows)[:, :length] * np.float64(term.scale)
+        if self.offset:
+            out += self.offset * rows.sum(axis=1, keepdims=True, dtype=np.float64)
+        return out.T
 
     def _transposed(self) -> KroneckerSum:
         return replace(

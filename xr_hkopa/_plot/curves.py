@@ -8,18 +8,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arrays.configs import all_configs, divisors, sides
-from .._arrays.inpaint import smooth_fill
 from .._arrays.moments import Moments
 from .._arrays.terms import group_terms
 from .._arrays.tiling import whole
 from .._arrays.types import Array, Shape
-from .._dense.criterion import MARGIN
 from .._dense.fitting import setting_for
 from .._dense.options import Options, Plan
 from .._dense.search import Search
 from .._dense.sources import ArraySource
+from .._kernels.gaps import smooth_fill
 from .._model.expand import expand_box
 from .._model.kronecker_sum import KroneckerSum
+from .._paper.criterion import MARGIN
 
 
 def covered_shape(model: KroneckerSum) -> Shape:

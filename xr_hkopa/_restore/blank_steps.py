@@ -36,7 +36,7 @@ def _outer(offsets: Offsets) -> Offsets:
 
 
 class _Record:
-    """Some ``cells`` (steps, places) at their ``times``, of which the ``known`` steps have values."""
+    """Some ``cells`` (steps, places) at their ``times``, with values in the ``known`` steps."""
 
     def __init__(self, cells: Array, known: Array, times: Array) -> None:
         self.cells = np.where(known[:, None], cells, 0)

@@ -84,7 +84,7 @@ class Grids:
         ]
 
     def averaged(self, array: Array, matrix: Array, shifts: int) -> Array:
-        """Multiply each tile of the first shifts by ``matrix``, and add up what falls on each cell."""
+        """Multiply each tile of the first shifts by ``matrix``, and add up the results."""
         maps = array.reshape(-1, self._sources[0].max() + 1)
         out = np.zeros_like(maps)
         for sources in self._sources[:shifts]:

@@ -12,10 +12,10 @@ from functools import reduce
 
 import numpy as np
 
-from .._arrays.inpaint import smooth_fill
 from .._arrays.moments import Moments
 from .._arrays.tiling import rearrange
 from .._arrays.types import Array
+from .._kernels.gaps import smooth_fill
 from .cycle_spinning import Grids, even_tile
 
 #: The cells of a tile, and the number of shifted grids. Small tiles keep edges, and large tiles

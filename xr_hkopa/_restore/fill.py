@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays.configs import all_configs
-from .._arrays.inpaint import smooth_fill
 from .._arrays.moments import Moments
 from .._arrays.types import Array
 from .._dense.fitting import fit_source
 from .._dense.options import DEFAULT_MAX_TERMS, Options, make_plan
 from .._dense.sources import ArraySource
+from .._kernels.gaps import smooth_fill
 from .._model.kronecker_sum import KroneckerSum
 from .blank_steps import interpolate_steps
 from .gaussian_fill import GaussianFill
@@ -47,7 +47,7 @@ def _terms(values: Array, max_terms: int, seed: int) -> KroneckerSum:
 def _best_sum(
     shown: Array, hidden: Array, truth: Array, smooth: Array, seed: int
 ) -> tuple[int, float, Array]:
-    """The number of terms that helps ``smooth`` most on the hidden cells, its weight, and the blend."""
+    """The number of terms that best helps ``smooth`` on hidden cells, its weight, and the blend."""
     if not len(all_configs(shown.shape)):
         return 0, 0.0, smooth
     for max_terms in FIRST_TERMS, DEFAULT_MAX_TERMS:

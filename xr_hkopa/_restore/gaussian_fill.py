@@ -17,9 +17,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._arrays.als import DAMPING
-from .._arrays.inpaint import smooth_fill
 from .._arrays.sizes import LONGEST_RUN
 from .._arrays.types import Array
+from .._kernels.gaps import smooth_fill
 from .cycle_spinning import TILE_CELLS, Grids, even_tile
 
 #: The number of shifted grids.

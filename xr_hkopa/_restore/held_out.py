@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from .._arrays.inpaint import smooth_fill
 from .._arrays.sizes import SAMPLE_CELLS
 from .._arrays.types import Array
+from .._kernels.gaps import smooth_fill
 
 #: The share of observed cells to hide. Much more would make the trial unlike the real task.
 SHARE = 0.07
@@ -43,15 +43,24 @@ def _spread(depths: Array, axis: int, step: float) -> Array:
     return depths
 
 
+def _lasting(gaps: Array) -> float:
+    """About half the steps for which a gap lasts, beyond what chance would give."""
+    shares = gaps.mean(axis=0)
+    by_chance = np.square(shares).sum()
+    kept = np.count_nonzero(gaps[1:] & gaps[:-1]) / (len(gaps) - 1) - by_chance
+    correlation = np.clip(kept / (shares.sum() - by_chance + 1e-9), 0, 0.99)
+    return float(correlation / (1 - correlation) / 2)
+
+
 def region_counts(gaps: Array, timed: bool) -> list[int]:
     """Into how many regions to cut each axis. They are far larger than a gap, so as to cut few."""
     width = REGION_DEPTHS * np.quantile(_depths(gaps)[gaps], 0.9)
     counts = [min(size, 64) for size in gaps.shape[:-2]]
     counts += [int(np.clip(size // width, 1, 8)) for size in gaps.shape[-2:]]
     if timed:
-        lasting = _spread(np.where(gaps, np.float32(len(gaps)), np.float32(0)), 0, 1.0)
-        length = REGION_DEPTHS * (np.quantile(lasting[gaps], 0.75) - 0.9)
-        counts[0] = int(np.clip(len(gaps) // length, 1, counts[0]))
+        counts[0] = int(
+            np.clip(len(gaps) // max(REGION_DEPTHS * _lasting(gaps), 0.1), 1, counts[0])
+        )
     return counts
 
 
@@ -112,7 +121,9 @@ def error_in_gaps(
     step = _step_in_cells(anomalies) if timed else math.inf
 
     def depths(cells: Array) -> Array:
-        return _spread(_depths(cells), 0, step) if timed else _depths(cells)
+        """In a stack, the mean of the depth within a map and of that through time too."""
+        in_map = _depths(cells)
+        return np.sqrt(in_map * _spread(in_map.copy(), 0, step)) if timed else in_map
 
     real = depths(missing)[gaps]
     real = real[:: len(real) // SAMPLE_CELLS | 1]

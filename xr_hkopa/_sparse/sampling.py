@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -22,6 +23,26 @@ from .curves import Allowance, Curve
 TILE_CELLS = 2**15
 #: A tile's bytes count double if each of its cells takes this many multiplications.
 SIDE_THAT_DOUBLES = 200
+#: The fixed cost of expanding a tile, and a row of it, in multiplications.
+WORK_FOR_TILE = 2000
+WORK_FOR_ROW = 200
+#: The fewest tiles in a sample, and the fewest patches where two tiles are compared.
+FEWEST_TILES = 8
+FEWEST_PATCHES = 4
+#: An axis of fewer tiles than this is cut evenly, since a part of a tile would be much of it.
+FEW_TILES = 6
+#: Entries down to this share of the threshold may be kept once the whole block is rounded.
+NEAR_THRESHOLD = 1 / 1.5
+#: An axis of up to this length, such as colour, is no side of a map.
+SHORT_AXIS = 4
+#: The climb starts from 2**7 steps, and from these powers of two for the side of a map's tile.
+START_ALONG = 7
+START_IN_STACK = 3
+START_IN_MAP = 4
+#: Its moves in turn, as changes to the two powers.
+MOVES = ((-3, 0), (0, -1), (0, 1))
+#: A small block tries more. Steps that have little in common, as of rain, do best one at a time.
+SMALL_MOVES = ((-3, 0), (-7, 0), (0, -1), (0, 1), (1, 0), (-1, 0))
 
 
 def sample_of(block: WorkingBlock, tile: Shape, patch: Shape, cells: float) -> Array:
@@ -31,21 +52,27 @@ def sample_of(block: WorkingBlock, tile: Shape, patch: Shape, cells: float) -> A
     place differs more from the next than one tile from another.
     """
     used = np.flatnonzero(block.tile_weights(patch))
-    count = max(cells // math.prod(patch), 4 if patch != tile else 8)
+    count = max(cells // math.prod(patch), FEWEST_TILES if patch == tile else FEWEST_PATCHES)
     if count >= len(used):
         return np.flatnonzero(block.tile_weights(tile))
     numbers: Array = used[evenly_spread(len(used), int(count))]
     if patch == tile:
         return numbers
-    corners = np.unravel_index(numbers, grid_of(block.shape, patch))
-    numbers = np.zeros((len(numbers), 1), np.int64)
-    grid = grid_of(block.shape, tile)
+    numbers = _tiles_in(numbers, patch, tile, block.shape)
+    numbers = numbers[block.tile_weights(tile)[numbers] > 0]
+    return numbers if len(numbers) else sample_of(block, tile, tile, cells)
+
+
+def _tiles_in(patches: Array, patch: Shape, tile: Shape, shape: Shape) -> Array:
+    """The numbers (patches, tiles) of the tiles nearest each of the numbered ``patches``."""
+    corners = np.unravel_index(patches, grid_of(shape, patch))
+    numbers = np.zeros((len(patches), 1), np.int64)
+    grid = grid_of(shape, tile)
     for corner, outer, side, n_tiles in zip(corners, patch, tile, grid, strict=True):
         along = (corner[:, None] * outer + side // 2) // side + np.arange(round(outer / side))
         numbers = numbers[:, :, None] * n_tiles + np.minimum(along, n_tiles - 1)[:, None]
         numbers = numbers.reshape(len(corner), -1)
-    numbers = numbers[block.tile_weights(tile)[numbers] > 0]
-    return numbers if len(numbers) else sample_of(block, tile, tile, cells)
+    return numbers
 
 
 def _sides(size: int) -> list[int]:
@@ -53,7 +80,7 @@ def _sides(size: int) -> list[int]:
     sides = set()
     for power in range(LONGEST_RUN.bit_length()):
         side = 2**power
-        if size < 6 * side:
+        if size < FEW_TILES * side:
             side = -(-size // max(round(size / side), -(-size // LONGEST_RUN)))
         sides.add(side)
     return sorted(sides)
@@ -141,14 +168,13 @@ class Trial:
         rss, size = self.curve.at(threshold)
         if not self.allowance.is_budget:
             in_use = [np.count_nonzero(peaks > threshold) for peaks in self._peaks]
-            # Each tile, and each row of it, also has a fixed cost in multiplications.
-            work = sum(in_use) + 2000 / math.prod(self.tile) + 200 / self.tile[-1]
+            work = sum(in_use) + WORK_FOR_TILE / math.prod(self.tile) + WORK_FOR_ROW / self.tile[-1]
             size *= 1 + work / SIDE_THAT_DOUBLES
         return size + self.allowance.entry_cost * rss / threshold**2
 
     def basis(self, threshold: float, may_truncate: bool) -> Basis:
         """The vectors, rounded as finely as the entries above ``threshold`` need."""
-        kept = self.sizes > threshold / 1.5
+        kept = self.sizes > NEAR_THRESHOLD * threshold
         counts = self._by_vector(kept.sum(axis=0), np.add)
         energies = np.square(self.sizes, dtype=np.float64).sum(axis=0, where=kept) * self.factor
         step = threshold * self.allowance.step_ratio
@@ -166,11 +192,20 @@ class Trial:
         )
 
 
+class Place(NamedTuple):
+    """A tile, as the powers of two of its sides: along the other axes, and across the map."""
+
+    along: int
+    across: int
+
+    def moved(self, along: int, across: int) -> Place:
+        return Place(self.along + along, self.across + across)
+
+
 class TileSearch:
     """Climb from tile to tile, doubling or halving the sides, while that lowers the cost.
 
     The last two long axes are taken to be a map, whose sides move together. So do the others.
-    A place is the power of two for the other axes, and that for the map.
     """
 
     def __init__(self, block: WorkingBlock, allowance: Allowance) -> None:
@@ -179,10 +214,10 @@ class TileSearch:
         self._is_small = block.data.size <= WHOLE_SAMPLE
         self._learner = Learner(block)
         self._sides = [_sides(size) for size in block.shape]
-        self._plane = [axis for axis, size in enumerate(block.shape) if size > 4][-2:]
+        self._plane = [axis for axis, size in enumerate(block.shape) if size > SHORT_AXIS][-2:]
         self._trials: dict[tuple[Shape, Shape, bool], Trial] = {}
 
-    def _tile_at(self, place: tuple[int, int]) -> Shape:
+    def _tile_at(self, place: Place) -> Shape:
         targets = [2 ** place[axis in self._plane] for axis in range(len(self._sides))]
         return tuple(
             min(choices, key=lambda side: abs(math.log(side / target)))
@@ -215,31 +250,33 @@ class TileSearch:
     def trial_of(self, tile: Shape) -> Trial:
         return self._trial(tile, tile, self._suits_cosines(tile))
 
+    def _start(self) -> Place:
+        is_stack = math.prod(self._tile_at(Place(START_ALONG, 0))) > 2 * SHORT_AXIS
+        place = Place(START_ALONG, START_IN_STACK if is_stack else START_IN_MAP)
+        while math.prod(self._tile_at(place)) > TILE_CELLS and place.across:
+            place = place.moved(-1, 0) if place.along > 1 else place.moved(0, -1)
+        return place
+
     def best_trial(self) -> Trial:
-        tile_at = self._tile_at
-        is_stack = math.prod(tile_at((7, 0))) > 8
-        place = (7, 3) if is_stack else (7, 4)
-        while math.prod(tile_at(place)) > TILE_CELLS and place[1]:
-            place = (place[0] - 1, place[1]) if place[0] > 1 else (place[0], place[1] - 1)
-        tile = tile_at(place)
+        place = self._start()
+        tile = self._tile_at(place)
         with_cosines = self._suits_cosines(tile)
         threshold = self._trial(tile, tile, with_cosines).curve.threshold
         tried = {tile}
-        moves = [(-3, 0), (0, -1), (0, 1)]
-        if self._is_small:
-            # Steps that have little in common, as of rain, do best one at a time.
-            moves = [(-3, 0), (-7, 0), (0, -1), (0, 1), (1, 0), (-1, 0)]
-        for along, across in moves:
-            while (other := tile_at((place[0] + along, place[1] + across))) not in tried:
-                tried.add(other)
-                if math.prod(other) > TILE_CELLS:
+        for move in SMALL_MOVES if self._is_small else MOVES:
+            # Each move is repeated for as long as it helps.
+            while True:
+                other = self._tile_at(place.moved(*move))
+                if other in tried or math.prod(other) > TILE_CELLS:
                     break
+                tried.add(other)
                 patch = tuple(map(max, tile, other))
-                old, new = (self._trial(each, patch, with_cosines) for each in (tile, other))
+                old = self._trial(tile, patch, with_cosines)
+                new = self._trial(other, patch, with_cosines)
                 if self._is_small:
                     threshold = old.curve.threshold
                 if new.cost(threshold) >= old.cost(threshold):
                     break
-                place = (place[0] + along, place[1] + across)
+                place = place.moved(*move)
                 tile = other
         return self.trial_of(tile) if self._is_small else self._trial(tile, tile, with_cosines)

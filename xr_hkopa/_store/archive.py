@@ -81,7 +81,7 @@ class Archive:
             raise damage(self.keys, f"the metadata of {name!r} cannot be read: {error!r}") from None
 
     def _is_unchanged(self) -> bool:
-        """Whether no write has changed cells since we last looked. If one has, we turn to its state."""
+        """Whether no write has changed cells since we last looked. If not, we turn to its state."""
         now = records.read(self.keys, RECORD)
         if now is not None and now.generation <= self._record.generation:
             if now.generation < self._record.generation or now.origin == self._record.origin:

@@ -75,7 +75,7 @@ class ArrayWrites:
         late: Collection[str] = (),
         deleted: Collection[str] = (),
     ) -> None:
-        """The ``late`` arrays are overwritten where readers see them, so they move after the rest."""
+        """The ``late`` arrays are overwritten where readers see them, so they move last."""
         transaction = self._transaction
         with transaction.begin(Effect.ADDS, "model", self.documents, forks=False):
             keys = self._stage(progress)

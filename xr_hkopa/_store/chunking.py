@@ -20,8 +20,8 @@ CHUNK_CELLS = 2**21
 #: The length of a chunk along time, if that is fitted. Maps are cut rather than go below the first.
 #: Beyond the second, the EOFs cost more time than they save bytes.
 DEPTHS = (32, 128)
-#: ``rel_error`` holds for each chunk against its own spread, which costs bytes where chunks differ. So
-#: a lone matrix of up to this many cells is one chunk.
+#: ``rel_error`` holds for each chunk against its own spread, which costs bytes where chunks differ.
+#: So a lone matrix of up to this many cells is one chunk.
 LONE_CELLS = 2**24
 #: Slices of fewer cells than the first share a chunk, which then holds about the second.
 TINY_SLICES = (2**12, 2**16)

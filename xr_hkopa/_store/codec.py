@@ -246,7 +246,8 @@ class Codec(
                 chunk = self._rewritten(stored, new, selection, chunk_spec, attrs)
             except ValueError as error:
                 raise _damaged(byte_setter, error) from None
-            # In an archive, a chunk that is absent has been lost. So a lossless codec writes them all.
+            # In an archive, a chunk that is absent has been lost. So a lossless codec writes them
+            # all.
             may_vanish = self.max_error != 0 and not chunk_spec.config.write_empty_chunks
             is_fill = same_bits(np.asarray(new.flat[0]), np.array(chunk.fill, new.dtype))
             return None if may_vanish and is_fill and chunk.is_blank() else chunk.to_bytes()

@@ -1,4 +1,4 @@
-"""The metadata of a Zarr group and of all below it, in either format, as JSON that a write edits."""
+"""The metadata of a Zarr group and all below it, in either format, as JSON for a write to edit."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ class Documents:
         self.by_key = {k: v for k, v in self.by_key.items() if not k.startswith(f"{path}/")}
 
     def changed(self, consolidate: bool) -> dict[str, bytes]:
-        """The documents that have been edited, with the root's summary of all if ``consolidate``."""
+        """The documents that have been edited, with the root's summary if ``consolidate``."""
         edited = {key: each for key, each in self.by_key.items() if each != self._before.get(key)}
         if consolidate and (
             edited or self.summary is None or self.by_key.keys() != self._before.keys()
@@ -167,7 +167,8 @@ def refresh_parents(keys: Keys) -> None:
             return
         if own is None:
             own = Documents.read(Staging(keys)).by_key
-        # Jobs on sibling groups may write the same summary at once, so it is read until it is right.
+        # Jobs on sibling groups may write the same summary at once, so it is read until it is
+        # right.
         for _ in range(5):
             parent = Documents.read(Staging(above))
             if parent.summary is None:

@@ -1,9 +1,9 @@
 """Putting a committed write into place. Any writer can finish one that was cut short.
 
-The one that was cut short may only have stalled, and no store lets us stop it. So whoever takes over
-first makes a claim of its own, and notes the write as *overtaken*. Later writes keep a spare copy of
-each key that the stalled writer could still spoil. When that one wakes, it sees that its claim is no
-longer the last, and puts the spares back.
+The one that was cut short may only have stalled, and no store lets us stop it. So whoever takes
+over first makes a claim of its own, and notes the write as *overtaken*. Later writes keep a spare
+copy of each key that the stalled writer could still spoil. When that one wakes, it sees that its
+claim is no longer the last, and puts the spares back.
 """
 
 from __future__ import annotations
@@ -90,7 +90,7 @@ def is_last(keys: Keys, record: Record) -> bool:
 
 
 def _repair(keys: Keys, own: dict[str, str]) -> None:
-    """Undo what this writer may have done to its keys, and to the record, after it was overtaken."""
+    """Undo what this writer may have done to its keys and the record after it was overtaken."""
     repaired = 0
     while True:
         record, is_pending = records.latest(keys, is_writer=True)
@@ -148,7 +148,7 @@ class _Finisher:
         self.is_shown = False
 
     def _confirm(self) -> bool:
-        """Old claims are removed, so a writer that stalled before its claim can create one again."""
+        """Old claims are removed, so a writer that stalled before its claim can still make it."""
         own = self._record
         now = records.latest(self._keys, is_writer=True).record or Record()
         if (now.generation, now.time) == (own.generation, own.time):
@@ -159,7 +159,7 @@ class _Finisher:
         return False
 
     def run(self) -> bool:
-        """Go on from the last step that was done. It returns False if the claim was not the last."""
+        """Go on from the last step that was done. Returns whether the claim was the last."""
         self._is_confirmed = self._is_confirmed or self._confirm()
         if self._is_confirmed:
             self._put_in_place()
@@ -204,7 +204,8 @@ def finish(keys: Keys, record: Record, plan: Plan, must_end: bool = False) -> bo
             else:
                 raise explained(
                     error,
-                    f"the write to {keys} is committed, but putting it in place failed ({error!r}), "
+                    f"the write to {keys} is committed, "
+                    f"but putting it in place failed ({error!r}), "
                     "so other readers may or may not see it; the same call or any later write "
                     "finishes it",
                 ) from error

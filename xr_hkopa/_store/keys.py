@@ -95,7 +95,7 @@ class Keys:
 
     @property
     def is_session(self) -> bool:
-        """Whether it is an Icechunk session, which takes only the keys of Zarr's nodes and chunks."""
+        """Whether it is an Icechunk session, which takes only Zarr's nodes and chunks."""
         return hasattr(getattr(kinds.innermost(self.store), "session", None), "fork")
 
     @property

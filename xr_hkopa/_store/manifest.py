@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,12 +65,13 @@ class Manifest:
 
 
 def _entry(fields: dict[str, Any]) -> Entry:
-    entry = Entry(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+    given: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+    entry = Entry(**given)
     sizes = (*entry.shape, *entry.chunks)
     if not (
         len(entry.dims) == len(entry.shape) == len(entry.chunks)
         and all(type(size) is int and 0 <= size <= MOST_STEPS for size in sizes)
-        and math.prod(entry.chunks)
+        and all(entry.chunks)
         and np.dtype(entry.dtype).kind in "biufcSUT"
         and entry.target.keys() | entry.stated.keys() <= set(KINDS)
     ):

@@ -52,7 +52,8 @@ def errors_of_slices(written: Sequence[Written]) -> list[Errors]:
 def report_of(name: str, write: Write, written: Sequence[Written]) -> CompressionReport:
     slices = errors_of_slices(written)
     notes = [
-        f"In {name!r}, the value {value:g} lies far from all others. It was taken for a fill value: "
+        f"In {name!r}, the value {value:g} lies far from all others. "
+        "It was taken for a fill value: "
         "its cells are exact, and count in no standard deviation."
         for value in sorted(frozenset().union(*(errors.set_aside for errors in slices)))[:8]
     ]

@@ -16,8 +16,8 @@ from .._codec.targets import Errors, Target
 
 #: A slice of fewer cells than this is too small for a payload of its own.
 FEWEST_CELLS = 256
-#: A part takes the tightest of its cells' bounds. It is halved while they differ by over this factor,
-#: down to one slice, or to about so many cells of one.
+#: A part takes the tightest of its cells' bounds. It is halved while they differ by over this
+#: factor, down to one slice, or to about so many cells of one.
 BOUND_SPREAD = 1.25
 SMALLEST_PART = 2**12
 
@@ -90,7 +90,7 @@ def parts(
 
 
 def worst_slices(cells: Array, decoded: Array, target: Target, looped: list[int]) -> list[Errors]:
-    """Of slices that share a payload, the errors of those with the largest RMSE and ``rel_error``."""
+    """Of slices that share a payload, the errors of the worst by RMSE and by ``rel_error``."""
     counted = _counted(cells, target)
     axes = tuple(axis for axis in range(cells.ndim) if axis not in looped)
     counts, variances = _variances(counted, axes)

@@ -1,4 +1,4 @@
-"""Carrying out a write to an archive: the tasks, the manifest that follows from them, the commit."""
+"""Carrying out a write to an archive: the tasks, the resulting manifest, and the commit."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from .transaction import Changes, Effect, Transaction
 from .writing import MOST_CHUNKS, Job, Write, Written, checksum, count_chunks, lazily
 
 Progress = Literal["auto"] | bool
-#: A variable that is no field is written by this process if it has at most so many cells. Its chunks
-#: are long, so jobs that write different regions share them, and must take turns.
+#: A variable that is no field is written by this process if it has at most so many cells. Its
+#: chunks are long, so jobs that write different regions share them, and must take turns.
 SMALL_VARIABLE = 2**20
 
 
@@ -65,7 +65,7 @@ def as_json(bound: Array) -> Any:
 
 
 def _stated(entry: Entry, write: Write, report: CompressionReport) -> dict[str, Any]:
-    """The bounds that still hold. One of a kind that this write was not given goes by its errors."""
+    """The bounds that still hold. A kind that this write was not given goes by its errors."""
     stated = {}
     ndim = len(entry.dims)
     for kind, bound in entry.stated.items():

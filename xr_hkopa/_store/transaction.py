@@ -1,7 +1,8 @@
 """One transaction on a Zarr group, through which every write of ours goes.
 
-A write stages its chunks and its metadata in a folder of its own. It then claims the next generation,
-which commits it, and moves the keys into place: chunks first, and the root's summary last.
+A write stages its chunks and its metadata in a folder of its own. It then claims the next
+generation, which commits it, and moves the keys into place: chunks first, and the root's summary
+last.
 """
 
 from __future__ import annotations
@@ -25,7 +26,8 @@ from .keys import PAUSES, Keys, node
 from .record import RECORD, Record
 from .staging import Access, access_to, staged
 
-#: A write of a region gives another's commit so many seconds to get into place before it takes over.
+#: A write of a region gives another's commit so many seconds to get into place before it takes
+#: over.
 PATIENCE = 0.5
 
 
@@ -54,7 +56,7 @@ class Changes:
 
 
 class Transaction:
-    """Creating one finishes any write that was cut short. Nothing else is written until ``begin``."""
+    """Creating one finishes any write that was cut short. Its own starts with ``begin``."""
 
     def __init__(self, keys: Keys, is_patient: bool = False) -> None:
         self.keys = keys
@@ -199,7 +201,8 @@ class Transaction:
         elif documents.summary is None and self._effect == Effect.ADDS and documents.existed:
             steps = [chunks, root, nodes]  # until there is a summary, readers go by the nodes
         steps.append(Step(Action.MOVE, late))
-        # Old keys may stand where a replacement needs folders. Otherwise readers need them to the last.
+        # Old keys may stand where a replacement needs folders. Otherwise readers need them to the
+        # last.
         steps = [deletion, *steps] if self._effect == Effect.REPLACES else [*steps, deletion]
         return [step for step in steps if step.keys]
 
@@ -256,7 +259,8 @@ class Transaction:
     ) -> None:
         """Commit, unless another writer has since this one began.
 
-        Then ``rebase`` may give the same write on top of the new ``base``, or None if they conflict.
+        Then ``rebase`` may give the same write on top of the new ``base``, or None if they
+        conflict.
         """
         while not self._try_commit(documents, changes):
             origin = self.base.origin

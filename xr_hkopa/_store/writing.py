@@ -17,7 +17,7 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from .._arrays.tiling import boxes, extent, relative
+from .._arrays.tiling import boxes, extent, overlap, relative, whole
 from .._arrays.types import Array, Box, Shape
 from .._codec import chunks
 from .._codec.rewriting import Chunk
@@ -169,18 +169,16 @@ class Job:
         old = None
         if self.write.had_chunk(index) and not self.is_dry:
             old = staging.get(key)
-            # A write of all that the chunk holds repairs it. Any other would hide the loss.
-            held = tuple(
-                slice(s.start, min(s.stop, n)) for s, n in zip(own, entry.shape, strict=True)
-            )
             try:
-                if old is None and box != held:
+                if old is None:
                     raise ValueError("it is missing")
-                chunk = chunk if box == held else chunk.holding(old)
+                # Even past the end that we know of, it may hold steps that were appended meanwhile.
+                chunk = chunk if box == own else chunk.holding(old)
             except ValueError as error:
-                raise damage(
-                    staging.keys, f"chunk '{key}' cannot be added to, as {error}"
-                ) from None
+                # A write of all that the chunk holds repairs it. Any other would hide the loss.
+                if box != overlap(own, whole(entry.shape)):
+                    problem = f"chunk '{key}' cannot be added to, as {error}"
+                    raise damage(staging.keys, problem) from None
         chunk, nbytes, errors = self._encoded(chunk, cells, box, own)
         data = chunk.to_bytes()
         folder = None if self.is_dry or data == old else self._put(staging, key, data)
@@ -197,12 +195,9 @@ class Job:
     def _digest(self, cells: Array) -> int:
         if not self.needs_digest:
             return 0
-        plain = (
-            repr(cells.tolist()).encode()
-            if cells.dtype.kind in "OT"
-            else np.ascontiguousarray(cells).reshape(-1).view("u1")
-        )
-        return zlib.crc32(plain)
+        if cells.dtype.kind in "OT":
+            return zlib.crc32(repr(cells.tolist()).encode())
+        return zlib.crc32(np.ascontiguousarray(cells).reshape(-1).view("u1").data)
 
     def put_plain(self, staging: Staging, cells: Array, box: Box) -> list[Written]:
         """Write through Zarr's own codecs."""
@@ -215,8 +210,8 @@ class Job:
         array[box] = cells
         digests = [self._digest(cells), *[0] * len(keys)]
         return [
-            Written(key, staging.folder, *own)
-            for key, *own in zip(keys, before, digests, strict=False)
+            Written(key, staging.folder, old, digest)
+            for key, old, digest in zip(keys, before, digests, strict=False)
         ]
 
     def __call__(self, cells: Array, corner: Shape) -> tuple[list[Written], Any]:
@@ -224,15 +219,15 @@ class Job:
         entry = self.write.entry
         cells = np.asarray(cells, entry.dtype)
         staging = self.access.open()
-        whole = tuple(slice(at, at + size) for at, size in zip(corner, cells.shape, strict=True))
+        window = tuple(slice(at, at + size) for at, size in zip(corner, cells.shape, strict=True))
         if not entry.target:
-            return self.put_plain(staging, cells, whole), self.access.receipt(staging)
+            return self.put_plain(staging, cells, window), self.access.receipt(staging)
         written = []
         with one_blas_thread():
             for box in boxes(
-                [_edges(side, n) for side, n in zip(whole, entry.chunks, strict=True)]
+                [_edges(side, n) for side, n in zip(window, entry.chunks, strict=True)]
             ):
-                written.append(self._field_chunk(staging, cells[relative(box, whole)], box))
+                written.append(self._field_chunk(staging, cells[relative(box, window)], box))
         return written, self.access.receipt(staging)
 
 
@@ -266,7 +261,8 @@ def by_chunks(
 ) -> Delayed:
     """Lazily, a list of ``task(cells, corner)`` for data that lies in a box of an array.
 
-    No two tasks share one of the array's ``chunks``. Small ones are grouped along the ``looped`` axes.
+    No two tasks share one of the array's ``chunks``. Small ones are grouped along the ``looped``
+    axes.
     """
     shape = extent(box)
     sides = list(chunks)
@@ -279,7 +275,8 @@ def by_chunks(
     for axis, count in zip(looped, counts, strict=True):
         sides[axis] *= count
 
-    # The data may start within a chunk. The cells up to the first edge are then cut off on their own.
+    # The data may start within a chunk. The cells up to the first edge are then cut off on their
+    # own.
     cuts = [
         sorted({0, min(-side.start % n, size), size})
         for side, n, size in zip(box, chunks, shape, strict=True)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar, cast
 
 import xarray as xr
 
-from .._dense.options import Solver, StopRule, suggesting_keywords
+from .._dense.options import Solver
 from .._model.block_sum import BlockSum
 from .._model.kronecker_sum import KroneckerSum
+from .._paper.rules import StopRule
 from .fields import Dims
 from .models import schema
 
@@ -34,7 +35,6 @@ class _DataAccessor(Generic[Data, Models]):
     def __init__(self, data: Data) -> None:
         self._data: Data = data
 
-    @suggesting_keywords
     def fit(
         self,
         dims: Dims = None,
@@ -109,9 +109,12 @@ class _DataAccessor(Generic[Data, Models]):
 
         targets = Targets.from_arguments(arguments)
         data: Any = self._data
+        models: Any
         if isinstance(data, xr.DataArray):
-            return cast(Models, fit_array(data, dims, weights, targets.of_array(data.name)))
-        return cast(Models, fit_fields(data, dims, weights, targets, targets.named))
+            models = fit_array(data, dims, weights, targets.of_array(data.name))
+        else:
+            models = fit_fields(data, dims, weights, targets, targets.named)
+        return models  # type: ignore[no-any-return]
 
     def compress(
         self,
@@ -367,8 +370,8 @@ class _ModelAccessor:
         weights : xarray.DataArray, optional
         by : str, xarray.DataArray or mapping, optional
             Group first, as ``groupby`` does: ``by="time.month"`` gives a climatology, and
-            ``by={"time": xr.groupers.TimeResampler("YS")}`` gives annual means. xarray does that work,
-            on the expanded cells.
+            ``by={"time": xr.groupers.TimeResampler("YS")}`` gives annual means. xarray does that
+            work, on the expanded cells.
         """
         return self._reduce("mean", dim, weights, by)
 

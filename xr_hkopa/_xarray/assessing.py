@@ -133,7 +133,7 @@ def _ratio(part: xr.Variable, whole: xr.Variable) -> Lazy:
 
 
 def _merged(parts: Array, axis: Shape, keepdims: bool = True) -> Array:
-    """Join counts, means and roots of sums of squares along axes (Chan, Golub and LeVeque, 1983)."""
+    """Join counts, means and roots of sums of squares (Chan, Golub and LeVeque, 1983)."""
     count = parts["count"].sum(axis, keepdims=True)
     mean = (parts["count"] / np.maximum(count, 1) * parts["mean"]).sum(axis, keepdims=True)
     spread = np.hypot(parts["norm"], np.sqrt(parts["count"]) * (parts["mean"] - mean))

@@ -1,7 +1,7 @@
 """A layer: transformed maps, combined by a basis along the other side of a rearrangement.
 
-``docs/old-formats.md`` specifies it. For a stack, the maps are the EOFs and the basis holds their time
-series. For another configuration, they are the longer and the shorter factors of its terms.
+``docs/old-formats.md`` specifies it. For a stack, the maps are the EOFs and the basis holds their
+time series. For another configuration, they are the longer and the shorter factors of its terms.
 """
 
 from __future__ import annotations

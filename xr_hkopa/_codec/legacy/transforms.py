@@ -1,4 +1,4 @@
-"""Inverse transforms of a stack of maps (planes, rows, columns), which are orthonormal or nearly so.
+"""Inverse transforms of a stack of maps (planes, rows, columns), all nearly orthonormal.
 
 The wavelet is the 9/7 of Cohen, Daubechies and Feauveau, by lifting, with mirrored edges.
 """

@@ -41,8 +41,9 @@ CLEAR_LOSS = 1.04
 SMALL_SAMPLE = 2**14
 #: A trial of both kinds of payload takes so many maps.
 SAMPLE_LENGTH = 16
-#: The transforms are compared at a step this many times as long. The estimate of bits leaves out what it costs
-#: to say where the few large coefficients of a wavelet lie, and a longer step makes up for that.
+#: The transforms are compared at a step this many times as long. The estimate of bits leaves out
+#: what it costs to say where the few large coefficients of a wavelet lie, and a longer step makes
+#: up for that.
 COMPARED_STEP = 2
 
 

@@ -26,8 +26,8 @@ logger = logging.getLogger("xr_hkopa")
 
 #: The mean is kept to this share of the cells' typical size, and of their spread.
 BIAS = 2e-4
-#: The RMSE aims this far below its target, for the rounding of sums. Where decoded cells may be saved
-#: again, it also leaves room for new cells beside them to be rounded to the marks.
+#: The RMSE aims this far below its target, for the rounding of sums. Where decoded cells may be
+#: saved again, it also leaves room for new cells beside them to be rounded to the marks.
 RMSE_MARGIN = (1e-4, 4e-3)
 #: Terms are formed in float32, which resolves a step of this share of the range.
 FINEST_STEP = 2**-20
@@ -157,7 +157,7 @@ def _logarithmic(special: Special, share: float) -> tuple[Array, Goal, int] | No
 
 
 def _with_logarithms(fit: Fit, given: Array, goal: Goal, bits: int, special: Special) -> Fit:
-    """A bound on shares allows more error downwards than upwards, which leaves room to keep the total."""
+    """A bound on shares allows more error down than up, which leaves room to keep the total."""
     decoded = np.exp2(fit.decoded[~np.isnan(given)]).sum()
     gain = float(np.nansum(np.abs(given), dtype=float) / decoded)
     least = 1 - (2**goal.bound - 1) ** 2

@@ -1,6 +1,7 @@
 """From approximate maps to cells: add the corrections, round to a grid, and clip to the limits.
 
-The encoder runs the same arithmetic as the decoder, so the errors that it measures are the true ones.
+The encoder runs the same arithmetic as the decoder, so the errors that it measures are the true
+ones.
 """
 
 from __future__ import annotations
@@ -161,7 +162,7 @@ def correct(
     steps: Array,
     decoded: Array,
 ) -> Outcome:
-    """Fill ``steps`` (int32) with the corrections, and ``decoded`` with the cells that they give."""
+    """Fill ``steps`` (int32) with the corrections, and ``decoded`` with the resulting cells."""
     flat = data.reshape(-1), _flat(approximation)
     return Outcome(*_correct(*flat, finish, rule, steps.reshape(-1), decoded.reshape(-1)))
 

@@ -1,7 +1,7 @@
 """Approximating a stack of maps within a bound on each cell, an RMSE, or both.
 
-There are two ways. Smooth fields take terms and a few corrections. Fields with large flat regions or
-much noise take corrections alone, which are then the cells rounded to whole steps.
+There are two ways. Smooth fields take terms and a few corrections. Fields with large flat regions
+or much noise take corrections alone, which are then the cells rounded to whole steps.
 """
 
 from __future__ import annotations
@@ -149,7 +149,7 @@ def _near(value: float, unit: float) -> float:
 
 
 class Fitter:
-    """Both ways for one stack ``data`` (maps, rows, columns), with NaN in cells that do not count."""
+    """Both ways for one stack ``data`` (maps, rows, columns), where NaN counts for nothing."""
 
     def __init__(self, data: Array, goal: Goal, is_trial: bool = False) -> None:
         """A trial on a sample takes the wavelet, and a step that is only near the best."""

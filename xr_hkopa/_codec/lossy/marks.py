@@ -37,7 +37,7 @@ def unit_for(bound: float, rmse: float) -> float:
 
 
 def mantissa_bits(pointwise_error: float) -> int:
-    """Under ``pointwise_error``, a decoded float has so many significant bits, and the last is 1."""
+    """Under ``pointwise_error``, the significant bits of a decoded float. The last is 1."""
     return math.ceil(-math.log2(UNIT_FOR_BOUND * pointwise_error)) + 1
 
 
@@ -96,7 +96,7 @@ def _surplus(data: Array, in_units: Array) -> Marked | None:
 
 
 def _likely_units(data: Array, unit: float) -> set[float]:
-    """Under ``rel_error`` each chunk had a unit of its own: one near this, or one that stands out."""
+    """Under ``rel_error`` each chunk had its own unit: one near this, or one that stands out."""
     flat = data.reshape(-1)
     has_spare_places = flat.view(f"u{data.itemsize}") % SPARE_PLACES == 0
     some = flat[has_spare_places & (np.abs(flat) > 0)]

@@ -1,4 +1,4 @@
-"""Comparing decoded cells with those that were given. Both are floats, and NaN counts for nothing."""
+"""Comparing decoded cells with the given ones. Both are floats, and NaN counts for nothing."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def _errors(decoded: Array, given: Array, special: Special, target: Target) -> E
 
 
 def _packed_again(cells: Array, packing: tuple[float, ...]) -> Array | None:
-    """The cells after xarray has packed and unpacked them, or None if the integers cannot hold them."""
+    """The cells after xarray has packed and unpacked them, or None if they do not fit."""
     scale, offset, low, high, *fills = packing
     integers = np.rint((cells.astype(np.float64) - offset) / scale)
     if ((integers < low) | (integers > high) | np.isin(integers, fills)).any():

@@ -93,7 +93,7 @@ class Lossy:
             lossy.logarithms = Logarithms(gain, bits, low, high, masks.decode(cursor, shape))
         if flags & 4:
             mask = np.broadcast_to(masks.decode(cursor, shape), shape)
-            lossy.patches = mask, exact.decode(cursor, (np.count_nonzero(mask),), dtype)
+            lossy.patches = mask, exact.decode(cursor, (int(np.count_nonzero(mask)),), dtype)
         return lossy
 
     def maps(self, wanted: slice, dtype: np.dtype[Any]) -> Array:
@@ -166,7 +166,7 @@ class Arrangement:
 
 
 def decode(cursor: Cursor, shape: Shape, dtype: np.dtype[Any], box: Box) -> Array:
-    """The cells in a box. Only the maps in its stretch of the stack's first long axis are formed."""
+    """The cells in a box. Only the maps in its stretch of the first long axis are formed."""
     arrangement = Arrangement.read(cursor, shape)
     lossy = Lossy.read(cursor, arrangement.stacked, dtype)
     order = arrangement.order

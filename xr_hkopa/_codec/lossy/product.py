@@ -39,11 +39,11 @@ def _multiply(left: Array, right: Array, out: Array, rows: int, panel: Array, us
                 a = b = c = d = run_of(np.float32(0))
                 for place in range(used[p, 0]):
                     run = read(panel, (p * depth + place) * RUN)
-                    k = np.uint64(used[p, np.uint64(1 + place)])
-                    a = a + run * left[k, np.uint64(i)]
-                    b = b + run * left[k, np.uint64(i + 1)]
-                    c = c + run * left[k, np.uint64(i + 2)]
-                    d = d + run * left[k, np.uint64(i + 3)]
+                    inner = np.uint64(used[p, np.uint64(1 + place)])
+                    a = a + run * left[inner, np.uint64(i)]
+                    b = b + run * left[inner, np.uint64(i + 1)]
+                    c = c + run * left[inner, np.uint64(i + 2)]
+                    d = d + run * left[inner, np.uint64(i + 3)]
                 column = first + p * RUN
                 for row in range(i, min(i + 4, rows)):
                     write(out, row * width + column, width - column, a)

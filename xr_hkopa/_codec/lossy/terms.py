@@ -81,7 +81,7 @@ class Terms:
     levels: Array
 
     def maps(self, wanted: slice = slice(None)) -> Array:
-        """The ``wanted`` maps of the stack, in float32. Each has the same bits whichever are wanted.
+        """The ``wanted`` maps of the stack, in float32. Their bits do not depend on the choice.
 
         The terms are summed first, so that one map takes one transform.
         """

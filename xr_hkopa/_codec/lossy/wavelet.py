@@ -50,8 +50,8 @@ def _transform(
 ) -> None:
     """Transform ``maps`` (n, rows * pitch) in place.
 
-    ``levels`` (k, 4) holds the height and the width of a corner, and whether each is split. ``copy``
-    (rows * pitch + RUN,) and ``lines`` (2, pitch + 4 * RUN) are scratch.
+    ``levels`` (k, 4) holds the height and the width of a corner, and whether each is split.
+    ``copy`` (rows * pitch + RUN,) and ``lines`` (2, pitch + 4 * RUN) are scratch.
     """
     line = lines[0]
     other = lines[1]
@@ -119,7 +119,7 @@ def _transform(
 
 @lru_cache(maxsize=64)
 def _levels(height: int, width: int, down: bool, along: bool) -> Array:
-    levels = []
+    levels: list[Any] = []
     while True:
         splits_rows = down and height >= SHORTEST_SPLIT
         splits_columns = along and width >= SHORTEST_SPLIT

@@ -15,7 +15,6 @@ import numpy as np
 
 from ..._arrays.inputs import float_dtype
 from ..._arrays.moments import Moments
-from ..._arrays.precision import CLOSE
 from ..._arrays.sizes import SAMPLE_SLICES
 from ..._arrays.thresholds import LARGE_ARRAY, is_large
 from ..._arrays.types import Array, Objects, Shape
@@ -31,6 +30,9 @@ from ..progress import compute_watched
 from ..stacks import checked_slices, in_regions
 from ..threads import one_blas_thread
 from .regions import region_for
+
+#: A slice taken whole is assumed to cost this share less than in the largest blocks.
+WHOLE_GAIN = 0.08
 
 
 class _PricedRegion(NamedTuple):
@@ -148,7 +150,7 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
     costs = [_cost_of_blocks(priced, number, options) for number in range(len(solvers))]
     best = costs.index(min(costs))
     # A large slice is taken whole unless smaller blocks clearly beat the largest.
-    of_whole = (costs[-1][0], costs[-1][1] * (1 - CLOSE))
+    of_whole = (costs[-1][0], costs[-1][1] * (1 - WHOLE_GAIN))
     if is_small:
         try:
             plan = make_plan(replace(options, block=None), shape)

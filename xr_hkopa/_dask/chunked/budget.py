@@ -10,19 +10,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._arrays.precision import CLOSE, SAMPLE_MARGIN
 from ..._arrays.sizes import MOST_PASSES, TASK_NUMBERS
 from ..._arrays.types import Config
-from ..._dense.backfitting import backfit, limits
-from ..._dense.criterion import record
 from ..._dense.options import Plan
-from ..._dense.outcome import Outcome
 from ..._dense.sized.budget import stop_reason
 from ..._dense.sized.goal import Goal, Rating
 from ..._dense.sized.shortlist import Shortlist, shortlist
-from .residual import ANSWER_SIZE, ChunkedResidual, fitting
+from ..._paper.backfitting import backfit
+from ..._paper.criterion import record
+from ..._paper.rules import Outcome
+from .residual import ANSWER_SIZE, ChunkedResidual, count_within
 from .search import SampleLedSearch
 from .survey import Samples
+
+#: The size that a sample predicts may be too small by this factor.
+SIZE_MARGIN = 1.3
+#: A tile whose unfinished rating is behind by more than this share drops out.
+STILL_IN_RACE = 0.08
 
 
 def fit_to_size(residual: ChunkedResidual, samples: Samples, plan: Plan) -> Outcome:
@@ -55,7 +59,7 @@ def _search(
     search = SampleLedSearch(
         residual, samples, replace(plan, options=options, max_terms=min(plan.max_terms, 20))
     )
-    by_patches, by_probes = search.lead()
+    by_patches, by_probes = search.first.lead()
     if by_probes <= max(by_patches, 0) and not listed.is_hybrid:
         return None
     outcome = search.run()
@@ -67,17 +71,17 @@ def _search(
 def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Config, int]:
     """Leaves the iteration of the best configuration running."""
     configs = residual.configs
-    allowance = min(SAMPLE_MARGIN * listed.n_params, goal.max_params)
+    allowance = min(SIZE_MARGIN * listed.n_params, goal.max_params)
     affordable = (goal.max_params - residual.n_params) / configs.params
     most = np.minimum(np.minimum(configs.max_rank, goal.max_terms), affordable)
     ranks = np.minimum(most, np.maximum(allowance // configs.params, 1)).astype(int)
     chosen = [i for config in listed.configs if ranks[i := configs.index[config]]]
-    del chosen[fitting([ranks[i] * configs.params[i] for i in chosen], TASK_NUMBERS) :]
+    del chosen[count_within([ranks[i] * configs.params[i] for i in chosen], TASK_NUMBERS) :]
     subspaces = [residual.subspace(configs.configs[i], ranks[i]) for i in chosen]
     # The list is cut to what one read can answer, but keeps the likeliest tile and the SVD.
     likeliest, *others = subspaces
     room = ANSWER_SIZE - likeliest.answer_size
-    subspaces = [likeliest, *others[: fitting([each.answer_size for each in others], room)]]
+    subspaces = [likeliest, *others[: count_within([each.answer_size for each in others], room)]]
     residual.running = {subspace.config: subspace for subspace in subspaces}
 
     def rate(config: Config) -> Rating:
@@ -97,7 +101,8 @@ def _best(residual: ChunkedResidual, goal: Goal, listed: Shortlist) -> tuple[Con
             residual.running = {
                 config: subspace
                 for config, subspace in residual.running.items()
-                if ratings[config].estimate <= (missed, value * (1 + CLOSE)) or subspace.has_factors
+                if ratings[config].estimate <= (missed, value * (1 + STILL_IN_RACE))
+                or subspace.has_factors
             }
     return best, int(ranks[configs.index[best]])
 
@@ -115,7 +120,7 @@ def _single(residual: ChunkedResidual, plan: Plan, goal: Goal, listed: Shortlist
         if residual.weighted and options.refine:
             # The read that gave the factors counts toward the default, and so does the first sweep.
             most_sweeps = (options.max_sweeps or MOST_PASSES - 1) - 1
-            sweeps = backfit(residual, limits(options)[0], most_sweeps)[0]
+            sweeps = backfit(residual, options.limits[0], most_sweeps)[0]
         affordable = (goal.max_params - residual.n_params) / residual.configs.params[i]
         most = min(residual.terms_left[i], goal.max_terms - residual.n_terms)
         rank = int(min(residual.n_terms, most, affordable))

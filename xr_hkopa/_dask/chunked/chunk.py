@@ -16,8 +16,8 @@ from ..._arrays.terms import Group, Side
 from ..._arrays.thresholds import FEW_TERMS
 from ..._arrays.tiling import clear_padding, extent, pieces
 from ..._arrays.types import Array, Box, Config, Shape
-from ..._dense.residual.dense import working_copy
 from ..._dense.residual.svd import row_runs
+from ..._dense.residual.working_copy import working_copy
 from ..._kernels import layout, vectors
 
 

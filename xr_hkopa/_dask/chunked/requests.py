@@ -15,9 +15,10 @@ from ..._arrays.terms import Group, Side
 from ..._arrays.types import Array, Box, Config, Shape
 from .chunk import Block, Chunk, View
 
-#: Partial sums, keyed by request, output, and the ends along each axis. Request -1 is the sums of
-#: squares.
+#: Partial sums, keyed by request, output, and the ends along each axis.
 Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
+#: The key of the sums of squares, which belong to no request.
+SQUARES = (-1, 0, ())
 #: What a block adds to each output, or None where it adds nothing.
 Parts: TypeAlias = Sequence[Array | None]
 
@@ -142,9 +143,7 @@ def answer(
 ) -> Sums:
     """What one chunk adds to the answers."""
     chunk = Chunk(values, weights, box, view, groups)
-    return apply_all(
-        chunk, requests, {(-1, 0, ()): np.array([chunk.sum_of_squares(), chunk.energy()])}
-    )
+    return apply_all(chunk, requests, {SQUARES: np.array([chunk.sum_of_squares(), chunk.energy()])})
 
 
 def add_sums(first: Sums, second: Sums) -> Sums:
@@ -168,4 +167,4 @@ def assemble(sums: Sums, shapes: Sequence[Shapes]) -> list[Array]:
         if number >= 0:
             target = arrays[number][k][tuple(slice(*ends) for ends in where)]
             target += part.reshape(target.shape)
-    return [sums[-1, 0, ()], *(a.reshape(-1, a.shape[-1]) for group in arrays for a in group)]
+    return [sums[SQUARES], *(a.reshape(-1, a.shape[-1]) for group in arrays for a in group)]

@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import als
 from ..._arrays.configs import sides, tile_of
-from ..._arrays.precision import CANCELLATION, SAMPLE_MARGIN
+from ..._arrays.precision import CANCELLATION
 from ..._arrays.sizes import MOST_PASSES
 from ..._arrays.terms import Group, Side, join
 from ..._arrays.types import Array, Config
@@ -21,6 +22,7 @@ from ..._dense.residual.weighted import POLISH_TOL
 from . import sweeps
 from .chunk import View
 from .compressed import leading_group
+from .moves import LONGEST_STEP, Move, best_moves, moved
 from .reader import Reader
 from .requests import Request, Shapes, Sums, WeightSums, add_sums, answer, assemble, shapes_of
 from .subspace import Subspace
@@ -28,9 +30,13 @@ from .subspace import Subspace
 #: Numbers in the answers of one read. Several partial answers wait on a worker at a time.
 ANSWER_SIZE = 6 * 2**20
 #: Vectors beyond the rank asked for, which speed convergence: so many, and this share more.
-OVERSAMPLING = (7, 0.25)
-#: Tolerance and most reads of an exhaustive search.
-EXHAUSTIVE = (1e-7, 40)
+EXTRA_VECTORS = 7
+EXTRA_SHARE = 0.25
+#: The tolerance of an exhaustive search, and its most reads for one configuration.
+EXHAUSTIVE_TOL = 1e-7
+EXHAUSTIVE_READS = 40
+#: A spectrum may be estimated from the tiles that lie within one chunk, if this share of them do.
+MOST_TILES = 0.77
 
 
 class ChunkedResidual(Residual):
@@ -41,13 +47,17 @@ class ChunkedResidual(Residual):
         self._reader = reader
         self.compressed = compressed
         self.view = View(setting.shape, self.shape, setting.moments, setting.offset, weighted)
-        self._measured = self._energy = self._unweighted = self.total
+        #: The RSS when it was last measured, rather than worked out from gains.
+        self._measured = self.total
+        #: The sums of squares of the last read, mirrored cells included: with weights, and without.
+        self._energy = self.total
+        self._unweighted = self.total
         self._weight_sums: dict[Config, list[Array]] = {}
-        self._moves: list[list[sweeps.Move]] | None = None
+        self._moves: list[list[Move]] | None = None
         #: Iterations on the residual as it is now. ``take`` goes on from them.
         self.running: dict[Config, Subspace] = {}
         #: Iterations that each read of a sweep also advances.
-        self.passengers: list[Subspace] = []
+        self._also_advanced: list[Subspace] = []
 
     @property
     def can_score_all(self) -> bool:
@@ -70,7 +80,7 @@ class ChunkedResidual(Residual):
     def _ask(self, requests: Sequence[Request]) -> Iterator[list[Array]]:
         """Answer the requests in as few reads as the size of the answers allows."""
         while True:
-            count = fitting([request.size for request in requests])
+            count = count_within([request.size for request in requests])
             batch = requests[:count]
             requests = requests[count:]
             (self._energy, self._unweighted), answers = self._read(
@@ -92,11 +102,16 @@ class ChunkedResidual(Residual):
         lacking = [c for c in configs if self.weighted and c not in self._weight_sums]
         return [WeightSums(config, tile_of(config, self.shape)) for config in lacking]
 
+    def _read_weight_sums(self, configs: Sequence[Config]) -> None:
+        lacking = self._lacking_sums(configs)
+        if lacking:
+            for request, sums in zip(lacking, self._ask(lacking), strict=True):
+                self._weight_sums[request.config] = sums
+
     def balance(self, config: Config) -> tuple[Array, Array]:
-        if lacking := self._lacking_sums([config, *self.groups.keys() - {config}]):
-            lacking.sort(key=lambda request: request.config)
-            self._weight_sums |= zip((r.config for r in lacking), self._ask(lacking), strict=True)
-        return als.balance(*(sums[:, 0] for sums in self._weight_sums[config]))
+        self._read_weight_sums(sorted({config, *self.groups}))  # one read serves them all
+        rows, columns = self._weight_sums[config]
+        return als.balance(rows[:, 0], columns[:, 0])
 
     def _whole_share(self, config: Config, side: int) -> float:
         """The share of the rows (``RIGHT``) or columns (``LEFT``) that lie within one chunk."""
@@ -113,10 +128,9 @@ class ChunkedResidual(Residual):
     def subspace(self, config: Config, rank: int, exact: bool = False) -> Subspace:
         """A fresh iteration. An ``exact`` one takes in every tile, and the weights."""
         sizes = sides(config, self.shape)
-        extra = OVERSAMPLING[0] + int(OVERSAMPLING[1] * rank)
+        extra = EXTRA_VECTORS + int(EXTRA_SHARE * rank)
         width = min(rank + min(extra, max(ANSWER_SIZE // max(sizes), 2)), *sizes)
-        # A spectrum may be estimated from the tiles that lie within one chunk, if most tiles do.
-        least = 1.0 if exact else 1 / SAMPLE_MARGIN
+        least = 1.0 if exact else MOST_TILES
         spanned = [
             side for side in (Side.RIGHT, Side.LEFT) if self._whole_share(config, side) >= least
         ]
@@ -139,20 +153,23 @@ class ChunkedResidual(Residual):
 
     def scores(self, chosen: Array, state: SearchState) -> Array:
         """The scores, iterated to convergence, as an exhaustive search wants them."""
-        (tol, reads), shares = EXHAUSTIVE, list[float]()
         configs = [self.configs.configs[i] for i in chosen]
-        sizes = [(1 + OVERSAMPLING[0]) * sum(sides(config, self.shape)) for config in configs]
-        while (done := len(shares)) < len(configs):
-            some = configs[done : done + fitting(sizes[done:])]
-            if lacking := self._lacking_sums(some):
-                self._weight_sums |= zip(
-                    (r.config for r in lacking), self._ask(lacking), strict=True
-                )
-            batch = [self.subspace(config, 1, exact=True) for config in some]
-            while needed := [s for s in batch if s.reads < reads and not s.is_settled(tol)]:
-                self.advance(needed)
+        shares: list[float] = []
+        while configs:
+            count = count_within([(1 + EXTRA_VECTORS) * sum(sides(c, self.shape)) for c in configs])
+            self._read_weight_sums(configs[:count])
+            batch = [self.subspace(config, 1, exact=True) for config in configs[:count]]
+            self._converge(batch, EXHAUSTIVE_TOL, EXHAUSTIVE_READS)
             shares += [subspace.share for subspace in batch]
+            del configs[:count]
         return np.array(shares)
+
+    def _converge(self, subspaces: Sequence[Subspace], tol: float, most_reads: int) -> None:
+        while True:
+            subspaces = [s for s in subspaces if s.reads < most_reads and not s.is_settled(tol)]
+            if not subspaces:
+                return
+            self.advance(subspaces)
 
     def tail(self, config: Config) -> Array:
         """The RSS left by 0, 1, 2... terms, as far as the ``running`` iteration knows it."""
@@ -161,26 +178,36 @@ class ChunkedResidual(Residual):
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
         if self.compressed:
-            scales = self.balance(config) if self.weighted else None
-            given = self._reader, self.view, list(self.groups.values()), config, rank, scales
-            left, right = self.setting.journal.recall(
-                ("svd_compressed", self.shape, config, rank),
-                lambda: leading_group(*given, self.setting.seed),
-            )
-            return left, right
-        if (subspace := self.running.get(config)) is None:
+            return self._by_svd_compressed(config, rank)
+        subspace = self.running.get(config)
+        if subspace is None:
             subspace = self.subspace(config, rank, exact=True)
-            tol, reads = EXHAUSTIVE if self.setting.exhaustive else (POLISH_TOL, MOST_PASSES)
-            while subspace.reads < reads - 1 and not subspace.is_settled(tol):
-                self.advance([subspace])
+            # One read is left for the factors.
+            if self.setting.exhaustive:
+                self._converge([subspace], EXHAUSTIVE_TOL, EXHAUSTIVE_READS - 1)
+            else:
+                self._converge([subspace], POLISH_TOL, MOST_PASSES - 1)
         if not (subspace.has_factors and subspace.is_settled(POLISH_TOL)):
             self.advance([subspace], last=True)
         group = subspace.group(rank)
         return group.left, group.right
 
+    def _by_svd_compressed(self, config: Config, rank: int) -> tuple[Array, Array]:
+        scales = self.balance(config) if self.weighted else None
+        groups = list(self.groups.values())
+        seed = self.setting.seed
+        left, right = self.setting.journal.recall(
+            ("svd_compressed", self.shape, config, rank),
+            lambda: leading_group(self._reader, self.view, groups, config, rank, scales, seed),
+        )
+        return left, right
+
     def _changed(self, change: Group, gain: float | None) -> None:
-        known = None if gain is None or self._rss is None else self._rss - gain
-        self._rss = known if known is not None and known > CANCELLATION * self._measured else None
+        # A known gain saves a read, unless the difference is lost in rounding.
+        if gain is not None and self._rss and self._rss - gain > CANCELLATION * self._measured:
+            self._rss -= gain
+        else:
+            self._rss = None
         self.running = {}
         self._moves = None
 
@@ -204,7 +231,7 @@ class ChunkedResidual(Residual):
         optimism = 0.0
         try:
             for term, after, (equations, gain) in zip(new, squares[1:], answers, strict=True):
-                found = term.with_factors(sweeps.solve_term(equations), term.right)
+                found = term.with_factors(sweeps.bounded_term(equations), term.right)
                 # The pieces of a tile, each fitted alone, gain more than the whole tile does.
                 optimism += max(float(gain[0, 0] - equations[:, 1] @ found.left[:, 0]), 0.0)
                 old = self.groups.get(term.config)
@@ -220,19 +247,28 @@ class ChunkedResidual(Residual):
         groups = [group.orthonormal() for group in self.groups.values()]
         self.groups = {group.config: group for group in groups}
         lacking = self._lacking_sums(list(self.groups))
-        requests = lacking + [subspace.request(last=True) for subspace in self.passengers]
+        requests = lacking + [subspace.request(last=True) for subspace in self._also_advanced]
         shapes = [*map(sweeps.sweep_shapes, groups), *map(shapes_of, requests)]
         [rss], answers = self._read(sweeps.sweep, [relaxation, requests], shapes)
         own = answers[: len(groups)]
         others = iter(answers[len(groups) :])
         self._weight_sums |= {request.config: next(others) for request in lacking}
-        for subspace in self.passengers:
+        for subspace in self._also_advanced:
             subspace.absorb(next(others), rss)
         groups = [g.with_factors(g.left + a[0], g.right) for g, a in zip(groups, own, strict=True)]
         self.groups = {group.config: group for group in groups}
         sums = [self._weight_sums.get(group.config) for group in groups]
-        self._moves = sweeps.best_moves(groups, [a[1:] for a in own], sums, self.setting.shape)
+        self._moves = best_moves(groups, [a[1:] for a in own], sums, self.setting.shape)
         self._rss = self._measured = float(rss)
+
+    @contextmanager
+    def also_advancing(self, subspaces: list[Subspace]) -> Iterator[None]:
+        """Within this, each read of a sweep also takes a step of these iterations."""
+        self._also_advanced = subspaces
+        try:
+            yield
+        finally:
+            self._also_advanced = []
 
     def start_sweeps(self) -> None:
         """Refit the whole tiles, and find the gradient of all else. It also measures the RSS."""
@@ -246,9 +282,9 @@ class ChunkedResidual(Residual):
         rss = self.rss
         moves = self._moves or []
         # Moves that raise the RSS are tried again at a length that is safe.
-        for share in (1.0, 1 / sweeps.LONGEST_STEP):
+        for share in (1.0, 1 / LONGEST_STEP):
             pairs = zip(groups, moves, strict=True)
-            self.groups = {g.config: sweeps.moved(g, each, share) for g, each in pairs}
+            self.groups = {g.config: moved(g, each, share) for g, each in pairs}
             self._sweep_once(relaxation)
             if self.rss <= rss * (1 + float(np.finfo(np.float32).resolution)):
                 return
@@ -263,6 +299,6 @@ class ChunkedResidual(Residual):
         self._moves = None
 
 
-def fitting(sizes: Sequence[int], most: float = ANSWER_SIZE) -> int:
+def count_within(sizes: Sequence[int], most: float = ANSWER_SIZE) -> int:
     """How many of these, and at least one, stay within ``most``."""
     return max(int((np.cumsum(sizes) <= most).sum()), 1)

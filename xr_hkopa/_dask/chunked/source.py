@@ -12,21 +12,23 @@ import numpy as np
 from ..._arrays.configs import ConfigSet
 from ..._arrays.inputs import float_dtype, saturated
 from ..._arrays.moments import Moments
-from ..._arrays.precision import CLOSE
 from ..._arrays.terms import group_terms
 from ..._arrays.types import Array, Box
-from ..._dense.backfitting import fit_known
 from ..._dense.fitting import Run, near_rounding
-from ..._dense.greedy import greedy
 from ..._dense.options import Plan
 from ..._dense.residual.base import Setting
+from ..._dense.search import greedy_search
 from ..._model.expand import expand_box
 from ..._model.kronecker_sum import KroneckerSum
+from ..._paper.backfitting import fit_known
 from .budget import fit_to_size
 from .reader import Reader
 from .residual import ChunkedResidual
 from .search import SampleLedSearch
 from .survey import survey
+
+#: The array is fitted as it is only if its first term beats the padded one by this share.
+UNPADDED_LEAD = 0.08
 
 
 def _error(values: Array, weights: Array | None, box: Box, model: KroneckerSum) -> Moments:
@@ -55,7 +57,10 @@ class ChunkedSource:
         residuals = [ChunkedResidual(setting(g), self.reader, compressed) for g in plan.grids]
         if not self._sampled:
             for residual in residuals:
-                yield residual, (fit_known if options.configs else greedy)(residual, plan)
+                if options.configs:
+                    yield residual, fit_known(residual, options.configs, plan.rules(residual.count))
+                else:
+                    yield residual, greedy_search(residual, plan).finish()
             return
         # The samples choose between the shape as it is and padded, so that only one is fitted.
         # A near tie goes to the padded shape, which has more configurations.
@@ -63,7 +68,9 @@ class ChunkedSource:
         greedily = replace(plan, options=replace(options, **sized))  # type: ignore[arg-type]
         searches = list(map(partial(SampleLedSearch, plan=greedily), residuals, self._samples))
         best = len(searches) - 1
-        if best and max(searches[0].lead()) > (1 + CLOSE) * abs(max(searches[1].lead())):
+        if best and max(searches[0].first.lead()) > (1 + UNPADDED_LEAD) * abs(
+            max(searches[1].first.lead())
+        ):
             best = 0
         residual = residuals[best]
         samples = self._samples[best]

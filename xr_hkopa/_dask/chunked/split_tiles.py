@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..._arrays.precision import SAMPLE_MARGIN
 from ..._arrays.terms import Group
 from ..._arrays.tiling import rearrange
 from ..._arrays.types import Array, Config
@@ -23,6 +22,8 @@ from .residual import ChunkedResidual
 MOST_PARTS = 8
 #: On the probe, the whole term must gain this many standard deviations more than its part.
 SIGNIFICANCE = 5
+#: A factor counts as a Kronecker product if its leading term holds this share of its squares.
+PRODUCT_SHARE = 0.77
 
 
 def _whole_left(term: Group, whole: Config) -> Array | None:
@@ -31,7 +32,7 @@ def _whole_left(term: Group, whole: Config) -> Array | None:
         return None
     matrix = rearrange(term.left.reshape(term.config), whole)
     energies, places = np.linalg.eigh(matrix.T @ matrix)
-    is_product = SAMPLE_MARGIN * energies[-1] > energies.sum()
+    is_product = energies[-1] > PRODUCT_SHARE * energies.sum()
     return matrix @ places[:, -1] if is_product else None
 
 

@@ -2,26 +2,21 @@
 
 An entry of ``a`` belongs to one tile, so a chunk refits those of its whole tiles by itself, term
 after term, as backfitting would. For the tiles that straddle chunks, and for every ``b``, it can
-only add to a gradient. All of those then move at once, by the steps that are best together.
+only add to a gradient. ``moves.py`` then follows those.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import als
-from ..._arrays.sizes import SAMPLE_CELLS
 from ..._arrays.terms import Group, Side
-from ..._arrays.types import Array, Box, Shape
-from ..._model.expand import expand_points
+from ..._arrays.types import Array, Box
+from ..._dense.residual.weighted import POOR_SHARE
 from .chunk import Block, Chunk, View
-from .requests import Request, Shapes, Sums, apply_all, collect
-
-#: The longest step, in multiples of the one that is safe whatever the weights.
-LONGEST_STEP = 4.0
+from .requests import SQUARES, Request, Shapes, Sums, apply_all, collect
 
 
 def add_terms(
@@ -40,7 +35,8 @@ def add_terms(
             equations = np.empty((len(block.offsets[Side.LEFT]), 2))
             for run, cells in chunk.runs(block):
                 if chunk.weights is None:
-                    equations[run, :1], equations[run, 1:] = np.vdot(right, right), cells @ right
+                    equations[run, :1] = np.vdot(right, right)
+                    equations[run, 1:] = cells @ right
                 else:
                     weight = chunk.weights_of(block, run)
                     equations[run, :1] = weight @ np.square(right)
@@ -50,7 +46,7 @@ def add_terms(
             collect(sums, number, (Side.LEFT, Side.NEITHER), block, (equations, gain))
         chunk.clear()
         squares.append(chunk.sum_of_squares())
-    return sums | {(-1, 0, ()): np.array(squares)}
+    return sums | {SQUARES: np.array(squares)}
 
 
 def term_shapes(term: Group) -> Shapes:
@@ -61,6 +57,14 @@ def solve_term(equations: Array) -> Array:
     """``a`` (tiles, 1), from the Gram entry and the right-hand side of each tile."""
     left: Array = equations[:, 1:] / (equations[:, :1] + 1e-30)
     return left
+
+
+def bounded_term(equations: Array) -> Array:
+    """``solve_term``, with no poorly observed tile larger than every other."""
+    left = solve_term(equations)
+    is_poor = equations[:, :1] < POOR_SHARE * equations[:, 0].mean()
+    largest = np.abs(left[~is_poor]).max()
+    return np.where(is_poor, np.clip(left, -largest, largest), left)
 
 
 def refit_tiles(chunk: Chunk, block: Block, right: Array, relaxation: float = 1.0) -> Array:
@@ -104,98 +108,32 @@ def sweep(
     for number, group in enumerate(groups):
         for block in chunk.blocks(group.config, group.tile):
             step = steps[number] if block.spans(Side.RIGHT) else None
-            left = block.part(group.left, Side.LEFT) + (0 if step is None else step)
-            right = block.part(group.right, Side.RIGHT)
-            of_right = np.zeros(right.shape[::-1])
-            of_left = np.empty(left.shape)
-            for run, cells in chunk.runs(block):
-                if chunk.weights is not None:
-                    cells *= chunk.weights_of(block, run)
-                of_right += left[run].T @ cells
-                if step is None:
-                    of_left[run] = cells @ right
-            parts = step, of_left if step is None else None, of_right.T
+            parts = step, *_gradients(chunk, block, group, step)
             collect(sums, number, (Side.LEFT, Side.LEFT, Side.RIGHT), block, parts)
-    sums[-1, 0, ()] = np.array([chunk.sum_of_squares()])
+    sums[SQUARES] = np.array([chunk.sum_of_squares()])
     return apply_all(chunk, requests, sums, len(groups))
+
+
+def _gradients(
+    chunk: Chunk, block: Block, group: Group, step: Array | None
+) -> tuple[Array | None, Array]:
+    """A block's part of the gradient of each factor. Tiles that took a ``step`` need none."""
+    left = block.part(group.left, Side.LEFT)
+    right = block.part(group.right, Side.RIGHT)
+    of_left = None
+    if step is None:
+        of_left = np.empty(left.shape)
+    else:
+        left = left + step
+    of_right = np.zeros(right.shape[::-1])
+    for run, cells in chunk.runs(block):
+        if chunk.weights is not None:
+            cells *= chunk.weights_of(block, run)
+        of_right += left[run].T @ cells
+        if of_left is not None:
+            of_left[run] = cells @ right
+    return of_left, of_right.T
 
 
 def sweep_shapes(group: Group) -> Shapes:
     return [(*grid, group.rank) for grid in (group.config, group.config, group.tile)]
-
-
-def correlations(groups: Sequence[Group], shape: Shape) -> Array:
-    """The correlations of the groups as arrays, about zero, from a sample of their cells."""
-    rng = np.random.default_rng(0)
-    points = [rng.integers(size, size=SAMPLE_CELLS) for size in shape]
-    cells = np.array([expand_points([group], points) for group in groups])
-    cells /= np.linalg.norm(cells, axis=1, keepdims=True) + 1e-300
-    matrix: Array = cells @ cells.T
-    np.fill_diagonal(matrix, 1)
-    return matrix
-
-
-class Move(NamedTuple):
-    """A change to one factor of a group."""
-
-    side: int
-    step: Array
-
-
-def _direction(
-    group: Group, side: int, gradient: Array, weight_sums: Sequence[Array] | None
-) -> tuple[Array, float]:
-    """The preconditioned gradient of a factor, and its weighted sum of squares as a term."""
-    other = (group.right, group.left)[side]
-    typical: Array | float = 1.0
-    mean: Array | float = 1.0
-    if weight_sums is not None:
-        own = weight_sums[side]
-        across = weight_sums[1 - side][:, :1]
-        other = other * np.sqrt(across / across.mean())
-        # Dividing by the weight of the cells that count, and not by the mean over all, keeps a
-        # row with few of them from overshooting.
-        typical = own[:, 1:] / (own[:, :1] + 1e-300) + 1e-300
-        mean = own[:, :1] / len(other)
-    gram = other.T @ other
-    step = als.solve_gram(gram, gradient / typical)
-    if side == Side.RIGHT and weight_sums is None:  # the rest is for the left factor to do
-        step -= group.right @ (group.right.T @ step)
-    return step, float(np.vdot(step * mean, step @ gram))
-
-
-def best_moves(
-    groups: Sequence[Group],
-    gradients: Sequence[Sequence[Array]],
-    weight_sums: Sequence[Sequence[Array] | None],
-    shape: Shape,
-) -> list[list[Move]]:
-    """For each group, the moves of its factors that together lower the RSS most."""
-    changes = []
-    found = []
-    slopes = []
-    norms = []
-    for number, group in enumerate(groups):
-        for side, gradient in enumerate(gradients[number]):
-            step, squares = _direction(group, side, gradient, weight_sums[number])
-            if squares > 0:
-                changes.append(group.with_factors(*((step, group.right), (group.left, step))[side]))
-                found.append((number, Move(side, step)))
-                norms.append(np.sqrt(squares))
-                slopes.append(np.vdot(step, gradient) / norms[-1])
-    moves: list[list[Move]] = [[] for _ in groups]
-    if changes:
-        matrix = (correlations(changes, shape) + als.DAMPING * np.eye(len(changes))) / (
-            1 + als.DAMPING
-        )
-        lengths = np.clip(np.linalg.solve(matrix, slopes) / norms, -LONGEST_STEP, LONGEST_STEP)
-        for (number, move), length in zip(found, lengths, strict=True):
-            moves[number].append(Move(move.side, move.step * length))
-    return moves
-
-
-def moved(group: Group, moves: Sequence[Move], share: float) -> Group:
-    factors = [group.left, group.right]
-    for side, step in moves:
-        factors[side] = factors[side] + share * step
-    return group.with_factors(*factors)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,16 +15,15 @@ import numpy as np
 from ..._arrays import als
 from ..._arrays.configs import ConfigSet, sides
 from ..._arrays.masks import compact
-from ..._arrays.moments import Moments
 from ..._arrays.precision import FLOAT32_RESOLUTION
 from ..._arrays.terms import Group
 from ..._arrays.thresholds import FEW_TERMS, LONG_ROW, SKETCHED_SIDE, SMALL_ARRAY
 from ..._arrays.tiling import clear_padding, mirror_to, whole, zeros_to
 from ..._arrays.types import Array, Config, Shape
 from ..._kernels import layout, refitting, scoring, vectors
-from ..._kernels.gaps import fill_gaps
 from ..._kernels.lanczos import SCORING
 from ..._kernels.rows import subtract_rows
+from ..._paper.rearrangement import leading_terms, rss_after_leading_term
 from .base import Residual, Setting
 from .importance_sampling import Draw, plan_stages
 from .sampling import sampler_for
@@ -31,6 +31,9 @@ from .search_state import SearchState
 from .single_term import WeightedMatrix
 from .svd import TallMatrix, row_runs
 from .weighted import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted
+from .working_copy import working_copy
+
+logger = logging.getLogger("xr_hkopa")
 
 #: The Lanczos steps and tolerance that polish the winner of a search.
 POLISHING = (30, 3e-6)
@@ -38,37 +41,6 @@ POLISHING = (30, 3e-6)
 CONVERGING = (300, 1e-10)
 #: And for scores under weights on a large array, where each step is a pass over two arrays.
 WEIGHTED_SCORING = (3, 2e-2)
-
-
-def working_copy(
-    values: Array,
-    weights: Array | None,
-    moments: Moments,
-    offset: float,
-    shape: Shape,
-    weighted: bool,
-    inpaint: bool = True,
-) -> tuple[Array, Array | None]:
-    """Data as a residual holds it at the start, and its weights, both padded to ``shape``."""
-    dtype = values.dtype
-    exponent = 1 - math.frexp(moments.unit)[1]
-    if weights is not None:
-        values = np.where(weights > 0, values, np.nan)
-    if abs(exponent) < np.finfo(dtype).maxexp - 1:  # ldexp is many times slower
-        data = np.multiply(values, dtype.type(2.0**exponent), order="C")
-    else:
-        data = np.ldexp(values, exponent, order="C")
-    if offset:
-        np.subtract(data, offset / moments.unit, out=data, dtype=np.float64)
-    weight = None
-    if weighted:
-        missing = np.isnan(data)
-        data = fill_gaps(data, compact(missing)) if inpaint else np.nan_to_num(data, copy=False)
-        weight = np.ascontiguousarray(~missing, dtype)
-        if weights is not None:
-            np.multiply(weights, np.float64(moments.count / moments.weight), weight, where=~missing)
-        weight = np.ascontiguousarray(zeros_to(weight, shape))
-    return np.ascontiguousarray(data if data.shape == shape else mirror_to(data, shape)), weight
 
 
 def _tail(energies: Array) -> Array:
@@ -139,6 +111,11 @@ class DenseResidual(Residual):
         return layout.gather(spare, *self._offsets(config), self._buffer)
 
     @property
+    def _takes_plain_step(self) -> bool:
+        """Whether terms come from full SVDs. On a large array, iterations reach the same."""
+        return self.setting.exhaustive and not self.weighted and self._flat.size <= SMALL_ARRAY
+
+    @property
     def _has_own_weights(self) -> bool:
         """Whether the weights vary along every axis, so that no two tiles share them."""
         return self._distinct_weights is not None and self._distinct_weights.shape == self.shape
@@ -147,9 +124,9 @@ class DenseResidual(Residual):
         """The rearrangement, and 1, or else its transpose and -1 if that is quicker."""
         assert self._weights is not None
         order = -1 if layout.is_better_transposed(*self._offsets(config)) else 1
-        offsets = self._offsets(config)[::order]
-        cells = layout.gather(self._flat, *offsets, self._buffer)
-        weights = layout.gather(self._weights, *offsets, self._buffer[self._flat.size :])
+        rows, columns = self._offsets(config)[::order]
+        cells = layout.gather(self._flat, rows, columns, self._buffer)
+        weights = layout.gather(self._weights, rows, columns, self._buffer[self._flat.size :])
         return WeightedMatrix(cells, weights, self.count / self._flat.size), order
 
     def _searched(self) -> tuple[Array, Array | None]:
@@ -202,14 +179,25 @@ class DenseResidual(Residual):
             limits = WEIGHTED_SCORING
 
         def compute() -> list[Array]:
-            if exhaustive and not self.weighted and self._flat.size <= SMALL_ARRAY:
-                matrices = (self._tall(self.configs.configs[i], rough=False) for i in chosen)
-                return [self._energy - np.array([m.energies(1)[1:].sum() for m in matrices])]
-            array = *self._searched(), self._sizes, self.configs.counts
-            standing = state.penalties, state.per_parameter, state.best_merit, state.estimates
-            rules, (buffer, like) = (*limits, state.prune and not exhaustive), self._scratch()
+            if self._takes_plain_step:
+                configs = (self.configs.configs[i] for i in chosen)
+                left = [rss_after_leading_term(self._data, config) for config in configs]
+                return [self._energy - np.array(left)]
             scores = scoring.scorer(self._flat.size <= SMALL_ARRAY)
-            return [scores(*array, chosen, *standing, self._energy, rules, buffer, like)]
+            found = scores(
+                *self._searched(),
+                self._sizes,
+                self.configs.counts,
+                chosen,
+                state.penalties,
+                state.per_parameter,
+                state.best_merit,
+                state.estimates,
+                self._energy,
+                (*limits, state.prune and not exhaustive),
+                *self._scratch(),
+            )
+            return [found]
 
         shares = self._recall(("scores", chosen.tolist()), compute)[0] / self._energy
         if not self._precise and 1 - max(shares.tolist()) < FLOAT32_RESOLUTION:
@@ -245,35 +233,50 @@ class DenseResidual(Residual):
         return TallMatrix(self._flat, *self._offsets(config), scales, rough, coarse)
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
-        def compute() -> list[Array]:
-            # With fewer tiles than steps, the Lanczos vectors would outgrow the array.
-            narrow = math.prod(config) <= POLISHING[0] + 1
-            exact = self.setting.exhaustive or not self.setting.searched
-            if self._has_own_weights and rank == 1 and not exact:
-                matrix, order = self._weighted_matrix(config)
-                factors = matrix.leading(self.rss, self._scratch()[1])[::order]
-                return [factor[:, None] for factor in factors]
-            if exact or self.weighted or rank > 1 or narrow:
-                costly = self.is_large or min(sides(config, self.shape)) > SKETCHED_SIDE
-                rough = costly and bool(self.groups) and not exact
-                left, right = self._tall(config, rough).leading(rank)
-                if self.weighted and self._are_solved_together(config, rank):
-                    weights = self._tile_weights(config)
-                    left, right = polished(
-                        self._times_weights(config), weights, left, right, self.rss
-                    )
-                return [left, right]
-            left, right = scoring.leading(
-                self._flat,
-                *self._offsets(config),
-                self._energy,
-                *POLISHING,
-                *self._scratch(),
-            )
-            return [left[:, None], right[:, None]]
-
-        left, right = self._recall(("leading", config, rank), compute)
+        left, right = self._recall(("leading", config, rank), lambda: self._solve(config, rank))
         return left, right
+
+    def _solve(self, config: Config, rank: int) -> list[Array]:
+        """Choose a solver for the leading terms, and run it."""
+        is_exact = self.setting.exhaustive or not self.setting.searched
+        # With fewer tiles than steps, the Lanczos vectors would outgrow the array.
+        is_narrow = math.prod(config) <= POLISHING[0] + 1
+        if self._takes_plain_step:
+            solver = self._by_svd
+        elif is_exact or rank > 1:
+            solver = self._by_gram_matrix
+        elif self._has_own_weights:
+            solver = self._by_weighted_steps
+        elif self.weighted or is_narrow:
+            solver = self._by_gram_matrix
+        else:
+            solver = self._by_lanczos
+        logger.debug("%d terms of %s are found%s", rank, config, solver.__name__.replace("_", " "))
+        return solver(config, rank)
+
+    def _by_svd(self, config: Config, rank: int) -> list[Array]:
+        group = leading_terms(self._data, config, rank)
+        return [group.left, group.right]
+
+    def _by_weighted_steps(self, config: Config, rank: int) -> list[Array]:
+        matrix, order = self._weighted_matrix(config)
+        factors = matrix.leading(self.rss, self._scratch()[1])[::order]
+        return [factor[:, None] for factor in factors]
+
+    def _by_gram_matrix(self, config: Config, rank: int) -> list[Array]:
+        """A later term of a search may come from a sketch, where a Gram matrix is costly."""
+        is_costly = self.is_large or min(sides(config, self.shape)) > SKETCHED_SIDE
+        may_sketch = bool(self.groups) and self.setting.searched and not self.setting.exhaustive
+        left, right = self._tall(config, is_costly and may_sketch).leading(rank)
+        if self.weighted and self._are_solved_together(config, rank):
+            weights = self._tile_weights(config)
+            left, right = polished(self._times_weights(config), weights, left, right, self.rss)
+        return [left, right]
+
+    def _by_lanczos(self, config: Config, rank: int) -> list[Array]:
+        offsets = self._offsets(config)
+        factors = scoring.leading(self._flat, *offsets, self._energy, *POLISHING, *self._scratch())
+        return [factor[:, None] for factor in factors]
 
     def _are_solved_together(self, config: Config, rank: int) -> bool:
         return len(als.batches(rank, max(sides(config, self.shape)))) == 1

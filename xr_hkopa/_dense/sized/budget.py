@@ -18,10 +18,10 @@ from ..._arrays.terms import Group
 from ..._arrays.thresholds import LARGE_ARRAY, is_large
 from ..._arrays.types import Array, Shape
 from ..._model.history import StopReason
-from ..backfitting import SEARCHED, backfit, is_optimal, limits
-from ..criterion import record
+from ..._paper.backfitting import backfit, is_optimal
+from ..._paper.criterion import record
+from ..._paper.rules import Outcome
 from ..options import Plan
-from ..outcome import Outcome
 from ..residual.base import Residual
 from ..search import Search
 from .goal import Goal
@@ -35,6 +35,8 @@ BATCH_SHARE = 0.05
 #: Terms of different configurations are correlated, so backfitting converges slowly. Over-relaxing
 #: each step by this factor takes about half the sweeps, and still never raises the error.
 OVER_RELAXATION = 1.6
+#: An exchange that gains less than this share counts as a failure.
+LEAST_GAIN = 2e-3
 
 
 def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
@@ -59,7 +61,6 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
     del start, added
     if not is_large(plan.shape):
         exchanger.settle()
-    least_gain = SEARCHED[0]
     failures = 0
     for number in range(_most_exchanges(plan.shape) if len(residual.configs) > 1 else 0):
         if residual.is_exact or failures == len(EXCHANGED_SHARES):
@@ -67,7 +68,7 @@ def fit_to_size(residual: Residual, plan: Plan) -> Outcome:
         missed, before, _ = goal.badness(residual.n_params, residual.rss)
         note(exchanger.exchange(_share(number, plan.shape), across=number % 2 == 0))
         after = goal.badness(residual.n_params, residual.rss)[:2]
-        failures = 0 if after < (missed, (1 - least_gain) * before) else failures + 1
+        failures = 0 if after < (missed, (1 - LEAST_GAIN) * before) else failures + 1
     # A second round of sweeps gains about 2%, which is not worth its passes over a large array.
     if not exchanger.sweeps or math.prod(plan.shape) <= LARGE_ARRAY:
         exchanger.settle()
@@ -91,7 +92,7 @@ class _Exchanger:
     def __init__(self, residual: Residual, plan: Plan, goal: Goal) -> None:
         self._residual = residual
         self._goal = goal
-        self._tol, self._max_sweeps = limits(plan.options)
+        self._tol, self._max_sweeps = plan.options.limits
         if is_large(plan.shape) and plan.options.max_sweeps is None:
             self._max_sweeps = MOST_PASSES
         self._search = Search(residual, penalty=None)

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..._arrays.configs import ConfigSet, has_small_tiles, is_mirror, sides, tile_of
-from ..._arrays.precision import CLOSE, FLOAT32_RESOLUTION
+from ..._arrays.precision import FLOAT32_RESOLUTION
 from ..._arrays.thresholds import RATING_WORK, is_large, is_matrix
 from ..._arrays.tiling import cover, grid_of
 from ..._arrays.types import Array, Config, Shape
@@ -29,6 +29,10 @@ MOST_SPECTRA = 32
 #: The weight of wasted parameters against the squared logarithmic distance between two tiles.
 #: Leaving 2% of a budget unspent costs about as much as a tile whose side is 40% off.
 WASTE = 6
+#: A sketched rating may be too high by this share.
+SKETCH_ERROR = 0.08
+#: A sketch is that far off in any case, so float32 serves it for remainders this much smaller.
+SKETCH_RESOLUTION = 0.08
 
 
 def usual_tile_cells(shape: Shape) -> int:
@@ -145,8 +149,7 @@ class TileRatings:
         key = (tile, rough)
         if key in self._known:
             return self._known[key]
-        # A sketch is a few percent off in any case, so float32 serves it for smaller remainders.
-        resolution = FLOAT32_RESOLUTION * (CLOSE if rough else 1)
+        resolution = FLOAT32_RESOLUTION * (SKETCH_RESOLUTION if rough else 1)
         is_coarse = bool(self.ratings) and self._least_share > resolution
         tail = residual.tail(config, rank, rough, is_coarse and not self._rates_all)
         rating = self._goal.rate(tail, short + long, rank, self._allowance)
@@ -166,7 +169,7 @@ class TileRatings:
                 continue
             if self.ratings and (sketched := self._rating(tile, rough=True)):
                 missed, value = self.ratings[self._by_estimate()[0]].estimate
-                if sketched.estimate > (missed, value * (1 + CLOSE)):
+                if sketched.estimate > (missed, value * (1 + SKETCH_ERROR)):
                     continue
             self._rate([tile])
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays.configs import tile_of
-from ..._arrays.precision import SAMPLE_MARGIN
 from ..._arrays.sizes import TASK_CELLS
 from ..._arrays.types import Config
 from ..residual.base import Residual
@@ -21,6 +20,9 @@ from .start import greedy_start
 #: The best tile grows with the array, and more slowly than the square root of its cells.
 #: So these powers of the ratio of cells take the sample's best tile to likely ones.
 GROWTHS = (0.25, 0.1, 0.4)
+#: On a sample, greedy terms must beat the best tile by this factor for the array to count as
+#: hybrid.
+HYBRID_LEAD = 1.3
 
 
 class Shortlist(NamedTuple):
@@ -66,5 +68,5 @@ def shortlist(residual: Residual, sample: Sample | None, goal: Goal) -> Shortlis
     chosen = [chosen[0], *uncut, *chosen[1:]]
     if (itself := configs.index[tile_of(search.best, configs.shape)]) in usable:
         chosen.append(itself)
-    is_hybrid = greedy_start(own, scaled, (missed, value / SAMPLE_MARGIN, 0.0))
+    is_hybrid = greedy_start(own, scaled, (missed, value / HYBRID_LEAD, 0.0))
     return Shortlist([configs.configs[i] for i in dict.fromkeys(chosen)], n_params, is_hybrid)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from ..._arrays.configs import ConfigSet, all_configs
 from ..._arrays.thresholds import SMALL_ARRAY
-from ..backfitting import backfit
+from ..._paper.backfitting import backfit
 from ..options import DEFAULT_MAX_TERMS, Plan
 from ..residual.base import Residual
 from ..residual.dense import DenseResidual

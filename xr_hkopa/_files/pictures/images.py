@@ -210,7 +210,7 @@ def _read_files(paths: list[Path], colours: bool, gdal: bool, others: list[Path]
 def read(
     paths: list[Path], stacked: bool, colours: bool, gdal: bool, others: list[Path]
 ) -> xr.Dataset:
-    """``others`` are further files in the folder. Those that are not carried are left out by name."""
+    """``others`` are further files in the folder. Any that is not carried is named."""
     paths = in_natural_order(paths)
     pictures = _read_files(paths, colours, gdal, others)
     variables = pictures[0][0]

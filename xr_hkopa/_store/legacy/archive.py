@@ -1,4 +1,4 @@
-"""An old archive, offered as a current one is, and its move into the chunks of the current format."""
+"""An old archive, offered as a current one is, and its move into the current format."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def _writes(entry: manifest.Entry) -> list[manifest.Part]:
 
 
 def _current(entry: manifest.Entry) -> Entry:
-    """A chunk is as large as the largest block, so that a block lies in two at most along an axis."""
+    """A chunk is as large as the largest block, so a block spans two at most along an axis."""
     blocks = [entry.block, *(part.block for part in entry.parts if part.values is None)]
     largest = tuple(map(max, zip(*blocks, strict=True)))
     return Entry(

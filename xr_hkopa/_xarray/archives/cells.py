@@ -1,7 +1,7 @@
 """Variables as the plain arrays that Zarr holds, and back.
 
-Times become whole seconds since 1970, or a finer unit if they need it. What is needed to undo this is
-a *form*, which is kept among a variable's labels.
+Times become whole seconds since 1970, or a finer unit if they need it. What is needed to undo this
+is a *form*, which is kept among a variable's labels.
 """
 
 from __future__ import annotations
@@ -22,8 +22,10 @@ from ..variables import check_plain
 UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 #: A larger array of times keeps its own unit, since finding a coarser one would read it twice.
 MOST_SURVEYED = 2**20
-#: Among text, any other value is its JSON after this character, which Unicode sets aside for such use.
+#: Among text, any other value is its JSON after this character, which Unicode sets aside for such
+#: use.
 NOT_TEXT = "\uffff"
+CALENDAR_KEYS = {"calendar", "has_year_zero"}
 #: The keys of a form.
 FORM = ("calendar", "times", "unit", "signed", "objects")
 
@@ -79,7 +81,7 @@ def to_cells(name: str, variable: xr.Variable, least_unit: str = "s") -> tuple[A
     dtype = variable.dtype
     if dtype.kind not in "biufcmMSUTO" or (dtype.kind in "fc" and dtype.char in "gG"):
         raise TypeError(f"cannot archive {name!r}, which has dtype {dtype}")
-    lazy = variable.data if variable.chunks or not variable.ndim else Unread(variable)
+    lazy: Any = variable.data if variable.chunks or not variable.ndim else Unread(variable)
     if dtype.kind in "mM":
         form = {"times": dtype.newbyteorder("=").str}
         own = np.datetime_data(dtype)[0]
@@ -91,7 +93,7 @@ def to_cells(name: str, variable: xr.Variable, least_unit: str = "s") -> tuple[A
     if dtype.kind != "O":
         return lazy, {"signed": dtype.newbyteorder("=").str} if is_unsigned(variable) else {}
     cells = variable.values
-    first = cells.flat[0] if cells.size else None
+    first: Any = cells.flat[0] if cells.size else None
     if not hasattr(first, "calendar"):
         return _text(cells, name)
     import cftime
@@ -125,7 +127,10 @@ class Unread:
 
 
 def given_dtype(stored: str, form: Mapping[str, Any]) -> np.dtype[Any]:
-    if form.get("calendar") or form.get("objects"):
+    calendar = form.get("calendar")
+    if calendar and not (isinstance(calendar, dict) and calendar.keys() == CALENDAR_KEYS):
+        raise ValueError(f"the archive is damaged: {calendar!r} is no calendar")
+    if calendar or form.get("objects"):
         return np.dtype(object)
     return np.dtype(form.get("times") or form.get("signed") or stored)
 

@@ -80,7 +80,7 @@ def _groups(data: Data) -> Groups:
 
 
 def _refuse_own_source(data: Data, groups: Groups, keys: Keys) -> None:
-    """Nothing is lost if this misses a source. But users seldom mean to replace one by its lossy copy."""
+    """Users seldom mean to replace a source by its lossy copy. A miss here breaks nothing."""
     variables = (variable for dataset in groups.values() for variable in dataset.variables.values())
     encodings = [data.encoding, *(variable.encoding for variable in variables)]
     sources = {encoding.get(key) for encoding in encodings for key in ("source", ARCHIVE)}

@@ -177,7 +177,8 @@ def _like(name: str, new: xr.Variable, old: xr.Variable) -> xr.Variable:
             if not may_round or cast.astype(new.dtype).equals(new):
                 return cast
     raise ValueError(
-        f"{name!r} has dtype {new.dtype}, but {old.dtype} in the archive, which may not hold its values"
+        f"{name!r} has dtype {new.dtype}, but {old.dtype} in the archive, "
+        "which may not hold its values"
     )
 
 

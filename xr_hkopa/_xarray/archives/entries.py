@@ -117,7 +117,8 @@ def _field_chunks(
         chunks = tuple(map(min, chunks, entry.shape))
     if math.prod(chunks) > MOST_CELLS:
         raise ValueError(
-            f"a chunk of {math.prod(chunks)} cells is more than the {MOST_CELLS} allowed; lower block="
+            f"a chunk of {math.prod(chunks)} cells is more than the {MOST_CELLS} allowed; "
+            "lower block="
         )
     return chunks
 

@@ -1,8 +1,8 @@
 """An archive's Zarr metadata, with attributes that every reader understands.
 
-Those are plain JSON, and describe the cells as they are stored. The attributes as they were given, with
-their types, are among the labels in the archive's record. Other writers may change the Zarr metadata, so
-it has the last word.
+Those are plain JSON, and describe the cells as they are stored. The attributes as they were given,
+with their types, are among the labels in the archive's record. Other writers may change the Zarr
+metadata, so it has the last word.
 """
 
 from __future__ import annotations
@@ -136,7 +136,7 @@ def describe(documents: Documents, manifest: Manifest, names: list[str]) -> None
 
 
 def _edited(typed: Any, written: Mapping[str, Any], found: Mapping[str, Any]) -> Any:
-    """Attributes in typed JSON, after whatever changes another writer has made to their plain form."""
+    """Attributes in typed JSON, after any changes that another writer made to their plain form."""
     changed = {
         key for key in {*written, *found} - {"coordinates"} if written.get(key) != found.get(key)
     }

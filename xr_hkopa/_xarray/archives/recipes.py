@@ -145,7 +145,7 @@ class Settings:
     def _targets(
         self, fields: Fields, arrays: Mapping[str, xr.DataArray], exact: Collection[str]
     ) -> dict[str, dict[str, Array]]:
-        """The bounds of each field that is given any. One for all leaves out the ``exact`` fields."""
+        """The bounds of each field that is given any. One for all skips the ``exact`` ones."""
         targets: dict[str, dict[str, Array]] = {}
         for kind, given in self.bounds.items():
             for name, bound in self._each(kind, given, fields).items():
@@ -204,7 +204,7 @@ class Settings:
         arrays: Mapping[str, xr.DataArray],
         boxes: Mapping[str, Box],
     ) -> dict[str, Recipe]:
-        """The recipes for more cells of an archive's fields: its own, unless the call says otherwise.
+        """The recipes for more cells of an archive's fields: its own, unless others are given.
 
         ``arrays`` have their dimensions in the archive's order, and ``boxes`` say where they go.
         """

@@ -12,8 +12,12 @@ from ..variables import is_time
 from .layouts import open_model
 from .stored import Layout
 
-#: Coordinates agree to this share of a step. Steps of time agree to the second, as months do.
-CLOSE, CLOSE_IN_TIME = 1e-3, 0.15
+#: Coordinates agree to this share of a step.
+SAME_LABEL = 1e-3
+#: A cell lies on a regular grid if it is within this share of a step of it.
+ON_GRID = 1e-2
+#: Steps of time agree to this share, as months do.
+SAME_STEP = 0.15
 
 
 def same_labels(ours: Array, theirs: Array) -> bool:
@@ -22,7 +26,9 @@ def same_labels(ours: Array, theirs: Array) -> bool:
     if ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
         return ours.dtype.kind == theirs.dtype.kind and bool(np.array_equal(ours, theirs))
     span = np.nanmax(ours).astype(float) - np.nanmin(ours)
-    return bool(np.allclose(ours, theirs, 1e-7, CLOSE * span / max(ours.shape), equal_nan=True))
+    return bool(
+        np.allclose(ours, theirs, 1e-7, SAME_LABEL * span / max(ours.shape), equal_nan=True)
+    )
 
 
 def _continues(ours: Array, theirs: Array, in_time: bool) -> bool:
@@ -31,11 +37,11 @@ def _continues(ours: Array, theirs: Array, in_time: bool) -> bool:
         step = (ours[-1] - ours[0]) / (len(ours) - 1)
         steps = np.asarray(np.diff(theirs) / step, float)
         if in_time:
-            return not len(steps) or bool(abs(np.median(steps) - 1) < CLOSE_IN_TIME)
+            return not len(steps) or bool(abs(np.median(steps) - 1) < SAME_STEP)
         places = np.asarray((theirs - ours[0]) / step, float)
     except TypeError:
         return False
-    regular = np.allclose(places, round(places[0]) + np.arange(len(places)), 0, 10 * CLOSE)
+    regular = np.allclose(places, round(places[0]) + np.arange(len(places)), 0, ON_GRID)
     return len(ours) != len(theirs) and (
         regular or same_labels(ours[: len(theirs)], theirs[: len(ours)])
     )

@@ -158,7 +158,7 @@ class Origin:
 
 
 def is_record(path: str) -> bool:
-    """Whether a group is the record of a store's writes, which xarray shows if it lists the store."""
+    """Whether a group is the record of a store's writes, which shows if xarray lists the store."""
     return RECORD_GROUP in path.split("/")
 
 

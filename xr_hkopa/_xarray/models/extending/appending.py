@@ -25,8 +25,8 @@ from ..layouts import open_model
 from ..layouts.packed import PackedLayout
 from ..layouts.rows import slice_facts
 from ..layouts.segments import first_rows
+from ..schema import TREE_KEY
 from ..stored import Layout
-from ..trees import TREE_KEY
 from .converting import rows_of_model
 from .joining import (
     added_totals,
@@ -58,7 +58,8 @@ class _GroupAppend:
         self._group = group
         self._old = old
         self._dim = dim
-        #: The arrays that describe a whole slice, and that an append along a fitted dimension replaces.
+        #: The arrays that describe a whole slice, and that an append along a fitted dimension
+        #: replaces.
         self.replaced: list[str] = []
 
     def _write(self, name: Hashable, values: xr.Variable, starts: Mapping[Any, int]) -> None:
@@ -136,7 +137,7 @@ def _stored_nodes(
     place: Any = StorePath(keys.store, keys.path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        options = {"decode_times": False, "decode_timedelta": False}
+        options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
         nodes = nodes_of(xr.open_datatree(place, engine="zarr", chunks=chunks, **options))
     check_nodes([nodes, new])
     return {path: _decoded_like(node, new[path]) for path, node in nodes.items()}

@@ -18,9 +18,8 @@ from .. import schema
 from ..building import assembled, grid_name, with_own_indexes
 from ..layouts.rows import N_TOTALS, packed_model, slice_facts, totals_as_numbers, totals_from
 from ..layouts.segments import Segment, as_lists, first_rows
-from ..schema import Origin
+from ..schema import TREE_KEY, Origin
 from ..stored import Layout
-from ..trees import TREE_KEY
 from ..weights import of_join
 from .converting import Rows, rows_of_model
 from .matching import (

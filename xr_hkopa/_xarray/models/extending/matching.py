@@ -45,8 +45,8 @@ def data_coords(model: Layout) -> xr.Dataset:
 def check_coords(parts: Sequence[xr.Dataset], dim: Hashable, is_append: bool = False) -> None:
     """Check that the variables without ``dim`` agree, and that no label along it is repeated.
 
-    ``concat`` lays scalars that differ along ``dim``, as xarray does. So it does with times that are
-    no index, such as the valid times of a forecast. A store has no place for either.
+    ``concat`` lays scalars that differ along ``dim``, as xarray does. So it does with times that
+    are no index, such as the valid times of a forecast. A store has no place for either.
     """
     first = parts[0]
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 
 from ...._arrays.configs import sides
-from ...._dense.backfitting import limits
 from ...._dense.options import Plan
 from ...._dense.sized.budget import LATER_STEPS
 from .packing import Capacity
@@ -78,6 +77,6 @@ def capacity_for(plan: Plan) -> Capacity:
     steps = terms + LATER_STEPS * options.by_size
     # One sweep more than format 1 had. xarray then refuses to append to a store of that format,
     # which it would otherwise leave with variables of different lengths.
-    sweeps = limits(options)[1] + 1
+    sweeps = options.limits[1] + 1
     center = options.center_size(plan.shape) if options.center_axes else 0
     return Capacity(terms, parameters, steps, sweeps, center)
