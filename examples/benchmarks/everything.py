@@ -1,6 +1,7 @@
 """Every feature through every interface, beside its nearest peer, with the worst ratio first.
 
-Each runs on a stack of real maps and on one with ten times the steps, with and without gaps.
+Each runs on a stack of parts of a real picture, and on one ten times as deep, with and without
+gaps.
 """
 
 import contextlib
@@ -24,7 +25,7 @@ from xr_hkopa._cli.main import main as command_line
 
 DIMS = ("time", "y", "x")
 INTERFACES = ("arrays", "accessor", "threads", "cluster", "command line")
-STEPS = (6, 60)
+STEPS = (4, 40)
 
 
 def iterated_eofs(x, ranks=24, rounds=5):
@@ -92,7 +93,14 @@ class Case:
         eofs = {"configs": [(len(x), 1, 1)] * 3}
         flags = ["--configs", ",".join([f"{len(x)}x1x1"] * 3)]
         peer = partial(randomized_svd, matrix, 3)
-        yield "three EOFs", "`randomized_svd`", peer, self.fit_calls(DIMS, flags, **eofs)
+        if np.isnan(x).any():
+            peer = partial(iterated_eofs, x, 3)
+        yield (
+            "three EOFs",
+            "`randomized_svd`, iterated EOFs",
+            peer,
+            self.fit_calls(DIMS, flags, **eofs),
+        )
         flags = ["--sparse", "--rmse", error]
         yield "sparse fit", "`to_zarr`", copy, self.fit_calls(DIMS, flags, rmse=error, sparse=True)
 
@@ -164,13 +172,13 @@ class Case:
 
 
 def seconds(work):
-    """A quick call is repeated, since its first time includes loading kernels."""
-    first = timed(work)[1]
-    return min(first, timed(work)[1]) if first < 1.5 else first
+    """The call is repeated, since its first time may include compiling kernels."""
+    return min(timed(work)[1], timed(work)[1])
 
 
 def main():
-    [(_, maps)] = load("TREFHT")
+    [(_, marble)] = load("marble")
+    maps = marble[400:1360, :3072].reshape(5, 192, 8, 384).swapaxes(1, 2).reshape(40, 192, 384)
     ratios = {}
     options = {"threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(n_workers=os.cpu_count(), **options) as cluster:

@@ -28,6 +28,8 @@ MOST_CELLS = 2**28
 #: A lossy payload is compared with the exact one once it takes these shares of the raw bytes.
 POOR_FOR_FLOATS = 0.25
 POOR_FOR_INTEGERS = 0.2
+#: Cells that may have been decoded before are kept exact one by one, up to this share of all.
+MOST_PATCHED = 0.05
 
 
 class Kind(IntEnum):
@@ -55,13 +57,16 @@ def _repeatable_cells(special: Special, target: Target) -> Array | None:
     marked = None
     if special.cells.dtype.kind == "f":
         marked = marks.find(special.off_limits(), target, unit)
-    if marked is not None and marked.are_many and has_room:
-        return repeating.with_marks(special, target, unit, marked.cells)
+    if marked is None:
+        return None if has_room else repeating.on_fixed_grid(special, target.as_asked)
     if not has_room:
-        is_decoded = marked is not None and marked.are_many
-        return special.cells if is_decoded else repeating.on_fixed_grid(special, target.as_asked)
-    if marked is not None:
-        special.patch(marked.cells)
+        if marked.are_many:
+            return special.cells
+        on_grid = repeating.on_fixed_grid(special, target.as_asked)
+        return np.where(marked.cells, special.cells, on_grid)
+    if marked.are_many and np.count_nonzero(marked.cells) > MOST_PATCHED * special.moments.count:
+        return repeating.with_marks(special, target, unit, marked.cells)
+    special.patch(marked.cells)
     return None
 
 

@@ -16,14 +16,16 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.system import CPU_COUNT
 
+from .._arrays.sizes import TASK_NUMBERS
 from .._arrays.tiling import boxes, extent, overlap, relative, whole
 from .._arrays.types import Array, Box, Shape
 from .._codec import chunks
 from .._codec.rewriting import Chunk
 from .._codec.targets import Errors, Target
 from .._dask.regrouping import in_chunks_of, regrouped
-from .._dask.stacks import task_chunks
+from .._dask.stacks import TASKS_PER_CORE, task_chunks
 from .._dask.threads import one_blas_thread
 from . import parts
 from .errors import damage
@@ -256,6 +258,14 @@ def _window(data: Any, box: Box, chunks: Shape) -> Any:
     return (data if is_sliceable else in_chunks_of(data, chunks))[box]
 
 
+def _serve_as_tasks(data: Any, chunks: Shape) -> bool:
+    """Whether Dask chunks hold whole ``chunks``, and are small and many enough not to be cut up."""
+    if not hasattr(data, "chunksize") or data.npartitions < TASKS_PER_CORE * CPU_COUNT:
+        return False
+    sides = zip(data.chunksize, chunks, strict=True)
+    return math.prod(data.chunksize) <= TASK_NUMBERS and all(own % n == 0 for own, n in sides)
+
+
 def by_chunks(
     task: Callable[..., Any], data: Any, box: Box, chunks: Shape, looped: Sequence[int] = ()
 ) -> Delayed:
@@ -274,6 +284,8 @@ def by_chunks(
     )
     for axis, count in zip(looped, counts, strict=True):
         sides[axis] *= count
+    if _serve_as_tasks(data, chunks):
+        sides = [max(pair) for pair in zip(sides, given, strict=True)]
 
     # The data may start within a chunk. The cells up to the first edge are then cut off on their
     # own.

@@ -57,7 +57,7 @@ def marked_within(low: float, high: float, bits: int) -> tuple[float, float]:
 
 class Marked(NamedTuple):
     cells: Array
-    #: Whether they are too many to keep exact one by one.
+    #: Whether they are too many to be marked by chance.
     are_many: bool
 
 

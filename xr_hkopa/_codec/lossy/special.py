@@ -78,7 +78,7 @@ class Special:
         self._set_aside_fills()
         if target.is_blind:
             self._reserve(list(FAMILIAR_FILLS))
-        if target.is_repeatable:
+        if target.is_repeatable and (target.is_blind or not target.is_for_each_cell):
             self._keep_common_values(target.is_blind)
         self.observed: Moments = self.moments
 
@@ -182,7 +182,8 @@ class Special:
     def _keep_common_values(self, is_blind: bool) -> None:
         """A value that is far commoner than its neighbours may be a fill value or a placeholder.
 
-        With the attributes at hand, those at the limits are left to ``_find_limits``.
+        With the attributes at hand, it matters only because a placeholder would take a share of an
+        RMSE, and those at the limits are left to ``_find_limits``.
         """
         values, counts = self._histogram(whole=is_blind)
         is_common = _stand_out(counts)
