@@ -21,7 +21,7 @@ def main(folder):
     )
     print(source.isel(time=slice(200, None)).hkopa.compress(store, append_dim="time"))
 
-    archive = xr.open_dataset(store, engine="hkopa")
+    archive = xr.open_zarr(store)
     series = archive["air_temperature"].sel(latitude=40, longitude=255, method="nearest")
     print(f"warming at 40 N, 105 W: {float(series[-30:].mean() - series[:30].mean()):.1f} K")
     archive.to_netcdf(folder / "back.nc")

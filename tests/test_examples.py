@@ -52,10 +52,8 @@ def error_of(found, wanted):
 
 #: What each page's code must have made, from the names that it leaves behind.
 OUTCOMES = {
-    "README.md": lambda air, back, decoded, series, **_: (
-        0 < error_of(decoded, air) <= 0.25
-        and rel_error(back, air) < 0.1
-        and error_of(series, air.mean(air.dims[1:])) < 0.05
+    "README.md": lambda air, decoded, series, **_: (
+        0 < error_of(decoded, air) <= 0.25 and error_of(series, air.mean(air.dims[1:])) < 0.05
     ),
     "sparse.md": lambda air, record, area, index, climatology, period, trend, coarse, longer, **_: (
         error_of(index, air.sel(latitude=slice(40, 60)).weighted(area).mean(air.dims[1:])) < 0.05
@@ -66,8 +64,8 @@ OUTCOMES = {
         and 0 < error_of(longer, record) < 1
         and longer.shape == record.shape
     ),
-    "archives.md": lambda air, archive, plain, facts, image, picture, **_: (
-        all(0 < error_of(each[air.name], air) <= 0.5 for each in (archive, plain))
+    "archives.md": lambda air, archive, plain, older, facts, image, picture, **_: (
+        all(0 < error_of(each[air.name], air) <= 0.5 for each in (archive, plain, older))
         and facts["max_error"] <= 0.5
         and 0 < error_of(1.0 * image["0"][:], picture) <= 2
     ),
@@ -85,8 +83,10 @@ OUTCOMES = {
     "method.md": lambda a, b, xr_hkopa, **_: np.array_equal(
         xr_hkopa.unrearrange(np.outer(a, b), a.shape, (8, 6)), np.kron(a, b)
     ),
-    "reading.md": lambda eofs, hybrid, both, restored, pair, **_: (
-        hybrid["rel_error"] < 0.7 * eofs["rel_error"]
+    "reading.md": lambda eofs, hybrid, both, restored, pair, picture, tiled, svd, cycle, **_: (
+        cycle.terms[0].b.shape == (12,)
+        and rel_error(tiled.to_array(), picture) < 0.85 * rel_error(svd.to_array(), picture)
+        and hybrid["rel_error"] < 0.7 * eofs["rel_error"]
         and both.sizes == {"term": 3, "time": 54}
         and rel_error(restored["anomaly"], pair["anomaly"]) < 0.8
     ),

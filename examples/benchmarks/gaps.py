@@ -1,8 +1,13 @@
 """Fitting around land, and filling clouds."""
 
+import tracemalloc
+from functools import partial
+
 import numpy as np
+from everything import iterated_eofs as plain_eofs
+from fields import clouds as large_clouds
 from fields import load
-from measure import geometric_mean, heading, rmse, row, timed
+from measure import cpu_times, geometric_mean, heading, rmse, row, timed
 from scipy.ndimage import gaussian_filter
 
 import xr_hkopa
@@ -36,7 +41,21 @@ def iterated_eofs(truth, hidden):
     return float(lowest)
 
 
+def large_map():
+    [(_, marble)] = load("marble")
+    whole = np.ascontiguousarray(marble[:2400, :4800])
+    gappy = np.where(large_clouds(whole.shape), np.nan, whole)
+    with_gaps, without = cpu_times(*(partial(xr_hkopa.fit, x, n_terms=5) for x in (gappy, whole)))
+    tracemalloc.start()
+    xr_hkopa.fit(gappy, n_terms=5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    heading("Five terms of 2400 × 4800, a third missing", "time / without gaps", "memory / map")
+    row(with_gaps / without, peak / gappy.nbytes)
+
+
 def main():
+    large_map()
     heading(
         "Land, `budget=0.1`", "field", "ocean squared error / that with land set to the mean", "s"
     )
@@ -45,7 +64,15 @@ def main():
         masked, seconds = timed(lambda x=x: xr_hkopa.fit(x, budget=0.1))
         plain = xr_hkopa.fit(np.nan_to_num(x, nan=np.nanmean(x)), budget=0.1)
         row(name, (rmse(masked.to_array(), x) / rmse(plain.to_array(), x)) ** 2, seconds)
-    heading("Clouds", "field", "patch radius", "RMSE / iterated EOFs'", "reported / true RMSE", "s")
+    heading(
+        "Clouds",
+        "field",
+        "patch radius",
+        "RMSE / iterated EOFs'",
+        "reported / true RMSE",
+        "s",
+        "/ 24 ranks of those",
+    )
     ratios = []
     for name, x in load("TREFHT", "tC", "pre"):
         for width in 3, 8:
@@ -54,6 +81,13 @@ def main():
             (filled, reported), seconds = timed(lambda g=gappy: xr_hkopa.fill(g, return_error=True))
             error = rmse(filled[hidden], x[hidden])
             ratios.append(error / iterated_eofs(x, hidden))
-            row(name, width, ratios[-1], reported / error, seconds)
+            row(
+                name,
+                width,
+                ratios[-1],
+                reported / error,
+                seconds,
+                seconds / timed(partial(plain_eofs, gappy))[1],
+            )
     if ratios:
-        row("geometric mean", "", geometric_mean(ratios), "", "")
+        row("geometric mean", "", geometric_mean(ratios), "", "", "")

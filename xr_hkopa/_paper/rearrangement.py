@@ -8,6 +8,7 @@ product is the nearest matrix of rank one.
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg
 
 from .._arrays.configs import tile_of
 from .._arrays.terms import Group
@@ -22,7 +23,8 @@ def leading_terms(array: Array, config: Config, rank: int = 1) -> Group:
     folds into ``B``, of the shape of a tile.
     """
     matrix = rearrange(array, config).astype(np.float64)
-    u, scales, vt = np.linalg.svd(matrix, full_matrices=False)
+    # The default driver can fail to converge on a residual, whose rank earlier terms have lowered.
+    u, scales, vt = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
     return Group(config, tile_of(config, array.shape), u[:, :rank] * scales[:rank], vt[:rank].T)
 
 

@@ -133,7 +133,10 @@ def _ratio(part: xr.Variable, whole: xr.Variable) -> Lazy:
 
 
 def _merged(parts: Array, axis: Shape, keepdims: bool = True) -> Array:
-    """Join counts, means and roots of sums of squares (Chan, Golub and LeVeque, 1983)."""
+    """Join counts, means and roots of sums of squares (Chan, Golub and LeVeque, 1983).
+
+    xarray's own variance squares the cells, which overflows for very large or very small floats.
+    """
     count = parts["count"].sum(axis, keepdims=True)
     mean = (parts["count"] / np.maximum(count, 1) * parts["mean"]).sum(axis, keepdims=True)
     spread = np.hypot(parts["norm"], np.sqrt(parts["count"]) * (parts["mean"] - mean))
@@ -218,7 +221,7 @@ def assess(source: xr.DataArray, decoded: Any, dim: Hashable) -> xr.Dataset:
         raise ValueError(f"unknown dimension {dim!r}; the data has {source.dims}")
     decoded = on_one_grid(source, decoded)
     if source.chunks or decoded.chunks:
-        chunks = (source if source.chunks else decoded).chunksizes
+        chunks = (source if source.chunks else decoded).variable.chunksizes
         source, decoded = source.chunk(chunks), decoded.chunk(chunks)
     meanings = Meaning.of(source), Meaning.of(decoded)
     error = _each_chunk(partial(_errors, meanings), source, decoded)

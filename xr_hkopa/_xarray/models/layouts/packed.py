@@ -133,12 +133,19 @@ class PackedLayout(Layout):
         payload = self.variable("payload", schema.own_dims("payload"))
         return payload, self.variable("payload_key", schema.own_dims("payload_key"))
 
+    @cached_property
+    def _segment_ends(self) -> tuple[Array, Array]:
+        starts = np.array([segment.start for segment in self.segments])
+        return starts, starts + [segment.shape for segment in self.segments]
+
     def _rows_under(self, box: Box) -> list[tuple[int, Segment, int]]:
         """Each row's place in the payload, its segment, and its number there."""
+        starts, stops = self._segment_ends
+        is_touched = (starts < [side.stop for side in box]) & (stops > [side.start for side in box])
         return [
-            (first + number, segment, number)
-            for first, segment in zip(self._first_rows, self.segments, strict=False)
-            for number in segment.numbers_under(box)
+            (self._first_rows[k] + number, self.segments[k], number)
+            for k in np.flatnonzero(is_touched.all(axis=1)).tolist()
+            for number in self.segments[k].numbers_under(box)
         ]
 
     def unpack(self, indices: Sequence[Array], loop_chunks: Shape, lazy: bool) -> Any:
