@@ -25,7 +25,21 @@ MOST_SURVEYED = 2**20
 #: Among text, any other value is its JSON after this character, which Unicode sets aside for such
 #: use.
 NOT_TEXT = "\uffff"
-CALENDAR_KEYS = {"calendar", "has_year_zero"}
+#: The calendars of cftime's dates.
+CALENDARS = [
+    {"calendar": name, "has_year_zero": has_year_zero}
+    for name in (
+        "standard",
+        "gregorian",
+        "proleptic_gregorian",
+        "julian",
+        "noleap",
+        "all_leap",
+        "360_day",
+        "tai",
+    )
+    for has_year_zero in (False, True)
+]
 #: The keys of a form.
 FORM = ("calendar", "times", "unit", "signed", "objects")
 
@@ -128,7 +142,7 @@ class Unread:
 
 def given_dtype(stored: str, form: Mapping[str, Any]) -> np.dtype[Any]:
     calendar = form.get("calendar")
-    if calendar and not (isinstance(calendar, dict) and calendar.keys() == CALENDAR_KEYS):
+    if calendar and calendar not in CALENDARS:
         raise ValueError(f"the archive is damaged: {calendar!r} is no calendar")
     if calendar or form.get("objects"):
         return np.dtype(object)
