@@ -42,6 +42,10 @@ def whole(shape: Shape) -> Box:
     return tuple(slice(0, size) for size in shape)
 
 
+def box_at(corner: Sequence[int], shape: Sequence[int]) -> Box:
+    return tuple(slice(at, at + size) for at, size in zip(corner, shape, strict=True))
+
+
 def extent(box: Box) -> Shape:
     return tuple(side.stop - side.start for side in box)
 

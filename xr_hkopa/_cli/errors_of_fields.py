@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._arrays.fills import familiar_fills
 from .._arrays.moments import Moments
-from .._arrays.tiling import boxes, regular_edges, relative
+from .._arrays.tiling import box_at, boxes, regular_edges, relative
 from .._arrays.types import Array, Box, Shape
 from .._codec.lossy.survey import survey
 from .._store import parts
@@ -70,7 +70,7 @@ class Comparison:
 
     def __call__(self, cells: Array, corner: Shape) -> Measured:
         cells = np.asarray(cells)  # a scalar date comes as a bare object
-        box = tuple(slice(at, at + size) for at, size in zip(corner, cells.shape, strict=True))
+        box = box_at(corner, cells.shape)
         held = self.held[box].values
         if self.meanings is None:
             return Measured(cells_changed=count_differing(cells, held))

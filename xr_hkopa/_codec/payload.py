@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays.masks import compact
-from .._arrays.tiling import extent, whole
+from .._arrays.tiling import box_at, extent, whole
 from .._arrays.types import Array, Box, Shape
 from . import exact
 from .fields import Cursor, axes_of, cells_of, number, section
@@ -132,7 +132,7 @@ def _decode_old(cursor: Cursor, shape: Shape, dtype: np.dtype[Any]) -> Array:
         raise ValueError(f"it claims a block of shape {own}")
     fill = cursor.cells(1, dtype)[0]
     cells = old.decode(Cursor(cursor.section()), own, dtype, fill)
-    return cells[tuple(slice(at, at + size) for at, size in zip(corner, shape, strict=True))]
+    return cells[box_at(corner, shape)]
 
 
 def decode(payload: bytes, shape: Shape, dtype: np.dtype[Any], box: Box | None = None) -> Array:

@@ -128,14 +128,16 @@ def error_in_gaps(
     real = depths(missing)[gaps]
     real = real[:: len(real) // SAMPLE_CELLS | 1]
 
-    def plain_error(trial: Array) -> float:
+    def plain_error(trial: Array, trial_depths: Array) -> float:
         misses = smooth_fill(np.where(trial, np.nan, anomalies))[trial] - anomalies[trial]
-        return _error_at_depths(misses, depths(missing | trial)[trial], real)
+        return _error_at_depths(misses, trial_depths, real)
 
     cuts = region_counts(gaps, timed)
     n_others = TRIALS if math.prod(cuts) < MANY_REGIONS else 0
     others = (hold_out(missing, gaps, cuts, rng) for _ in range(n_others))
-    plain = np.array([plain_error(trial) for trial in (hidden, *others) if trial.any()])
+    hidden_depths = depths(missing | hidden)[hidden]
+    on_others = [plain_error(t, depths(missing | t)[t]) for t in others if t.any()]
+    plain = np.array([plain_error(hidden, hidden_depths), *on_others])
     difficulty = math.sqrt(np.mean(plain**2)) / plain[0] if plain[0] else 1.0
     # The two estimates' errors are only partly correlated, so half of the correction is made.
-    return _error_at_depths(errors, depths(missing | hidden)[hidden], real) * math.sqrt(difficulty)
+    return _error_at_depths(errors, hidden_depths, real) * math.sqrt(difficulty)

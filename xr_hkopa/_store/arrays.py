@@ -8,6 +8,7 @@ from typing import Any, Literal
 import dask.array as da
 import numpy as np
 
+from .._arrays.tiling import box_at
 from .._arrays.types import Box
 from .._dask.progress import compute_watched
 from .documents import Documents
@@ -37,7 +38,7 @@ class ArrayWrites:
 
     def write(self, path: str, starts: Sequence[int], values: Any) -> None:
         """Put values at a corner of an array, which grows to hold them."""
-        box = tuple(slice(at, at + size) for at, size in zip(starts, values.shape, strict=True))
+        box = box_at(starts, values.shape)
         old = (self.documents.array(path) or {})["shape"]
         shape = [max(size, side.stop) for size, side in zip(old, box, strict=True)]
         self.documents.edit(self.documents.array_key(path), shape=shape)

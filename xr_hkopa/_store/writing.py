@@ -19,7 +19,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from .._arrays.sizes import TASK_NUMBERS
-from .._arrays.tiling import boxes, extent, overlap, relative, whole
+from .._arrays.tiling import box_at, boxes, extent, overlap, relative, whole
 from .._arrays.types import Array, Box, Shape
 from .._codec import chunks
 from .._codec.rewriting import Chunk
@@ -59,7 +59,7 @@ class Write:
 
     @property
     def box(self) -> Box:
-        return tuple(slice(at, at + size) for at, size in zip(self.start, self.shape, strict=True))
+        return box_at(self.start, self.shape)
 
     @property
     def looped(self) -> list[int]:
@@ -139,9 +139,7 @@ class Job:
         errors: dict[Shape, Errors] = {}
         for part, target in parts.parts(cells, write.target, bounds, looped):
             corner = [a.start + b.start for a, b in zip(box, part, strict=True)]
-            inner = relative(
-                tuple(slice(at, at + n) for at, n in zip(corner, extent(part), strict=True)), own
-            )
+            inner = relative(box_at(corner, extent(part)), own)
             chunk, found = chunk.with_cells(inner, cells[part], target)
             pieces.append(chunk.pieces[-1])
             place = tuple(corner[axis] for axis in looped)
@@ -221,7 +219,7 @@ class Job:
         entry = self.write.entry
         cells = np.asarray(cells, entry.dtype)
         staging = self.access.open()
-        window = tuple(slice(at, at + size) for at, size in zip(corner, cells.shape, strict=True))
+        window = box_at(corner, cells.shape)
         if not entry.target:
             return self.put_plain(staging, cells, window), self.access.receipt(staging)
         written = []

@@ -165,6 +165,11 @@ def fields_by_group(
     return found
 
 
+def spellings(name: Hashable) -> list[Hashable]:
+    """A name without its group stands for the variable in any group."""
+    return [name, name.lstrip("/"), name.rpartition("/")[2]] if isinstance(name, str) else [name]
+
+
 def qualified(group: str, name: Hashable) -> str:
     """The name of a variable within a tree."""
     return str(name) if group == "/" else f"{group}/{name}"

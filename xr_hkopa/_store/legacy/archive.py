@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._arrays.tiling import overlap, relative
+from ..._arrays.tiling import box_at, overlap, relative
 from ..._arrays.types import Array, Box, Shape
 from ..._codec import chunks
 from ..._codec.payload import of_old
@@ -77,7 +77,7 @@ class OldArchive:
             for block in np.ndindex(part.grid):
                 corner = np.add(part.start, np.multiply(block, part.block)).tolist()
                 sizes = reading.block_shape(part, block)
-                box = tuple(slice(at, at + size) for at, size in zip(corner, sizes, strict=True))
+                box = box_at(corner, sizes)
                 spans = (
                     range(s.start // n, -(-s.stop // n)) for s, n in zip(box, sides, strict=True)
                 )

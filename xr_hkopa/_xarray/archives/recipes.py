@@ -17,7 +17,7 @@ from ..._dense.options import check_whole
 from ..._store.manifest import Entry
 from ..._store.saving import as_array
 from ..encodings import PACKING
-from ..fields import Dims, OwnDims
+from ..fields import Dims, OwnDims, spellings
 
 OneBound: TypeAlias = float | xr.DataArray
 Bound: TypeAlias = OneBound | Mapping[Hashable, OneBound] | None
@@ -121,11 +121,7 @@ class Settings:
         """Those of some exact variables for which the call itself says ``max_error=0``."""
         given = self.bounds["max_error"]
         if isinstance(given, Mapping):
-            return [
-                name
-                for name in names
-                if {name, name.lstrip("/"), name.rpartition("/")[2]} & given.keys()
-            ]
+            return [name for name in names if given.keys() & spellings(name)]
         return names if self.is_lossless else []
 
     def _each(self, keyword: str, given: Any, fields: Fields) -> dict[str, Any]:
@@ -134,7 +130,7 @@ class Settings:
             return {} if given is None else dict.fromkeys(fields, given)
         found: dict[str, Any] = {}
         for name, value in given.items():
-            keys = [key for key in fields if name in (key, key.lstrip("/"), key.rpartition("/")[2])]
+            keys = [key for key in fields if name in spellings(key)]
             if not keys:
                 raise ValueError(
                     f"{keyword} names {name!r}, but the variables to compress are {list(fields)}"

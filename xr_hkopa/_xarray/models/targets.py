@@ -7,11 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..._dense.options import TARGETS, Options
-
-
-def _spellings(name: Hashable) -> list[Hashable]:
-    """A name without its group stands for the variable in any group."""
-    return [name, name.lstrip("/"), name.rpartition("/")[2]] if isinstance(name, str) else [name]
+from ..fields import spellings
 
 
 @dataclass(frozen=True)
@@ -46,11 +42,11 @@ class Targets:
         return self.default or next(iter(self.by_name.values()))
 
     def of(self, name: Hashable) -> Options | None:
-        own = (self.by_name[each] for each in _spellings(name) if each in self.by_name)
+        own = (self.by_name[each] for each in spellings(name) if each in self.by_name)
         return next(own, self.default)
 
     def check_names(self, fields: Collection[Hashable]) -> None:
-        known = {each for name in fields for each in _spellings(name)}
+        known = {each for name in fields for each in spellings(name)}
         if unknown := [name for name in self.by_name if name not in known]:
             raise ValueError(
                 f"a target names {unknown[0]!r}, but the variables to fit are {list(fields)}"

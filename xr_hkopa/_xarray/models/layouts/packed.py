@@ -17,7 +17,7 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from ...._arrays.tiling import boxes, extent, overlap, regular_edges
+from ...._arrays.tiling import box_at, boxes, extent, overlap, regular_edges
 from ...._arrays.types import Array, Box, Shape
 from ...._dask.projecting import project_blocks
 from ...._dask.regrouping import is_on_workers
@@ -304,7 +304,7 @@ class PackedLayout(Layout):
             )
         rows = []
         for segment in segments:
-            window = [slice(at, at + n) for at, n in zip(segment.start, segment.shape, strict=True)]
+            window = box_at(segment.start, segment.shape)
             edges = zip(window, regular_edges(segment.shape, segment.region), strict=True)
             sides = [
                 [slice(w.start + a, w.start + b) for a, b in itertools.pairwise(e)]
