@@ -15,7 +15,7 @@ SHAPE = (4, 6, 10)
 def test_a_step_with_shared_equations_is_least_squares_row_by_row(
     rng, varying, config, rank, monkeypatch
 ):
-    monkeypatch.setattr("xr_hkopa._dense.residual.weighted.POOR_SHARE", 0)
+    monkeypatch.setattr("xr_hkopa._arrays.als.POOR_SHARE", 0)
     weights = np.broadcast_to(rng.random(varying) * (rng.random(varying) > 0.2), SHAPE)
     assert compact(weights).shape == varying
     w, data = rearrange(weights, config), rearrange(rng.normal(size=SHAPE), config)

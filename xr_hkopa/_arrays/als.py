@@ -18,6 +18,10 @@ from .types import Array
 #: the observed ones. Without it, tiles with few observed cells grow without limit.
 DAMPING = 2e-2
 
+#: A row of a factor is poorly observed if its cells have under this share of the usual weight. It
+#: may not be larger than every other row, or the term would lie mostly in the gaps.
+POOR_SHARE = 0.25
+
 
 def right_correction(left: Array, right: Array, d_left: Array, product: Array) -> Array:
     """The best change to the orthonormal ``right``, after ``left`` has taken ``d_left``.
@@ -77,6 +81,12 @@ def solve_rows(grams: Array, rhs: Array, damping: float = DAMPING) -> Array:
         quotient: Array = rhs / packed
         return quotient
     return np.linalg.solve(packed[:, position], rhs[..., None])[..., 0]
+
+
+def bounded(factor: Array, is_poor: Array, before: Array | float = 0.0) -> Array:
+    """A factor whose poorly observed rows have not outgrown both the others and their old size."""
+    limit = np.maximum(np.abs(factor[~is_poor]).max(initial=0), np.abs(before))
+    return np.where(is_poor, np.clip(factor, -limit, limit), factor)
 
 
 def balance(row_sums: Array, column_sums: Array) -> tuple[Array, Array]:

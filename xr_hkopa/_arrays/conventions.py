@@ -1,4 +1,4 @@
-"""Reading the CF attributes that mark missing cells. Files often break the convention."""
+"""The CF attributes that pack cells or mark missing ones. Files often break the convention."""
 
 from __future__ import annotations
 
@@ -27,3 +27,15 @@ def valid_range(attrs: Mapping[Any, Any]) -> tuple[float, ...]:
     if not limits[0] <= limits[1] or not np.isfinite(limits).any():
         return ()
     return float(limits[0]), float(limits[1])
+
+
+def scale_and_offset(attrs: Mapping[Any, Any]) -> tuple[Any, Any]:
+    """The packing, in the attributes' own types."""
+    scale = numbers_in(attrs.get("scale_factor")) or [1]
+    offset = numbers_in(attrs.get("add_offset")) or [0]
+    return scale[0], offset[0]
+
+
+def says_unsigned(attrs: Mapping[Any, Any]) -> bool:
+    """Whether signed integers stand for unsigned ones."""
+    return str(attrs.get("_Unsigned")).lower() == "true"

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from .moments import Moments
 from .types import Array
 
 #: netCDF's default fill value for floats, and then common values at the limit of float32.
@@ -32,15 +30,12 @@ def is_familiar(value: float) -> bool:
     return any(abs(value - fill) <= 2e-7 * abs(fill) for fill in FAMILIAR_FILLS)
 
 
-def _finite_range(values: Array) -> Moments:
-    low = float(np.fmin.reduce(values, None, initial=np.inf))
-    high = float(np.fmax.reduce(values, None, initial=-np.inf))
-    return Moments(low=low, high=high)
+def extremes(cells: Array) -> tuple[float, float]:
+    """The lowest and the highest of the cells that are not NaN. Both are NaN if all cells are."""
+    return float(np.fmin.reduce(cells, None)), float(np.fmax.reduce(cells, None))
 
 
-def familiar_fills(
-    values: Array, low: float, high: float, survey: Callable[[Array], Moments] = _finite_range
-) -> list[float]:
+def familiar_fills(values: Array, low: float, high: float) -> list[float]:
     """The familiar numbers at the ends of these floats that a wide gap sets apart.
 
     ``low`` and ``high`` are their extremes. Several fills may hide each other's gap, so all are
@@ -50,8 +45,7 @@ def familiar_fills(
     while ends := [end for end in {low, high} if is_familiar(end)]:
         found += ends
         values = np.where(np.isin(values, ends), np.nan, values)
-        rest = survey(values)
-        low, high = rest.low, rest.high
+        low, high = extremes(values)
     # Where the rest is constant, as in a mask of 0 and 9999, there is no range to judge by.
     span = high - low if low < high else math.inf
     return [

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .fills import familiar_fills, is_familiar
+from .fills import extremes, familiar_fills, is_familiar
 from .inputs import as_float, float_dtype
 from .types import Array
 
@@ -22,19 +22,15 @@ OVERSHOOT = 0.02
 PLAUSIBLE = (0.0, 1e9)
 
 
-def _extremes(cells: Array) -> tuple[float, float]:
-    return float(np.fmin.reduce(cells, None)), float(np.fmax.reduce(cells, None))
-
-
-def _in_type(valid: tuple[float, ...], dtype: np.dtype[Any]) -> Array:
+def limits_in(valid: tuple[float, ...], dtype: np.dtype[Any]) -> Array:
     """Readers compare cells with the limits in the variable's own type."""
     with np.errstate(over="ignore"):
         return np.array(valid).astype(dtype)
 
 
 def _without_invalid(cells: Array, valid: tuple[float, ...]) -> Array:
-    low, high = _in_type(valid, cells.dtype)
-    least, most = _extremes(cells)
+    low, high = limits_in(valid, cells.dtype)
+    least, most = extremes(cells)
     if not (least < low or most > high):
         return cells
     is_invalid = (cells < low) | (cells > high)
@@ -48,13 +44,13 @@ def _without_invalid(cells: Array, valid: tuple[float, ...]) -> Array:
 
 
 def _without_fills(cells: Array) -> Array:
-    extremes = _extremes(cells)
-    familiar = list(filter(is_familiar, extremes))
+    ends = extremes(cells)
+    familiar = list(filter(is_familiar, ends))
     if not familiar:
         return cells
-    fills = familiar_fills(cells, *extremes)
+    fills = familiar_fills(cells, *ends)
     if not fills:
-        low, high = _extremes(np.where(np.isin(cells, familiar), np.nan, cells))
+        low, high = extremes(np.where(np.isin(cells, familiar), np.nan, cells))
         if not low < high:  # land beside a dry day, or a chunk of land alone
             fills = [value for value in familiar if not PLAUSIBLE[0] < value < PLAUSIBLE[1]]
     return np.where(np.isin(cells, fills), np.nan, cells) if fills else cells
@@ -64,7 +60,7 @@ def _with_nan(values: Array, valid: tuple[float, ...], keeps_type: bool) -> Arra
     if not values.size:
         return values.astype(float_dtype(values.dtype))
     if keeps_type and values.dtype.kind != "f" and not np.ma.isMaskedArray(values):
-        low, high = _extremes(values)
+        low, high = extremes(values)
         if not valid and not is_familiar(low) and not is_familiar(high):
             return values
     cells = as_float(values)
@@ -83,8 +79,8 @@ def with_nan(values: Any, valid: tuple[float, ...] = ()) -> Any:
 
 def keep_within(cells: Array, valid: tuple[float, ...], sample: Array) -> None:
     """Clip an estimate in place, unless a ``sample`` of it shows that it is in other units."""
-    low, high = _in_type(valid, cells.dtype)
-    least, most = _extremes(sample)
+    low, high = limits_in(valid, cells.dtype)
+    least, most = extremes(sample)
     width = valid[1] - valid[0]
     margin = OVERSHOOT * (width if math.isfinite(width) else most - least)
     if least <= high + margin and most >= low - margin:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .geometry import bands, whole
 from .sizes import CACHE_CELLS
-from .tiling import bands, whole
 from .types import Array
 
 #: The error, in units of the last place, of a fit that is exact. A float32 array is exact to its

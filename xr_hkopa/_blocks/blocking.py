@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
-
 from .._arrays.configs import SHORTEST_PADDED, check_config, divisors, tile_of
+from .._arrays.geometry import cover, grid_of
+from .._arrays.keywords import check_whole
 from .._arrays.sizes import LONGEST_RUN, SAMPLE_CELLS, TRIAL_CELLS
 from .._arrays.thresholds import LARGE_ARRAY, is_large
-from .._arrays.tiling import boxes, cover, grid_of, regular_edges
-from .._arrays.types import Box, Shape
-from .._dense.options import Options, check_whole
+from .._arrays.types import Shape
+from .._dense.options import Options
 from .._dense.sized.ratings import MOST_SPECTRA
 
 #: Tiles tried in each block of a large array, for each axis that the block has.
@@ -83,11 +82,6 @@ class Blocking:
                 f"{math.prod(self.grid)} blocks of {self.block}; the least that would do is "
                 f"{self.least_params}, or give a larger block"
             )
-
-
-def windows(shape: Shape, block: Shape) -> Iterator[tuple[Shape, Box]]:
-    """The number along each axis, and the window, of each block of a region."""
-    return zip(np.ndindex(grid_of(shape, block)), boxes(regular_edges(shape, block)), strict=True)
 
 
 def term_params(shape: Shape, tile: Shape) -> int:

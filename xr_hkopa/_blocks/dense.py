@@ -14,12 +14,13 @@ import numpy as np
 
 from .._arrays import als
 from .._arrays.configs import ConfigSet, tile_of
+from .._arrays.geometry import cover, extent, grid_of, windows
 from .._arrays.masks import compact
 from .._arrays.moments import Moments, rms_difference
 from .._arrays.precision import CANCELLATION, GRAM_RESOLUTION
 from .._arrays.sizes import CACHE_CELLS
 from .._arrays.terms import Group
-from .._arrays.tiling import cover, extent, grid_of, mirror_to, rearrange, zeros_to
+from .._arrays.tiling import mirror_to, rearrange, zeros_to
 from .._arrays.types import Array, Box, Shape
 from .._dense.fitting import setting_for
 from .._dense.options import Options, Plan
@@ -32,7 +33,7 @@ from .._model.base import Fitted, Observed, shares_of
 from .._model.history import StopReason
 from .._model.kronecker_sum import KroneckerSum
 from .allocation import POINT, POINTS, thin
-from .blocking import Blocking, term_params, windows
+from .blocking import Blocking, term_params
 from .solver import BlockSolver
 
 

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays.geometry import grid_of, windows
 from .._arrays.moments import Moments, rounding_error
-from .._arrays.tiling import grid_of
 from .._arrays.types import Array
 from .._dense.sized.goal import target_rss
 from .._model.base import Fitted, Observed
 from .._model.history import StopReason
 from .allocation import POINT, POINTS, allocate
-from .blocking import Blocking, windows
+from .blocking import Blocking
 
 #: The point that a block is given. ``spread`` is the error of its mean alone, as first read.
 CHOICE = np.dtype([*POINT.descr, ("spread", "f8")])

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.geometry import grid_of, windows
 from .._arrays.moments import Moments
 from .._arrays.sizes import CHUNK_CELLS, LONGEST_RUN
-from .._arrays.tiling import grid_of
 from .._arrays.types import Array, Shape
 from .._dense.fitting import shortfall
 from .._model.base import Fitted, Observed
@@ -18,7 +18,6 @@ from .._sparse.block import WorkingBlock
 from .._sparse.curves import Allowance
 from .._sparse.fitting import curve_of, to_budget, to_error
 from .allocation import POINT, POINTS
-from .blocking import windows
 from .solver import Allocation, BlockSolver
 from .totals import Totals
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._arrays.tiling import is_run, whole
+from .._arrays.geometry import is_run, whole
 from .._arrays.types import Array
 from .._dask.progress import compute_watched
 from .._files import omitted
-from .._files.inputs import Groups, Held, Source
+from .._files.inputs import Held, Source
 from .._files.losses import Loss
 from .._files.pictures import naming
 from .._store.manifest import Entry
@@ -23,7 +23,7 @@ from .._xarray import assessing, joins
 from .._xarray.archives.cells import Unread
 from .._xarray.assessing import Meaning
 from .._xarray.encodings import FILLS, PACKING, VALID
-from .._xarray.fields import qualified
+from .._xarray.fields import Groups, qualified
 from .errors_of_fields import Comparison, Measured, count_differing
 from .facts import Facts
 

@@ -20,14 +20,14 @@ from .._dask import regrouping
 from .._dask.routes import gather_limit
 from .._dense.options import Options
 from .._files import omitted, outputs, windows
-from .._files.inputs import Groups, Held, Input, Source, in_own_chunks, is_url
+from .._files.inputs import Held, Input, Source, in_own_chunks, is_url
 from .._files.pictures import naming
 from .._store import record
 from .._store.keys import local_path, open_store
 from .._xarray.archives import compressing
 from .._xarray.archives.recipes import Settings
 from .._xarray.encodings import EXTRA_FILLS, OMITTED
-from .._xarray.fields import Dims, fields_of, grid_variables, qualified
+from .._xarray.fields import Dims, Groups, fields_of, grid_variables, groups_of, qualified
 from .._xarray.models import schema, trees
 from .._xarray.models.fitting import fit_array
 from .._xarray.models.targets import Targets
@@ -204,14 +204,14 @@ def fit(args: Namespace) -> Facts:
     tree = _fitted(*_data(groups, args), weights, Options(**given, progress=True), args.var or [])
     if not output:
         return facts.of_models(
-            xr.DataTree.from_dict(outputs.computed(outputs.groups_of(tree), "fit"))
+            xr.DataTree.from_dict(outputs.computed(groups_of(tree, inherit=False), "fit"))
         )
     if args.append_dim and output.exists():
         tree.hkopa.append_to(output, args.append_dim, progress=True)
         with _need_model(Input(str(output))) as stored:
             return facts.of_models(stored) | _written(output)
     with outputs.replacing(output) as path:
-        outputs.write_groups(outputs.groups_of(tree), path, "fit")
+        outputs.write_groups(groups_of(tree, inherit=False), path, "fit")
         with _need_model(Input(str(path))) as stored:
             found = facts.of_models(stored)
     return found | _written(output)
@@ -254,7 +254,7 @@ def reconstruct(args: Namespace) -> Facts:
     found = facts.of_models(tree)
     if args.n_terms is not None or args.terms:  # the stored sizes and errors are of all the terms
         found = {"kind": "model", "n_terms": len(args.terms) if args.terms else args.n_terms}
-    return found | _save(outputs.groups_of(data), args, output, {})
+    return found | _save(groups_of(data, inherit=False), args, output, {})
 
 
 def compress(args: Namespace) -> Facts:

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from .._arrays.fills import familiar_fills
+from .._arrays.geometry import box_at, boxes, collapsed, regular_edges, relative
 from .._arrays.moments import Moments
-from .._arrays.tiling import box_at, boxes, regular_edges, relative
 from .._arrays.types import Array, Box, Shape
 from .._codec.lossy.survey import survey
 from .._store import parts
@@ -90,7 +90,7 @@ class Comparison:
         self, given: Array, errors: Array, own: Box
     ) -> dict[Shape, tuple[Moments, Moments]]:
         slices = {}
-        sides = tuple(1 if axis in self.apart else size for axis, size in enumerate(given.shape))
+        sides = collapsed(given.shape, self.apart)
         for box in boxes(regular_edges(given.shape, sides)):
             data = Moments()
             if "rel_error" in self.bounds:

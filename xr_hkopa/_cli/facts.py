@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from .._files.inputs import Groups, Held
+from .._files.inputs import Held
 from .._store.manifest import Entry
 from .._store.report import CompressionReport
-from .._xarray.fields import qualified
+from .._xarray.fields import Groups, qualified
 from .._xarray.models import schema
 from .._xarray.models.trees import models_in
 

@@ -13,8 +13,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from .._arrays.keywords import check_whole
 from .._arrays.notices import HkopaWarning
-from .._dense.options import check_whole
 from .parser import make_parser
 from .printing import Printer
 

@@ -7,16 +7,15 @@ leaves the bytes of the others as they are. So no cell is encoded twice.
 from __future__ import annotations
 
 import math
-import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.tiling import extent, overlap, relative, whole
+from .._arrays.geometry import extent, intersects, overlap, relative, whole
 from .._arrays.types import Array, Box, Shape
 from . import masks, payload
-from .fields import Cursor, number, real, section
+from .fields import Cursor, checksum, number, real, section
 
 VERSION = 4
 
@@ -44,7 +43,7 @@ def pack(pieces: Sequence[Piece]) -> bytes:
             parts.append(masks.encode(piece.mask))
         parts.append(section(piece.payload))
     body = b"".join(parts)
-    return zlib.crc32(body).to_bytes(4, "little") + body
+    return checksum(body) + body
 
 
 def read_box(cursor: Cursor, shape: Shape) -> Box:
@@ -57,7 +56,7 @@ def read_box(cursor: Cursor, shape: Shape) -> Box:
 def unpack(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> list[Piece]:
     """Any damage gives a ``ValueError``, whose text completes "the chunk is damaged:"."""
     body = data[4:]
-    if zlib.crc32(body).to_bytes(4, "little") != data[:4]:
+    if checksum(body) != data[:4]:
         raise ValueError("it fails its checksum")
     cursor = Cursor(body)
     version = cursor.number()
@@ -77,10 +76,6 @@ def unpack(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> list[Piece]:
             mask = np.broadcast_to(masks.decode(cursor, extent(box)), extent(box))
         pieces.append(Piece(box, mask, cursor.section(), *errors))
     return pieces
-
-
-def intersects(first: Box, second: Box) -> bool:
-    return all(a.start < b.stop and b.start < a.stop for a, b in zip(first, second, strict=True))
 
 
 def paint(pieces: Sequence[Piece], box: Box, dtype: np.dtype[Any], fill: Any) -> Array:

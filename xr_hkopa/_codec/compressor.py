@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +9,10 @@ import numcodecs
 import numpy as np
 from numcodecs.compat import ensure_bytes, ndarray_copy
 
-from .._arrays.tiling import whole
+from .._arrays.geometry import whole
 from .._dask.threads import one_blas_thread
 from . import chunks
-from .fields import Cursor, number, section
+from .fields import Cursor, checksum, numbers, section
 from .rewriting import Chunk
 from .settings import CodecSettings
 
@@ -46,14 +45,14 @@ class Compressor(CodecSettings, numcodecs.abc.Codec):  # type: ignore[misc]
             cells = np.atleast_1d(buf.T if np.isfortran(buf) else buf)
         else:
             cells = np.frombuffer(ensure_bytes(buf), "S1")
-        head = section(cells.dtype.str.encode()) + b"".join(map(number, (cells.ndim, *cells.shape)))
+        head = section(cells.dtype.str.encode()) + numbers([cells.ndim, *cells.shape])
         chunk = Chunk(cells.shape, cells.dtype, 0)
         if cells.size:
             with one_blas_thread():
                 chunk = chunk.with_changes(
                     whole(cells.shape), cells, self._blind_target(cells.dtype)
                 )
-        return head + zlib.crc32(head).to_bytes(4, "little") + chunk.to_bytes()
+        return head + checksum(head) + chunk.to_bytes()
 
     def decode(self, buf: Any, out: Any = None) -> Any:
         data = ensure_bytes(buf)
@@ -61,7 +60,7 @@ class Compressor(CodecSettings, numcodecs.abc.Codec):  # type: ignore[misc]
             cursor = Cursor(data)
             name = cursor.section()
             shape = cursor.numbers(cursor.count(64))
-            if zlib.crc32(data[: cursor.position]).to_bytes(4, "little") != cursor.take(4):
+            if checksum(data[: cursor.position]) != cursor.take(4):
                 raise ValueError("it fails its checksum")
             dtype = np.dtype(name.decode())
             if dtype.kind not in "biufc" and dtype != "S1":

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.tiling import spread_over
+from .._arrays.spreading import spread_over
 from .._arrays.types import Array, Shape
 from .._kernels.jit import kernel
 from .._kernels.runs import RUN, cast, read, read_some, run_of, where, write

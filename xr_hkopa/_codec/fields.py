@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import struct
 import zlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,14 @@ def number(value: int) -> bytes:
     """Seven bits a byte, lowest first, with the top bit set on all but the last."""
     groups = [value >> shift & 127 for shift in range(0, max(value.bit_length(), 1), 7)]
     return bytes([*(group | 128 for group in groups[:-1]), groups[-1]])
+
+
+def numbers(values: Iterable[int]) -> bytes:
+    return b"".join(number(int(value)) for value in values)
+
+
+def checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4, "little")
 
 
 def section(data: bytes) -> bytes:
@@ -100,10 +109,6 @@ class Cursor:
         return stored.astype(dtype)
 
 
-def double(value: float) -> bytes:
-    return struct.pack("<d", value)
-
-
 def cells_of(values: Array) -> bytes:
     return values.astype(values.dtype.newbyteorder("<")).tobytes()
 
@@ -120,3 +125,9 @@ def inflate(data: bytes, size: int) -> Array:
     if len(raw) != size:
         raise ValueError(f"it does not hold the {size} bytes that its shape calls for")
     return np.frombuffer(raw, np.uint8)
+
+
+def inflated_mask(data: bytes, shape: Shape) -> Array:
+    """A mask from its bits, eight to a byte and deflated."""
+    size = math.prod(shape)
+    return np.unpackbits(inflate(data, -(-size // 8)), count=size).view(bool).reshape(shape)

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.geometry import box_at, corner_of, extent, whole
 from .._arrays.masks import compact
-from .._arrays.tiling import box_at, extent, whole
 from .._arrays.types import Array, Box, Shape
 from . import exact
-from .fields import Cursor, axes_of, cells_of, number, section
+from .fields import Cursor, axes_of, cells_of, number, numbers, section
 from .lossy import encoding, marks, repeating
 from .lossy import payload as lossy
 from .lossy.measuring import measure
@@ -116,8 +116,8 @@ def encode(cells: Array, target: Target) -> tuple[bytes, Errors]:
 
 def of_old(payload: bytes, shape: Shape, window: Box, fill: Array) -> bytes:
     """Carry over a window of an old payload of this shape. ``fill`` (1,) is for format 1."""
-    numbers = [axes_of(extent(window)), Kind.OLD, *shape, *(side.start for side in window)]
-    return b"".join([*map(number, numbers), cells_of(fill), section(payload)])
+    head = numbers([axes_of(extent(window)), Kind.OLD, *shape, *corner_of(window)])
+    return head + cells_of(fill) + section(payload)
 
 
 def is_old(payload: bytes) -> bool:

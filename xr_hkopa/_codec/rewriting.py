@@ -9,7 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.tiling import extent, overlap, relative, whole
+from .._arrays.geometry import (
+    bounding_box,
+    corner_of,
+    extent,
+    intersects,
+    moved_by,
+    other_axes,
+    overlap,
+    relative,
+    whole,
+)
 from .._arrays.types import Array, Box, Shape
 from . import chunks, payload
 from .chunks import Piece
@@ -34,13 +44,9 @@ def same_bits(one: Array, other: Array) -> Array:
     return np.asarray(same | (np.isnan(one) & np.isnan(other)))
 
 
-def _bounding_box(marks: Array) -> Box:
-    box = []
-    for axis in range(marks.ndim):
-        others = tuple(other for other in range(marks.ndim) if other != axis)
-        marked = np.flatnonzero(marks.any(others))
-        box.append(slice(int(marked[0]), int(marked[-1]) + 1))
-    return tuple(box)
+def _box_around(marks: Array) -> Box:
+    axes = range(marks.ndim)
+    return bounding_box([np.flatnonzero(marks.any(other_axes((k,), marks.ndim))) for k in axes])
 
 
 def _rounded_up(error: float) -> float:
@@ -68,7 +74,7 @@ class Chunk:
         return chunks.paint(self.pieces, box, self.dtype, self.fill)
 
     def overlaps(self, box: Box) -> bool:
-        return any(chunks.intersects(piece.box, box) for piece in self.pieces)
+        return any(intersects(piece.box, box) for piece in self.pieces)
 
     def _visible(self, box: Box, written: Array | None) -> list[tuple[Piece, Array]]:
         """The pieces that keep any cell after a write, each with a mask of those cells."""
@@ -130,7 +136,7 @@ class Chunk:
         """The cells that were read from this chunk and are saved again, unless that is chance."""
         held = np.zeros(cells.shape, bool)
         for piece in self.pieces:
-            if chunks.intersects(piece.box, box):
+            if intersects(piece.box, box):
                 shared = overlap(piece.box, box)
                 own = True if piece.mask is None else piece.mask[relative(shared, piece.box)]
                 held[relative(shared, box)] |= own
@@ -162,10 +168,8 @@ class Chunk:
         if written is not None:
             if not written.any():
                 return self
-            inner = _bounding_box(written)
-            box = tuple(
-                slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, inner, strict=True)
-            )
+            inner = _box_around(written)
+            box = moved_by(inner, corner_of(box))
             cells = cells[inner]
             written = None if written[inner].all() else written[inner]
         return self.with_cells(box, cells, target, written)[0]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.keywords import check_positive
 from .._arrays.moments import Moments
-from .._dense.options import check_positive
 
 KINDS = ("rel_error", "max_error", "pointwise_error", "rmse")
 MAX_KEEP_VALUES = 64

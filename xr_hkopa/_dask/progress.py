@@ -13,6 +13,9 @@ from typing import Any, Literal
 from .._dense.residual.base import Report
 from .client import active_client
 
+#: Whether to show progress: after a while, at once, or never.
+Progress = Literal["auto"] | bool
+
 #: With ``progress="auto"``, nothing shows until this many seconds have passed.
 PATIENCE = 2.0
 
@@ -23,7 +26,7 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def progress_bar(progress: Literal["auto"] | bool, label: str, **style: Any) -> Iterator[Any]:
+def progress_bar(progress: Progress, label: str, **style: Any) -> Iterator[Any]:
     """A tqdm bar, or None where nobody would see it."""
     if not progress or not _is_watched():
         yield None
@@ -51,7 +54,7 @@ def progress_bar(progress: Literal["auto"] | bool, label: str, **style: Any) -> 
 
 
 @contextmanager
-def fit_progress(progress: Literal["auto"] | bool, label: str = "fit") -> Iterator[Report]:
+def fit_progress(progress: Progress, label: str = "fit") -> Iterator[Report]:
     with progress_bar(progress, label, bar_format="{desc} [{elapsed}] step {n}{postfix}") as bar:
         error = ""
 
@@ -85,9 +88,7 @@ def _live_threads() -> Iterator[dict[str, Any]]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def compute_watched(
-    collections: Sequence[Any], progress: Literal["auto"] | bool, label: str
-) -> Any:
+def compute_watched(collections: Sequence[Any], progress: Progress, label: str) -> Any:
     """``dask.compute``, with a bar that counts its tasks on threads or on a cluster."""
     import dask
     from dask.callbacks import Callback

@@ -11,11 +11,11 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from .._arrays.geometry import corner_of, extent, grid_of, windows
 from .._arrays.inputs import float_dtype
 from .._arrays.moments import Moments
-from .._arrays.tiling import Piece, extent, grid_of
+from .._arrays.tiling import Piece
 from .._arrays.types import Array, Box, Shape
-from .._blocks.blocking import windows
 from .._model.base import Fitted, Observed, TermSum
 from .._model.kronecker_sum import KroneckerSum
 from .._model.projection import Projection, SliceSums, cell_weights, is_unresolved
@@ -150,7 +150,7 @@ def _project_blocks(
     by_corner = np.empty(regions.shape[:-ndim], object)
     for index in np.ndindex(by_corner.shape):
         blocks = itertools.chain.from_iterable(regions[index].flat)
-        by_corner[index] = {tuple(side.start for side in b.window): b.model for b in blocks}
+        by_corner[index] = {corner_of(b.window): b.model for b in blocks}
     with one_blas_thread():
         for place, box in windows(shape, block):
             corner = tuple(start.item() + s.start for start, s in zip(starts, box, strict=True))

@@ -14,6 +14,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from .._arrays import tiling
 from .._arrays.configs import tile_of
+from .._arrays.geometry import bands, boxes, extent, regular_edges, whole
 from .._arrays.types import Array, Box, Config, Shape
 
 #: Blocks are not cut smaller than this many cells, or the graph would outweigh them.
@@ -30,7 +31,7 @@ class Rearrangement:
     def __init__(self, shape: Shape, config: Config, tiles: Shape, cells: Shape) -> None:
         tile = tile_of(config, shape)
         self._grids = config, tile
-        self._edges = tiling.regular_edges(config, tiles), tiling.regular_edges(tile, cells)
+        self._edges = regular_edges(config, tiles), regular_edges(tile, cells)
         self._array_chunks = tuple(
             tuple(int(count * side) for count in np.diff(rows) for side in np.diff(columns))
             for rows, columns in zip(*self._edges, strict=True)
@@ -41,16 +42,16 @@ class Rearrangement:
         """Use boxes that are runs, so that the rows and the columns are the paper's."""
         tile = tile_of(config, shape)
         block_cells = max(block_cells, LEAST_BLOCK)
-        tiles = next(tiling.bands(tiling.whole(config), block_cells // math.prod(tile)))
-        cells = next(tiling.bands(tiling.whole(tile), block_cells))
-        return cls(shape, config, tiling.extent(tiles), tiling.extent(cells))
+        tiles = next(bands(whole(config), block_cells // math.prod(tile)))
+        cells = next(bands(whole(tile), block_cells))
+        return cls(shape, config, extent(tiles), extent(cells))
 
     def _blocks(self) -> Iterator[tuple[Shape, Shape, Config]]:
         """Each block's index in the matrix and in the array, and its own configuration."""
         runs = [len(edges) - 1 for edges in self._edges[1]]
         for (i, row), (j, column) in itertools.product(self._places(0), self._places(1)):
             index = np.multiply(row[0], runs) + column[0]
-            yield (i, j), tuple(index.tolist()), tiling.extent(row[1])
+            yield (i, j), tuple(index.tolist()), extent(row[1])
 
     def matrix(self, array: da.Array) -> da.Array:
         # Peer-to-peer rechunking would take buffers that small workers do not have.
@@ -78,15 +79,15 @@ class Rearrangement:
     def _places(self, side: int) -> list[tuple[int, tuple[Shape, Box]]]:
         edges = self._edges[side]
         places = np.ndindex(*(len(axis) - 1 for axis in edges))
-        return list(enumerate(zip(places, tiling.boxes(edges), strict=True)))
+        return list(enumerate(zip(places, boxes(edges), strict=True)))
 
     def _sizes(self, side: int) -> Shape:
-        return tuple(math.prod(tiling.extent(box)) for box in tiling.boxes(self._edges[side]))
+        return tuple(math.prod(extent(box)) for box in boxes(self._edges[side]))
 
     def order(self, side: int) -> Array:
         """The number, in C order, of each row or column of ``matrix``."""
         numbers = np.arange(math.prod(self._grids[side])).reshape(self._grids[side])
-        return np.concatenate([numbers[box].ravel() for box in tiling.boxes(self._edges[side])])
+        return np.concatenate([numbers[box].ravel() for box in boxes(self._edges[side])])
 
     def on_grid(self, factor: da.Array, side: int) -> da.Array:
         """Vectors (rows or columns of ``matrix``, rank), as factors (*grid, rank)."""
@@ -94,7 +95,7 @@ class Rearrangement:
         name = f"factor-{tokenize(factor, self._edges[side])}"
         rank = factor.shape[1]
         tasks = {
-            (name, *place, 0): (np.reshape, (factor.name, i, 0), (*tiling.extent(box), rank))
+            (name, *place, 0): (np.reshape, (factor.name, i, 0), (*extent(box), rank))
             for i, (place, box) in self._places(side)
         }
         chunks = (*(tuple(np.diff(axis).tolist()) for axis in self._edges[side]), (rank,))

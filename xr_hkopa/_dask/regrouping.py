@@ -16,7 +16,7 @@ from dask.base import tokenize
 from dask.optimization import cull
 from dask.utils import parse_bytes
 
-from .._arrays.tiling import boxes, relative
+from .._arrays.geometry import boxes, relative
 from .._arrays.types import Array, Box, Shape
 from .client import active_client
 

@@ -12,11 +12,11 @@ from typing import Any, Literal
 import dask.array as da
 import numpy as np
 
+from .._arrays.geometry import shrink_to
 from .._arrays.inputs import as_float, float_dtype
+from .._arrays.keywords import check_choice, check_positive, check_whole
 from .._arrays.thresholds import LARGE_ARRAY
-from .._arrays.tiling import shrink_to
 from .._arrays.types import Array
-from .._dense.options import check_choice, check_positive, check_whole
 from .._restore.denoise import TILINGS, denoise
 from .._restore.fill import fill
 from .routes import gather_limit, in_chunks, is_dask

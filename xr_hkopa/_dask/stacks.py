@@ -10,8 +10,8 @@ import dask.array as da
 import numpy as np
 from dask.system import CPU_COUNT
 
+from .._arrays.geometry import shrink_to
 from .._arrays.sizes import TASK_CELLS
-from .._arrays.tiling import shrink_to
 from .._arrays.types import Array, Shape
 from .._model.base import Observed
 from .in_memory import slice_at

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays.geometry import bands, collapsed, whole
 from .._arrays.moments import Moments
 from .._arrays.sizes import CACHE_CELLS
-from .._arrays.tiling import bands, whole
 from .._arrays.types import Array, Box, Shape
 from .._model.kronecker_sum import KroneckerSum
 from .options import Plan
@@ -24,7 +24,7 @@ class CenterSums(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, weights: Array | None, box: Box, axes: Shape) -> CenterSums:
-        shape = tuple(1 if axis in axes else size for axis, size in enumerate(values.shape))
+        shape = collapsed(values.shape, axes)
         sums, totals = np.zeros((2, *shape))
         for band in bands(whole(values.shape), CACHE_CELLS):
             is_observed = ~np.isnan(values[band])

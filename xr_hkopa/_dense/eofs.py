@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays.configs import sides, tile_of
+from .._arrays.geometry import collapsed
 from .._arrays.masks import compact
 from .._arrays.moments import Moments
 from .._arrays.precision import FLOAT32_RANGE
@@ -247,7 +248,7 @@ def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> 
 
     # The second projects each column on them.
     projectors = spectrum.vectors * spectrum.roots
-    long_shape = tuple(1 if axis in axes else size for axis, size in enumerate(plan.shape))
+    long_shape = collapsed(plan.shape, axes)
     found = np.empty((*long_shape, len(configs) + 2))
     for box, part in read(partial(_long_vectors, axes=axes, short=projectors), operator.add):
         found[box] = part

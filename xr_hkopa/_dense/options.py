@@ -7,13 +7,14 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from .._arrays.configs import ConfigSet, all_configs, check_config, padded_shape, sides
 from .._arrays.inputs import check_shape
+from .._arrays.keywords import check_choice, check_positive, check_whole
 from .._arrays.types import Config, Shape
 from .._paper.rules import Rules, StopRule
 
@@ -218,27 +219,6 @@ def center_axes(center: Any, names: Sequence[object]) -> bool | Shape:
         )
     axes = tuple(sorted(map(names.index, listed)))
     return True if len(axes) == len(names) else axes
-
-
-def check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-
-
-def check_positive(name: str, value: Any, or_zero: bool = False) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
-    if not (0 < float(value) < math.inf or (or_zero and value == 0)):
-        wanted = "zero or more" if or_zero else "positive"
-        raise ValueError(f"{name} must be {wanted} and finite, not {value}")
-
-
-def check_choice(name: str, value: Any, *choices: str | bool) -> None:
-    if not isinstance(value, str | bool | np.bool_) or value not in choices:
-        *most, last = map(repr, choices)
-        raise ValueError(f"{name} must be {', '.join(most)} or {last}, not {value!r}")
 
 
 @dataclass(frozen=True)

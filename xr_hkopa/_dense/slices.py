@@ -9,10 +9,10 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
+from .._arrays.geometry import bands, boxes, collapsed, regular_edges, whole
 from .._arrays.moments import Moments
 from .._arrays.notices import HkopaWarning
 from .._arrays.sizes import BAND_CELLS
-from .._arrays.tiling import bands, boxes, regular_edges, whole
 from .._arrays.types import Shape
 from .._model.base import Observed
 from .._model.kronecker_sum import KroneckerSum
@@ -26,7 +26,7 @@ from .sources import ArraySource
 
 def column_band(shape: Shape, axes: Shape, cells: int) -> Shape:
     """The shape of a band that spans ``axes`` and holds about so many cells."""
-    columns = tuple(1 if axis in axes else size for axis, size in enumerate(shape))
+    columns = collapsed(shape, axes)
     n_rows = math.prod(shape) // math.prod(columns)
     first = next(bands(whole(columns), max(cells // n_rows, n_rows)))
     return tuple(shape[axis] if axis in axes else side.stop for axis, side in enumerate(first))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._xarray.encodings import FILLS, PACKING
+from .._xarray.encodings import FILLS, SCALING
 
 #: Two readings of a time agree if they are within this many seconds.
 SAME_INSTANT = 1e-3
@@ -19,7 +19,7 @@ SAME_INSTANT = 1e-3
 def _is_mangled(variable: xr.Variable) -> bool:
     """Masking turns characters into objects, and 64-bit integers into floats that round them."""
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    declared = [variable.encoding[n] for n in (*FILLS, *PACKING[1:3]) if n in variable.encoding]
+    declared = [variable.encoding[n] for n in (*FILLS, *SCALING) if n in variable.encoding]
     if stored.kind in "iuf" and any(isinstance(value, str) for value in declared):
         return True  # text in place of a number
     if not variable.size or variable.encoding.keys() & {"scale_factor", "add_offset"}:

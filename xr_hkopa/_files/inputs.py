@@ -16,14 +16,12 @@ from .._store.keys import NODE, ZARR_ROOTS, Keys, open_store
 from .._store.manifest import Manifest
 from .._xarray.archives import backend, codec_stores
 from .._xarray.archives.plain import refreshed
+from .._xarray.fields import Groups
 from .._xarray.models import schema
 from . import decoding, lazy, losses, netcdf, omitted, plain_zarr
 from .losses import Loss
 from .pictures import images
 from .pictures.naming import is_image
-
-#: Datasets by the path of their group. Unlike a DataTree's, they need not align.
-Groups = dict[str, xr.Dataset]
 
 
 class Source(NamedTuple):

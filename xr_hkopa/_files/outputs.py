@@ -19,10 +19,10 @@ import zarr
 from .._dask.client import active_client
 from .._dask.progress import compute_watched
 from .._store.keys import local_path
-from .._xarray.encodings import faithful, with_one_fill
-from .._xarray.fields import fields_of
+from .._xarray.fields import Groups, fields_of
+from .._xarray.round_trips import faithful, with_one_fill
 from . import netcdf, omitted, plain_zarr
-from .inputs import Groups, files_of, is_url, is_zarr
+from .inputs import files_of, is_url, is_zarr
 from .pictures import naming, writing
 
 LABELLED = (".zarr", *netcdf.SUFFIXES)
@@ -93,12 +93,6 @@ def replacing(path: Path) -> Iterator[Path]:
         if old.exists() and not path.exists():
             old.rename(path)
         shutil.rmtree(folder)
-
-
-def groups_of(data: xr.Dataset | xr.DataTree) -> Groups:
-    if isinstance(data, xr.Dataset):
-        return {"/": data}
-    return {node.path: node.to_dataset(inherit=False) for node in data.subtree}
 
 
 def computed(groups: Groups, label: str) -> Groups:

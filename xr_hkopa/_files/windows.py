@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from .._xarray.encodings import OMITTED
+from .._xarray.fields import Groups
 from . import plain_zarr
-from .inputs import Groups
 from .pictures import naming, vrt
 
 Selection: TypeAlias = Mapping[Hashable, slice | int]

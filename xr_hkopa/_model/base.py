@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._arrays.geometry import whole
 from .._arrays.inputs import as_float, as_weights
 from .._arrays.moments import Moments
 from .._arrays.terms import Term
-from .._arrays.tiling import whole
 from .._arrays.types import Array, Box, Shape
 from .history import StopReason
 from .indexing import indices_of

@@ -11,11 +11,20 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._arrays.tiling import boxes, extent, outer, overlap, regular_edges, relative
+from .._arrays.geometry import (
+    bounding_box,
+    boxes,
+    cells_within,
+    extent,
+    other_axes,
+    outer,
+    overlap,
+    regular_edges,
+    relative,
+)
 from .._arrays.types import Array, Box, Shape
 from . import display
 from .base import Model, TermSum
-from .contraction import other_axes
 from .history import StopReason
 
 
@@ -181,21 +190,6 @@ class BlockSum(Model):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
-
-
-def bounding_box(indices: Sequence[Array]) -> Box:
-    return tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
-
-
-def cells_within(indices: Sequence[Array], window: Box) -> tuple[list[Array], list[Array]] | None:
-    """Where the indices that lie in a window are in their list, and in the window."""
-    places = [
-        np.flatnonzero((index >= side.start) & (index < side.stop))
-        for index, side in zip(indices, window, strict=True)
-    ]
-    if not all(map(len, places)):
-        return None
-    return places, [i[p] - side.start for i, p, side in zip(indices, places, window, strict=True)]
 
 
 def shares_of_slice(scales: Array, offsets: Array, sizes: Array, rel_error: float) -> Array:

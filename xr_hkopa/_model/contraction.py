@@ -7,13 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._arrays.geometry import extent, other_axes
 from .._arrays.terms import Group
-from .._arrays.tiling import extent, pieces, rearrange, unrearrange, zeros_to
+from .._arrays.tiling import pieces, rearrange, unrearrange, zeros_to
 from .._arrays.types import Array, Box, Shape
-
-
-def other_axes(axes: Shape, ndim: int) -> Shape:
-    return tuple(axis for axis in range(ndim) if axis not in axes)
 
 
 def contract_constant(constant: float, weights: Array) -> Array:

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._arrays.geometry import bands, bounding_box, extent, relative
 from .._arrays.sizes import CACHE_CELLS
 from .._arrays.terms import Group
 from .._arrays.thresholds import DENSE_SHARE
-from .._arrays.tiling import bands, extent, interleave, pieces, relative, unrearrange
+from .._arrays.tiling import interleave, pieces, unrearrange
 from .._arrays.types import Array, Box, Shape
 
 
@@ -116,7 +117,7 @@ def expand_grid(groups: Sequence[Group], indices: Sequence[Array], offset: float
     shape = tuple(len(index) for index in indices)
     if 0 in shape:
         return np.empty(shape)
-    box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
+    box = bounding_box(indices)
     if math.prod(shape) < DENSE_SHARE * math.prod(extent(box)):
         return expand_points(groups, np.ix_(*indices), offset)
     cells = expand_box(groups, box, offset)

@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._arrays.geometry import outer, whole
 from .._arrays.inputs import largest_of, saturated
 from .._arrays.precision import FLOAT32_ERROR, FLOAT32_RANGE
 from .._arrays.sizes import SAMPLE_CELLS
 from .._arrays.terms import Group, Term, group_terms
 from .._arrays.thresholds import FEW_TERMS, LONG_ROW
-from .._arrays.tiling import outer, whole
 from .._arrays.types import Array, Box, Shape
 from . import display
 from .base import DenseTerms, Fitted, Observed, TermFacts

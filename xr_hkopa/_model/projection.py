@@ -19,12 +19,13 @@ import scipy.sparse.linalg
 
 from .._arrays import als
 from .._arrays.configs import tile_of
+from .._arrays.geometry import bands, cover, extent, relative
 from .._arrays.moments import Moments, rounding_error
 from .._arrays.precision import CANCELLATION
 from .._arrays.sizes import BAND_CELLS, CHUNK_CELLS
 from .._arrays.terms import Term, group_terms
 from .._arrays.thresholds import DIRECT_UNKNOWNS
-from .._arrays.tiling import Piece, bands, cover, extent, pieces, rearrange, relative
+from .._arrays.tiling import Piece, pieces, rearrange
 from .._arrays.types import Array, Box, Shape
 from .base import DenseTerms, Fitted, TermSum, shares_of
 from .expand import expand_box

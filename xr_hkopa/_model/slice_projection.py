@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._arrays.geometry import whole
 from .._arrays.moments import Moments, rms_difference
 from .._arrays.precision import CANCELLATION, MOST_ROUNDS
 from .._arrays.sizes import BAND_CELLS
-from .._arrays.tiling import whole
 from .._arrays.types import Array
 from .base import DenseTerms, Fitted, Observed
 from .projection import Projection, SliceSums, Solver, cell_weights

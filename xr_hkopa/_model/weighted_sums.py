@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays.tiling import extent, is_run
+from .._arrays.geometry import bounding_box, extent, is_run, other_axes
 from .._arrays.types import Array, Shape
 from .base import TermSum
-from .block_sum import bounding_box
-from .contraction import other_axes
 
 
 def sum_of_products(factors: Sequence[Array], shape: Shape, axes: Shape) -> Array:

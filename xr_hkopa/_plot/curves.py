@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arrays.configs import all_configs, divisors, sides
+from .._arrays.geometry import whole
 from .._arrays.moments import Moments
 from .._arrays.terms import group_terms
-from .._arrays.tiling import whole
 from .._arrays.types import Array, Shape
 from .._dense.fitting import setting_for
 from .._dense.options import Options, Plan

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays.configs import divisors
-from .._dense.options import Options, check_whole
+from .._arrays.keywords import check_whole
+from .._dense.options import Options
 from .._model.display import sizes
 from .._model.kronecker_sum import KroneckerSum
 from .canvas import (

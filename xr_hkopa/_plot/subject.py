@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._arrays.geometry import extent, grid_of, whole
 from .._arrays.inputs import as_float
-from .._arrays.tiling import extent, grid_of, whole
 from .._arrays.types import Array, Box, Shape
 from .._model.base import Model
 from .._model.block_sum import BlockSum

@@ -11,7 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays.tiling import extent, rearrange, unrearrange
+from .._arrays.geometry import extent
+from .._arrays.tiling import rearrange, unrearrange
 from .._arrays.types import Array, Box, Config, Shape
 from .._kernels.tiles import multiply_tiles
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.geometry import grid_of
 from .._arrays.masks import compact
 from .._arrays.moments import Moments
 from .._arrays.precision import FLOAT32_RANGE
-from .._arrays.tiling import grid_of
 from .._arrays.types import Array, Shape
 from .._kernels.gaps import fill_gaps
 from .._model.base import Observed

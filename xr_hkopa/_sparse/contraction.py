@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._arrays.geometry import other_axes
 from .._arrays.types import Array, Box, Shape
 from .._kernels.jit import kernel
-from .._model.contraction import other_axes
 from .basis import Basis
 from .golomb import Entries
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._arrays.geometry import grid_of, outer
 from .._arrays.inputs import saturated
 from .._arrays.moments import Moments, rounding_error
 from .._arrays.terms import Term
 from .._arrays.thresholds import FEW_CELLS
-from .._arrays.tiling import grid_of, outer
 from .._arrays.types import Array, Box, Shape
 from .._model import display
 from .._model.base import Fitted, Observed, TermFacts, TermSum, shares_of

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from .._arrays.geometry import grid_of
 from .._arrays.sizes import LONGEST_RUN, SAMPLE_CELLS
 from .._arrays.thresholds import WHOLE_SAMPLE
-from .._arrays.tiling import grid_of
 from .._arrays.types import Array, Shape
 from . import transform
 from .basis import Basis, cosines

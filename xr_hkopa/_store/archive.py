@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numcodecs
 import numpy as np
 
-from .._arrays.tiling import is_run
+from .._arrays.geometry import is_run
 from .._arrays.types import Array
 from . import finishing
 from . import record as records
@@ -83,14 +83,13 @@ class Archive:
     def _is_unchanged(self) -> bool:
         """Whether no write has changed cells since we last looked. If not, we turn to its state."""
         now = records.read(self.keys, RECORD)
-        if now is not None and now.generation <= self._record.generation:
-            if now.generation < self._record.generation or now.origin == self._record.origin:
+        known = self._record
+        if now is not None:
+            # Our own record may be a claim that is not yet in place.
+            if now.generation < known.generation:
                 return True
-        elif now is not None and (now.origin, now.rewrites) == (
-            self._record.origin,
-            self._record.rewrites,
-        ):
-            return True
+            if (now.origin, now.rewrites) == (known.origin, known.rewrites):
+                return True
         now, is_pending = records.latest(self.keys)
         if now is None or now.origin != self._record.origin:
             raise replaced(self.keys)

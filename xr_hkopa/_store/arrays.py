@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from .._arrays.tiling import box_at
+from .._arrays.geometry import box_at
 from .._arrays.types import Box
-from .._dask.progress import compute_watched
+from .._dask.progress import Progress, compute_watched
 from .documents import Documents
 from .staging import cannot_be_sent
 from .transaction import Changes, Effect, Transaction
@@ -44,7 +44,7 @@ class ArrayWrites:
         self.documents.edit(self.documents.array_key(path), shape=shape)
         self._writes.append((path, box, values))
 
-    def _stage(self, progress: Literal["auto"] | bool) -> Mapping[str, list[str]]:
+    def _stage(self, progress: Progress) -> Mapping[str, list[str]]:
         """Returns the keys of each array that were written."""
         writes = self._writes
         if cannot_be_sent(self._transaction.keys):  # the workers compute, and this process writes
@@ -71,7 +71,7 @@ class ArrayWrites:
 
     def commit(
         self,
-        progress: Literal["auto"] | bool,
+        progress: Progress,
         digest: str = "",
         late: Collection[str] = (),
         deleted: Collection[str] = (),

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import dask
 import numpy as np
 
-from .._arrays.tiling import shrink_to, spread_over
-from .._arrays.types import Shape
+from .._arrays.geometry import block_at, shrink_to
+from .._arrays.spreading import spread_places
+from .._arrays.types import Array, Shape
 from .._codec import payload
 from .._codec.targets import Target
 from .._dask.threads import one_blas_thread
@@ -50,13 +51,12 @@ def field_chunks(
     sizes = {dim: max(size, 1) for dim, size in sizes.items()}
     block = {dim: given[dim] for dim in sizes if dim in given}
 
-    def cells(dims: Any) -> int:
-        return math.prod(
-            block.get(dim, sizes[dim])
-            if dim == time
-            else min(block.get(dim, sizes[dim]), sizes[dim])
-            for dim in dims
-        )
+    def length(dim: str) -> int:
+        asked = block.get(dim, sizes[dim])
+        return asked if dim == time else min(asked, sizes[dim])
+
+    def cells(dims: Iterable[str]) -> int:
+        return math.prod(map(length, dims))
 
     if time in fitted and time not in block:
         others = cells(dim for dim in fitted if dim != time)
@@ -100,27 +100,23 @@ def paying_depth(data: Any, axis: int, fitted: list[int], target: Target) -> int
     sides = [min(side, size) if k in others else 1 for k, size in enumerate(shape)]
     grid = tuple(shape[k] // sides[k] if k in others else 1 for k in range(len(shape)))
     sides[axis] = depth
-    corners = np.transpose(np.unravel_index(spread_over(grid, 6), grid)) * sides
-    windows = dask.compute(*(data[tuple(map(slice, at, at + sides))] for at in corners))
+    windows = dask.compute(*(data[block_at(place, sides)] for place in spread_places(grid, 6)))
     stacks = [np.moveaxis(np.asarray(window), axis, 0) for window in windows]
     stacks.sort(key=lambda stack: -np.count_nonzero(stack[1:] > stack[:-1]))
     # The two windows that change most stand for the rest. Each depth takes its first steps of both.
     stack = np.concatenate(stacks[:2], axis=-1)
 
-    def bytes_of(start: int, stop: int) -> int:
-        return len(payload.encode(stack[start:stop], target)[0])
+    def bytes_of(cells: Array) -> int:
+        return len(payload.encode(cells, target)[0])
 
     with one_blas_thread():
         # Whole chunks would share their tables among many more cells, so those are left out.
-        tables = (
-            bytes_of(0, 1)
-            + bytes_of(1, 2)
-            - len(payload.encode(np.concatenate([stack[:1], stack[1:2]], axis=-1), target)[0])
-        )
-        deep = (bytes_of(0, depth) - tables) / depth
+        side_by_side = np.concatenate([stack[:1], stack[1:2]], axis=-1)
+        tables = bytes_of(stack[:1]) + bytes_of(stack[1:2]) - bytes_of(side_by_side)
+        deep = (bytes_of(stack) - tables) / depth
         for tried in TRIED_DEPTHS[:-1]:
             starts = (depth // 4 - tried // 2, 3 * depth // 4 - tried // 2)
-            shallow = sum(bytes_of(at, at + tried) - tables for at in starts) / (2 * tried)
+            shallow = sum(bytes_of(stack[at : at + tried]) - tables for at in starts) / (2 * tried)
             if shallow <= (1 + SHALLOW_COST) * deep:
                 return tried
     return None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import json
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +15,7 @@ from zarr.abc.codec import (
 from zarr.buffer import cpu, default_buffer_prototype
 from zarr.storage import StorePath
 
-from .._arrays.tiling import extent, whole
+from .._arrays.geometry import extent, whole
 from .._arrays.types import Array, Box, Shape
 from .._codec import chunks
 from .._codec.rewriting import Chunk, same_bits
@@ -26,7 +25,7 @@ from .._dask.threads import one_blas_thread
 from . import declared
 from .errors import DamagedArchiveError, damage
 from .manifest import CODEC, has_written
-from .record import RECORD
+from .record import RECORD, unsealed
 
 if TYPE_CHECKING:
     from zarr.abc.buffer import Buffer, NDBuffer
@@ -84,7 +83,7 @@ async def _check_absence(place: Any, chunk_shape: Shape) -> None:
             "/".join([*names[:depth], RECORD]), default_buffer_prototype()
         )
         if found is not None:
-            manifest = json.loads(json.loads(found.to_bytes())["attributes"]["content"])["archive"]
+            manifest = unsealed(place.store, RECORD, found.to_bytes())["archive"]
             index = tuple(map(int, names[-ndim:]))
             if manifest and has_written(
                 manifest, "/".join(names[depth : -ndim - 1]), index, chunk_shape
@@ -246,8 +245,7 @@ class Codec(
                 chunk = self._rewritten(stored, new, selection, chunk_spec, attrs)
             except ValueError as error:
                 raise _damaged(byte_setter, error) from None
-            # In an archive, a chunk that is absent has been lost. So a lossless codec writes them
-            # all.
+            # In an archive, an absent chunk has been lost. So a lossless codec writes them all.
             may_vanish = self.max_error != 0 and not chunk_spec.config.write_empty_chunks
             is_fill = same_bits(np.asarray(new.flat[0]), np.array(chunk.fill, new.dtype))
             return None if may_vanish and is_fill and chunk.is_blank() else chunk.to_bytes()

@@ -19,7 +19,7 @@ import numpy as np
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import StorePath
 
-from .._arrays.conventions import numbers_in, valid_range
+from .._arrays.conventions import numbers_in, says_unsigned, scale_and_offset, valid_range
 from .._codec.targets import Target, checked_values
 
 
@@ -50,7 +50,7 @@ def declared_fills(attrs: Mapping[str, Any]) -> list[float]:
 
 
 def declared_range(attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> tuple[float, ...]:
-    if dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+    if dtype.kind == "i" and says_unsigned(attrs):
         # Here -1 stands for the highest number, so no error may cross zero.
         low, high = valid_range(attrs) or (0.0, math.inf)
         return max(low, 0.0), high
@@ -61,14 +61,13 @@ def declared_target(target: Target, attrs: Mapping[str, Any], dtype: np.dtype[An
     """The target with the fill values and the valid range, and tight enough for packed values."""
     fills = target.fills + checked_values(declared_fills(attrs), dtype)
     target = replace(target, fills=fills, valid=declared_range(attrs, dtype), is_blind=False)
-    scale = abs((numbers_in(attrs.get("scale_factor")) or [1])[0])
-    offset = (numbers_in(attrs.get("add_offset")) or [0])[0]
+    scale, offset = scale_and_offset(attrs)
+    scale = abs(scale)
     if (scale, offset) == (1, 0) or not scale:
         return target
     if offset and math.isfinite(target.pointwise_error):
-        return replace(
-            target, max_error=0
-        )  # a share of the stored number says nothing of the value
+        # A share of the stored number says nothing of the value.
+        return replace(target, max_error=0)
 
     # The user may mean the stored numbers or the data, so both hold. Packing rounds by half a step.
     rounding = 0.5 if dtype.kind in "iu" else 0.0

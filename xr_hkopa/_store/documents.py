@@ -56,9 +56,8 @@ class Documents:
         if summary is not None:
             root = _parsed(keys, NODE, summary)
             members = (root.get(CONSOLIDATED) or {}).get("metadata")
-            found = {f"{path}/{NODE}": each for path, each in (members or {}).items()} | {
-                NODE: root
-            }
+            found = {f"{path}/{NODE}": each for path, each in (members or {}).items()}
+            found[NODE] = root
             summary = None if members is None else summary
         else:
             summary = view.get(SUMMARY_2)
@@ -167,8 +166,7 @@ def refresh_parents(keys: Keys) -> None:
             return
         if own is None:
             own = Documents.read(Staging(keys)).by_key
-        # Jobs on sibling groups may write the same summary at once, so it is read until it is
-        # right.
+        # Jobs on sibling groups may write the summary at once, so it is read until it is right.
         for _ in range(5):
             parent = Documents.read(Staging(above))
             if parent.summary is None:

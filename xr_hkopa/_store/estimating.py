@@ -8,22 +8,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import dask
 import numpy as np
 from scipy.fft import dctn
 
+from .._arrays.geometry import block_at, grid_of
 from .._arrays.moments import Moments
 from .._arrays.sizes import SAMPLE_CELLS, TRIAL_CELLS
-from .._arrays.tiling import sample_boxes, spread_over
+from .._arrays.spreading import sample_boxes, spread_places
 from .._arrays.types import Array, Box, Shape
 from .._codec import payload
 from .._codec.targets import Errors
-from .._dask.progress import compute_watched
+from .._dask.progress import Progress, compute_watched
 from .._dask.regrouping import in_chunks_of
 from .._dask.threads import one_blas_thread
 from . import parts
+from .measuring import worst_of
 from .report import CompressionReport, combine
 from .writing import Write
 
@@ -35,11 +37,8 @@ def _detail(values: Array, write: Write, box: Box) -> float:
     """A number that grows with a chunk's bytes: the bits of the DCTs of some small boxes."""
     target = parts.tightest(write.target, parts.within(write.bounds, box))
     sides = ((1,) * values.ndim + (8, 8, 8))[-values.ndim :]
-    boxes = (
-        values[sample_boxes(values.shape, sides, SAMPLE_CELLS)]
-        .astype(write.entry.dtype)
-        .real.astype(float)
-    )
+    count = SAMPLE_CELLS // math.prod(map(min, sides, values.shape))
+    boxes = sample_boxes(values, sides, count).astype(write.entry.dtype).real.astype(float)
     axes = tuple(range(1, boxes.ndim))
     with np.errstate(all="ignore"):
         boxes[np.isin(boxes, target.fills)] = np.nan
@@ -66,26 +65,21 @@ def _encoded(values: Array, write: Write, box: Box) -> tuple[int, Errors]:
     return sum(len(data) for data, _ in encoded), sum((errors for _, errors in encoded), Errors())
 
 
-def _estimate(write: Write, data: Any, progress: Literal["auto"] | bool) -> CompressionReport:
-    sides = list(map(min, write.entry.chunks, write.shape))
-    grid = tuple(-(-size // side) for size, side in zip(write.shape, sides, strict=True))
+def _estimate(write: Write, data: Any, progress: Progress) -> CompressionReport:
+    sides = tuple(map(min, write.entry.chunks, write.shape))
+    grid = grid_of(write.shape, sides)
     if not dask.is_dask_collection(data):
-        data = in_chunks_of(data, tuple(sides))
+        data = in_chunks_of(data, sides)
 
     def on_chunks(function: Any, indices: Sequence[Shape]) -> Any:
-        boxes = [
-            tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, sides, strict=True))
-            for index in indices
-        ]
-        tasks = [
-            dask.delayed(function)(data[box], dask.delayed(write, traverse=False), box)
-            for box in boxes
-        ]
+        shared = dask.delayed(write, traverse=False)
+        boxes = [block_at(index, sides) for index in indices]
+        tasks = [dask.delayed(function)(data[box], shared, box) for box in boxes]
         return compute_watched(tasks, progress, "dry run")
 
     total = math.prod(grid)
     count = min(max(total // 18, TRIAL_CELLS // math.prod(sides), 4), MOST_CHUNKS)
-    surveyed = np.transpose(np.unravel_index(spread_over(grid, 6 * count), grid)).tolist()
+    surveyed = spread_places(grid, 6 * count).tolist()
     details = np.array(on_chunks(_detail, surveyed))
     groups = np.array_split(np.argsort(details), min(count, len(details)))
     chosen = [group[len(group) // 2] for group in groups]
@@ -97,21 +91,11 @@ def _estimate(write: Write, data: Any, progress: Literal["auto"] | bool) -> Comp
     # Chunks at the edges are smaller, so the sample is scaled up by cells.
     starts = np.array(surveyed) * sides
     cells = np.minimum(np.subtract(write.shape, starts), sides).prod(axis=1).sum()
-    errors = [each for _, each in encoded]
-    pointwise = max(each.pointwise_error for each in errors)
-    return CompressionReport(
-        round(nbytes * math.prod(write.shape) / cells),
-        math.prod(write.shape) * np.dtype(write.entry.dtype).itemsize,
-        max(each.rel_error for each in errors),
-        max(each.max_error for each in errors),
-        pointwise_error=pointwise if "pointwise_error" in write.bounds else None,
-        rmse=max(each.rmse for each in errors),
-    )
+    nbytes = round(nbytes * math.prod(write.shape) / cells)
+    return worst_of(write, nbytes, [errors for _, errors in encoded])
 
 
-def dry_run(
-    variables: Mapping[str, tuple[Write, Any]], progress: Literal["auto"] | bool
-) -> CompressionReport:
+def dry_run(variables: Mapping[str, tuple[Write, Any]], progress: Progress) -> CompressionReport:
     reports = {
         name: _estimate(write, data, progress)
         for name, (write, data) in variables.items()

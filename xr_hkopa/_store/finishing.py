@@ -150,7 +150,7 @@ class _Finisher:
     def _confirm(self) -> bool:
         """Old claims are removed, so a writer that stalled before its claim can still make it."""
         own = self._record
-        now = records.latest(self._keys, is_writer=True).record or Record()
+        now = records.last(self._keys)
         if (now.generation, now.time) == (own.generation, own.time):
             self._keys.flush([records.claim_key(own.generation)])
             return True

@@ -69,9 +69,9 @@ class Keys:
         self._prefix = f"{prefix}/".lstrip("/")
         self._token = uuid.uuid4().hex
         root = kinds.folder_on_disk(store)
-        self._on_disk = None if root is None else root / prefix
+        self.folder_on_disk = None if root is None else root / prefix
         #: The files of a plain local store are read directly, which is ten times quicker.
-        self._folder = self._on_disk if type(store) is LocalStore else None
+        self._folder = self.folder_on_disk if type(store) is LocalStore else None
 
     @classmethod
     def in_memory(cls) -> Keys:
@@ -88,10 +88,6 @@ class Keys:
         if isinstance(inner, ZipStore) and not inner.read_only:
             raise TypeError("a ZipStore takes one process, since each that opens it empties it")
         return vars(self)
-
-    @property
-    def folder_on_disk(self) -> Path | None:
-        return self._on_disk
 
     @property
     def is_session(self) -> bool:
@@ -131,7 +127,7 @@ class Keys:
         try:
             if self._folder is not None:
                 return (self._folder / key).read_bytes()
-            if self._on_disk is not None and not self._on_disk.exists():
+            if self.folder_on_disk is not None and not self.folder_on_disk.exists():
                 return None  # asking a writable local store would create its folder
             kinds.forget_listings(self.store, self._prefix + key)
             found = run(self.readable().get(self._prefix + key, default_buffer_prototype()))
@@ -153,7 +149,7 @@ class Keys:
             return self.get(key)
         except Exception as error:
             is_forbidden = isinstance(error, PermissionError) or kinds.http_status(error) == 403
-            if is_forbidden and not (self._on_disk and (self._on_disk / key).exists()):
+            if is_forbidden and not (self.folder_on_disk and (self.folder_on_disk / key).exists()):
                 return None
             raise
 
@@ -239,9 +235,9 @@ class Keys:
             with _creating if isinstance(store, FsspecStore) else nullcontext():
                 run(store.set_if_not_exists(self._prefix + key, _buffer(data)))
         except OSError as error:
-            if self._on_disk is None or error.errno not in disk.NO_HARD_LINKS:
+            if self.folder_on_disk is None or error.errno not in disk.NO_HARD_LINKS:
                 raise
-            disk.create_in_place(self._on_disk / key, data)
+            disk.create_in_place(self.folder_on_disk / key, data)
 
     def under(self, folder: str = "") -> list[str]:
         """Every key in a folder, at any depth, without the markers of empty folders."""
@@ -294,8 +290,8 @@ class Keys:
             return
 
         # A key may have become a folder, which Zarr would remove whole.
-        if self._on_disk is not None:
-            keys = [key for key in keys if not (self._on_disk / key).is_dir()]
+        if self.folder_on_disk is not None:
+            keys = [key for key in keys if not (self.folder_on_disk / key).is_dir()]
         for _, alike in itertools.groupby(keys, turn):
             if self._folder is None:
                 _at_once(lambda key: self.store.delete(self.full(key)), list(alike))
@@ -304,9 +300,9 @@ class Keys:
                 with suppress(FileNotFoundError, NotADirectoryError):
                     (self._folder / key).unlink()
         folders = {parent for key in keys for parent in Path(key).parents[:-1]}
-        for folder in sorted(folders, reverse=True) if self._on_disk else ():
+        for folder in sorted(folders, reverse=True) if self.folder_on_disk else ():
             with suppress(OSError):  # it is not empty
-                (self._on_disk / folder).rmdir()  # type: ignore[operator]
+                (self.folder_on_disk / folder).rmdir()  # type: ignore[operator]
 
     def delete_folder(self, folder: str) -> None:
         if self._folder is not None:
@@ -316,25 +312,29 @@ class Keys:
 
     def flush(self, keys: Iterable[str], files: bool = True, folders: bool = True) -> None:
         """Make local files, or their names in the folders above them, outlast a loss of power."""
-        if self._on_disk is None:
+        if self.folder_on_disk is None:
             return
         keys = list(keys)
         if files:
-            disk.flush_files(self._on_disk / key for key in keys)
+            disk.flush_files(self.folder_on_disk / key for key in keys)
         if folders:
             above = {folder for key in keys for folder in _folders_above(key)}
-            disk.flush_folders(self._on_disk / folder for folder in sorted(above, reverse=True))
+            disk.flush_folders(
+                self.folder_on_disk / folder for folder in sorted(above, reverse=True)
+            )
 
     def flush_own_name(self) -> None:
         """The same for the store's own folder, and for any that was made to hold it."""
-        if self._on_disk is not None:
-            disk.flush_folders(self._on_disk.parents)
+        if self.folder_on_disk is not None:
+            disk.flush_folders(self.folder_on_disk.parents)
 
     def confuses(self, name: str, other: str) -> bool:
         """Whether the store takes two names for one, as some disks do that ignore case."""
-        if self._on_disk is None:
+        if self.folder_on_disk is None:
             return False
-        folder = next(path for path in (self._on_disk, *self._on_disk.parents) if path.is_dir())
+        folder = next(
+            path for path in (self.folder_on_disk, *self.folder_on_disk.parents) if path.is_dir()
+        )
         with tempfile.TemporaryDirectory(dir=folder) as trial:
             Path(trial, name).touch()
             return Path(trial, other).exists()
@@ -352,8 +352,8 @@ class Keys:
     @property
     def place(self) -> str:
         """Its path or its URL, in one spelling."""
-        if self._on_disk is not None:
-            return str(self._on_disk.resolve())
+        if self.folder_on_disk is not None:
+            return str(self.folder_on_disk.resolve())
         store = kinds.innermost(self.store)
         if isinstance(store, FsspecStore):
             return str(store.fs.unstrip_protocol(posixpath.join(store.path, self.path)))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._arrays.types import Shape
 from .._codec import payload
-from .._codec.targets import Errors
+from .._codec.targets import KINDS, Errors
 from .._dask.threads import one_blas_thread
 from . import parts
 from .report import CompressionReport
@@ -49,6 +50,15 @@ def errors_of_slices(written: Sequence[Written]) -> list[Errors]:
     return list(slices.values())
 
 
+def worst_of(write: Write, nbytes: int, parts: Sequence[Errors]) -> CompressionReport:
+    """A report with the errors of the worst of a field's parts."""
+    worst = {kind: max(getattr(errors, kind) for errors in parts) for kind in KINDS}
+    if "pointwise_error" not in write.bounds:
+        del worst["pointwise_error"]
+    raw_bytes = math.prod(write.shape) * np.dtype(write.entry.dtype).itemsize
+    return CompressionReport(nbytes, raw_bytes, **worst)
+
+
 def report_of(name: str, write: Write, written: Sequence[Written]) -> CompressionReport:
     slices = errors_of_slices(written)
     notes = [
@@ -57,13 +67,5 @@ def report_of(name: str, write: Write, written: Sequence[Written]) -> Compressio
         "its cells are exact, and count in no standard deviation."
         for value in sorted(frozenset().union(*(errors.set_aside for errors in slices)))[:8]
     ]
-    pointwise = max(errors.pointwise_error for errors in slices)
-    return CompressionReport(
-        sum(chunk.nbytes for chunk in written),
-        math.prod(write.shape) * np.dtype(write.entry.dtype).itemsize,
-        max(errors.rel_error for errors in slices),
-        max(errors.max_error for errors in slices),
-        pointwise_error=pointwise if "pointwise_error" in write.bounds else None,
-        notes=(*notes, *_advice(name, write, written)),
-        rmse=max(errors.rmse for errors in slices),
-    )
+    report = worst_of(write, sum(chunk.nbytes for chunk in written), slices)
+    return replace(report, notes=(*notes, *_advice(name, write, written)))

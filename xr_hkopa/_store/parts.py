@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays.geometry import boxes, collapsed, extent, part_of, regular_edges, whole
 from .._arrays.moments import Moments
-from .._arrays.tiling import boxes, extent, regular_edges, whole
 from .._arrays.types import Array, Box
 from .._codec.lossy.special import Special
 from .._codec.targets import Errors, Target
@@ -26,12 +26,7 @@ Bounds = Mapping[str, Array]
 
 
 def within(bounds: Bounds, box: Box) -> dict[str, Array]:
-    return {
-        kind: bound[
-            tuple(side if n > 1 else slice(None) for side, n in zip(box, bound.shape, strict=True))
-        ]
-        for kind, bound in bounds.items()
-    }
+    return {kind: part_of(bound, box) for kind, bound in bounds.items()}
 
 
 def tightest(target: Target, bounds: Bounds) -> Target:
@@ -72,7 +67,7 @@ def parts(
     sides = cells.shape
     if kind is not None and cells.dtype.kind in "iuf":
         apart = {*looped, *(axis for axis, size in enumerate(bounds[kind].shape) if size > 1)}
-        sides = tuple(1 if axis in apart else size for axis, size in enumerate(cells.shape))
+        sides = collapsed(cells.shape, apart)
         if math.prod(sides) < min(FEWEST_CELLS, cells.size):
             # Tiny slices share a payload. A bound on each cell then bounds the RMSE of each.
             bound = bounds[kind]

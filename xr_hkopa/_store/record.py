@@ -60,7 +60,7 @@ def sealed(content: Any) -> bytes:
     return node(attributes=attributes)
 
 
-def unsealed(keys: Keys, key: str, document: bytes) -> Any:
+def unsealed(keys: object, key: str, document: bytes) -> Any:
     try:
         attributes = json.loads(document)["attributes"]
         version = int(attributes["version"])
@@ -155,3 +155,8 @@ def claim(keys: Keys, record: Record) -> bool:
             keys.replace(key, document, None)
         found = keys.outcome_of(key)
     return found == document
+
+
+def last(keys: Keys) -> Record:
+    """The last committed record, as a writer finds it. It is blank if there has been none."""
+    return latest(keys, is_writer=True).record or Record()

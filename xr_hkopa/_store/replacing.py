@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 
 from . import RECORD_GROUP as FOLDER
-from .archive import Archive, manifest_of
+from .archive import Archive
 from .errors import DamagedArchiveError
 from .keys import NODE, ZARR_ROOTS, Keys, is_torn
 from .legacy import log
@@ -27,7 +27,6 @@ def current_archive(transaction: Transaction) -> Archive | OldArchive | None:
     """The archive on which a transaction builds."""
     if transaction.base.archive is None:
         return find_old(transaction.keys, is_writer=True)
-    manifest_of(transaction.keys, transaction.base)
     documents = transaction.steady_documents()
     return Archive(transaction.base, transaction.staging, documents)
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._arrays.types import Array
-from .._dask.progress import compute_watched
+from .._arrays.geometry import whole
+from .._arrays.types import Array, Shape
+from .._dask.progress import Progress, compute_watched
 from .archive import manifest_of
 from .documents import Documents
 from .keys import Keys
@@ -19,9 +21,8 @@ from .measuring import errors_of_slices, report_of
 from .report import CompressionReport, combine
 from .staging import Access, Staging
 from .transaction import Changes, Effect, Transaction
-from .writing import MOST_CHUNKS, Job, Write, Written, checksum, count_chunks, lazily
+from .writing import MOST_CHUNKS, Job, Write, Written, checksum, lazily
 
-Progress = Literal["auto"] | bool
 #: A variable that is no field is written by this process if it has at most so many cells. Its
 #: chunks are long, so jobs that write different regions share them, and must take turns.
 SMALL_VARIABLE = 2**20
@@ -45,9 +46,7 @@ class Draft:
 def _merged_bound(old: Array, new: Array, write: Write) -> Array:
     """The looser of two bounds for each cell. ``new`` is for the cells that are written."""
     shape = write.entry.shape
-    old = np.pad(
-        old, [(0, size - n if n > 1 else 0) for size, n in zip(shape, old.shape, strict=True)]
-    )
+    old = grown(old, shape)
     varies = [max(pair) > 1 for pair in zip(old.shape, new.shape, strict=True)]
     merged = np.broadcast_to(old, np.where(varies, shape, 1).tolist()).copy()
     box = tuple(side if v else slice(None) for side, v in zip(write.box, varies, strict=True))
@@ -58,6 +57,12 @@ def _merged_bound(old: Array, new: Array, write: Write) -> Array:
 def as_array(bound: Any, ndim: int) -> Array:
     """A bound of a manifest, with an axis for each dimension."""
     return np.array(bound, float, ndmin=ndim)
+
+
+def grown(bound: Array, shape: Shape) -> Array:
+    """A bound for an array that has grown to this shape. The new steps have a bound of 0."""
+    sides = zip(shape, bound.shape, strict=True)
+    return np.pad(bound, [(0, max(size - n, 0) if n > 1 else 0) for size, n in sides])
 
 
 def as_json(bound: Array) -> Any:
@@ -86,14 +91,14 @@ class _Run:
     def __init__(
         self,
         draft: Draft,
-        job: Callable[[str, Write], Job],
+        job: Callable[[Write], Job],
         access: Access,
         keys: Keys,
         progress: Progress,
     ) -> None:
         self._draft = draft
         writes = {name: pair for name, pair in draft.writes.items() if math.prod(pair[0].shape)}
-        self._jobs = {name: job(name, write) for name, (write, _) in writes.items()}
+        self._jobs = {name: job(write) for name, (write, _) in writes.items()}
         small = {name: data for name, (write, data) in writes.items() if _is_small(write)}
         lazy = {
             name: lazily(data, self._jobs[name])
@@ -116,9 +121,7 @@ class _Run:
         written = []
         for name, cells in self._small.items():
             job = self._jobs[name]
-            cells = np.asarray(
-                cells[()] if not job.write.shape else cells[:], job.write.entry.dtype
-            )
+            cells = np.asarray(cells[whole(job.write.shape)], job.write.entry.dtype)
             written += job.put_plain(staging, cells, job.write.box)
         return written
 
@@ -142,7 +145,7 @@ class _Run:
 
 
 def _check_size(draft: Draft) -> None:
-    count = sum(count_chunks(write) for write, _ in draft.writes.values())
+    count = sum(write.n_chunks for write, _ in draft.writes.values())
     if count > MOST_CHUNKS:
         raise ValueError(
             f"this write has {count:,} chunks, and at most {MOST_CHUNKS:,} are allowed; raise "
@@ -157,14 +160,13 @@ def digest_of(
     access = Access(Staging(Keys.in_memory()))
     run = _Run(
         draft,
-        lambda _, w: Job(access, w, needs_digest=True, is_dry=True),
+        partial(Job, access, needs_digest=True, is_dry=True),
         access,
         transaction.keys,
         progress,
     )
-    return run.changes(draft.manifest, run.put_small(access.staging), {}).digest, combine(
-        run.reports
-    )
+    changes = run.changes(draft.manifest, run.put_small(access.staging), {})
+    return changes.digest, combine(run.reports)
 
 
 def save(
@@ -176,11 +178,10 @@ def save(
     earlier = () if is_region else tuple(transaction.attempts(signature))
     verify = draft.effect != Effect.ADDS
     with transaction.begin(draft.effect, signature, draft.documents) as access:
-        carried = dict.fromkeys(
-            draft.carried(access.staging) if draft.carried else (), access.staging.folder
-        )
+        migrated = draft.carried(access.staging) if draft.carried else []
+        carried = dict.fromkeys(migrated, access.staging.folder)
 
-        def job(_: str, write: Write) -> Job:
+        def job(write: Write) -> Job:
             return Job(access.for_tasks(write.old_keys()), write, earlier, verify, needs_digest)
 
         run = _Run(draft, job, access, keys, progress)
@@ -194,9 +195,8 @@ def save(
                 return None
             transaction.unstage(chunk.key for chunk in small)
             manifest = manifest_of(keys, transaction.base)
-            return transaction.documents(), run.changes(
-                manifest, run.put_small(transaction.staging), {}
-            )
+            documents = transaction.documents()
+            return documents, run.changes(manifest, run.put_small(transaction.staging), {})
 
         changes = run.changes(draft.manifest, small, carried)
         transaction.commit(draft.documents, changes, rebase if is_region else None)

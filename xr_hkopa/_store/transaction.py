@@ -145,7 +145,7 @@ class Transaction:
     def _has_lost(self) -> bool:
         """Whether another writer's commit has ruled ours out. If so, our folder is removed."""
         with suppress(Exception):
-            now = records.latest(self.keys, is_writer=True).record or Record()
+            now = records.last(self.keys)
             is_used = self._folder in (*now.folders, *now.overtaken, *now.spares.values())
             is_region = self._effect == Effect.REWRITES_REGION and now.origin == self.base.origin
             if now.writer == self.base.writer or now.writer == self._folder or is_region:
@@ -235,7 +235,7 @@ class Transaction:
     def _try_commit(self, documents: Documents, changes: Changes) -> bool:
         keys = self.keys
         self._check_arrival(changes.chunks)
-        now = records.latest(keys, is_writer=True).record or Record()
+        now = records.last(keys)
         if (now.generation, now.writer) != (self.base.generation, self.base.writer):
             return False
         if documents.summary is not None and keys.get(documents.summary_key) != documents.summary:
@@ -249,7 +249,7 @@ class Transaction:
         if records.claim(keys, record) and finishing.finish(keys, record, plan):
             return True
         # Another writer may have found our claim, and finished the write for us.
-        return self._folder in (records.latest(keys, is_writer=True).record or Record()).overtaken
+        return self._folder in records.last(keys).overtaken
 
     def commit(
         self,
@@ -270,7 +270,7 @@ class Transaction:
                 self.staging = replace(self.staging, elsewhere=self.base.spares)
                 rebased = rebase() if self.base.origin == origin else None
             if rebased is None:
-                now = records.latest(self.keys, is_writer=True).record or Record()
+                now = records.last(self.keys)
                 if self._folder not in (*now.folders, *now.spares.values()):
                     self.discard()
                 raise overtaken(self.keys)

@@ -18,8 +18,21 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
+from .._arrays.geometry import (
+    block_at,
+    box_at,
+    boxes,
+    corner_of,
+    edges_within,
+    extent,
+    moved_by,
+    overlap,
+    placed_boxes,
+    places_under,
+    relative,
+    whole,
+)
 from .._arrays.sizes import TASK_NUMBERS
-from .._arrays.tiling import box_at, boxes, extent, overlap, relative, whole
 from .._arrays.types import Array, Box, Shape
 from .._codec import chunks
 from .._codec.rewriting import Chunk
@@ -65,18 +78,19 @@ class Write:
     def looped(self) -> list[int]:
         return [axis for axis, dim in enumerate(self.entry.dims) if dim not in self.entry.fitted]
 
+    @property
+    def n_chunks(self) -> int:
+        return math.prod(map(len, places_under(self.box, self.entry.chunks)))
+
     def had_chunk(self, index: Shape) -> bool:
-        return self.old_shape is not None and replace(self.entry, shape=self.old_shape).holds_chunk(
-            index
-        )
+        if self.old_shape is None:
+            return False
+        return replace(self.entry, shape=self.old_shape).holds_chunk(index)
 
     def old_keys(self) -> Iterator[str]:
         """The chunks that this write touches, and that the array had."""
-        sides = zip(
-            self.box, self.entry.chunks, self.old_shape or [0] * len(self.shape), strict=True
-        )
-        spans = [range(side.start // n, -(-min(side.stop, old) // n)) for side, n, old in sides]
-        return (self.entry.chunk_key(self.path, index) for index in itertools.product(*spans))
+        touched = itertools.product(*places_under(self.box, self.entry.chunks))
+        return (self.entry.chunk_key(self.path, index) for index in filter(self.had_chunk, touched))
 
 
 @dataclass(frozen=True)
@@ -101,9 +115,8 @@ def checksum(data: bytes | None) -> int:
 
 def chunk_keys(path: str, array: Any, box: Box) -> list[str]:
     """The keys under which a Zarr array keeps the cells of a box."""
-    sides = zip(box, array.shards or array.chunks, strict=True)
-    spans = [range(side.start // n, -(-side.stop // n)) for side, n in sides]
-    return [f"{path}/{array.metadata.encode_chunk_key(k)}" for k in itertools.product(*spans)]
+    touched = itertools.product(*places_under(box, array.shards or array.chunks))
+    return [f"{path}/{array.metadata.encode_chunk_key(index)}" for index in touched]
 
 
 @dataclass(frozen=True)
@@ -138,8 +151,9 @@ class Job:
         pieces = []
         errors: dict[Shape, Errors] = {}
         for part, target in parts.parts(cells, write.target, bounds, looped):
-            corner = [a.start + b.start for a, b in zip(box, part, strict=True)]
-            inner = relative(box_at(corner, extent(part)), own)
+            placed = moved_by(part, corner_of(box))
+            corner = corner_of(placed)
+            inner = relative(placed, own)
             chunk, found = chunk.with_cells(inner, cells[part], target)
             pieces.append(chunk.pieces[-1])
             place = tuple(corner[axis] for axis in looped)
@@ -160,10 +174,12 @@ class Job:
             raise OSError(f"chunk '{key}' of {staging.keys} does not read back as it was written")
         return staging.folder
 
-    def _field_chunk(self, staging: Staging, cells: Array, box: Box) -> Written:
+    def _field_chunk(self, staging: Staging, index: Shape, given: Array, window: Box) -> Written:
+        """Write the part of the cells in a ``window`` that falls in one chunk."""
         entry = self.write.entry
-        index = tuple(side.start // n for side, n in zip(box, entry.chunks, strict=True))
-        own = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, entry.chunks, strict=True))
+        own = block_at(index, entry.chunks)
+        box = overlap(own, window)
+        cells = given[relative(box, window)]
         key = entry.chunk_key(self.write.path, index)
         chunk = Chunk(entry.chunks, cells.dtype, fill_of(cells.dtype))
         old = None
@@ -182,15 +198,8 @@ class Job:
         chunk, nbytes, errors = self._encoded(chunk, cells, box, own)
         data = chunk.to_bytes()
         folder = None if self.is_dry or data == old else self._put(staging, key, data)
-        return Written(
-            key,
-            folder,
-            checksum(old),
-            self._digest(cells),
-            nbytes,
-            errors,
-            self._sample(cells, box),
-        )
+        digest = self._digest(cells)
+        return Written(key, folder, checksum(old), digest, nbytes, errors, self._sample(cells, box))
 
     def _digest(self, cells: Array) -> int:
         if not self.needs_digest:
@@ -222,31 +231,17 @@ class Job:
         window = box_at(corner, cells.shape)
         if not entry.target:
             return self.put_plain(staging, cells, window), self.access.receipt(staging)
-        written = []
+        touched = itertools.product(*places_under(window, entry.chunks))
         with one_blas_thread():
-            for box in boxes(
-                [_edges(side, n) for side, n in zip(window, entry.chunks, strict=True)]
-            ):
-                written.append(self._field_chunk(staging, cells[relative(box, window)], box))
+            written = [self._field_chunk(staging, index, cells, window) for index in touched]
         return written, self.access.receipt(staging)
-
-
-def _edges(side: slice, length: int) -> list[int]:
-    """The ends of a stretch, and the edges between chunks of this length that lie within it."""
-    return [side.start, *range((side.start // length + 1) * length, side.stop, length), side.stop]
-
-
-def count_chunks(write: Write) -> int:
-    sides = zip(write.box, write.entry.chunks, strict=True)
-    return math.prod(-(-side.stop // n) - side.start // n for side, n in sides)
 
 
 def lazily(data: Any, job: Job) -> Delayed:
     """A list of the job's results. Computing it writes the chunks."""
     write = job.write
-    return by_chunks(
-        job, data, write.box, write.entry.chunks, write.looped if write.entry.target else []
-    )
+    looped = write.looped if write.entry.target else []
+    return by_chunks(job, data, write.box, write.entry.chunks, looped)
 
 
 def _window(data: Any, box: Box, chunks: Shape) -> Any:
@@ -285,8 +280,7 @@ def by_chunks(
     if _serve_as_tasks(data, chunks):
         sides = [max(pair) for pair in zip(sides, given, strict=True)]
 
-    # The data may start within a chunk. The cells up to the first edge are then cut off on their
-    # own.
+    # The data may start within a chunk. The cells up to the first edge are then a part apart.
     cuts = [
         sorted({0, min(-side.start % n, size), size})
         for side, n, size in zip(box, chunks, shape, strict=True)
@@ -297,17 +291,10 @@ def by_chunks(
     for part in boxes(cuts):
         source = regrouped(_window(data, part, tuple(sides)), tuple(sides))
         sources.append(source)
-        starts = [
-            range(b.start + p.start, b.start + p.stop, n)
-            for b, p, n in zip(box, part, sides, strict=True)
-        ]
-        for index, corner in zip(
-            np.ndindex(source.numblocks), itertools.product(*starts), strict=True
-        ):
-            tasks[name, len(tasks)] = (partial(task, corner=corner), (source.name, *index))
+        for index, own in placed_boxes(edges_within(moved_by(part, corner_of(box)), sides)):
+            tasks[name, len(tasks)] = (partial(task, corner=corner_of(own)), (source.name, *index))
     tasks[name] = (list, list(tasks))
-    if any(
-        len(source.dask.layers) > 2 for source in sources
-    ):  # it takes time, and gains nothing for a plain read
+    # Optimising takes time, and gains nothing for a plain read.
+    if any(len(source.dask.layers) > 2 for source in sources):
         sources = list(dask.optimize(*sources))
     return Delayed(name, HighLevelGraph.from_collections(name, tasks, dependencies=sources))

@@ -10,9 +10,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from .._arrays.conventions import numbers_in
+from .._arrays.conventions import scale_and_offset
 from .._arrays.inputs import float_dtype
-from .._arrays.types import Array, Shape
+from .._arrays.types import Array
+from . import spreads
 from .encodings import declared_fills, declared_range, is_unsigned
 from .models import schema
 from .models.reconstruct import reconstruct
@@ -38,8 +39,7 @@ class Meaning:
         float_dtype(array.dtype)
         declared = np.concatenate([declared_fills(array), np.array(fills).astype(array.dtype)])
         limits = declared_range(array.attrs, array.encoding, array.dtype)
-        scale = float((numbers_in(array.attrs.get("scale_factor")) or [1])[0])
-        offset = float((numbers_in(array.attrs.get("add_offset")) or [0])[0])
+        scale, offset = map(float, scale_and_offset(array.attrs))
         return cls(declared, is_unsigned(array), limits, scale, offset)
 
     def missing(self, cells: Array) -> Array:
@@ -61,20 +61,20 @@ class Meaning:
         return np.where(missing, np.nan, values) if missing.any() else values
 
 
+def _upper_half(integers: Array) -> Array:
+    return np.asarray(integers.astype(f"{integers.dtype.kind}8") >> 32)
+
+
 def difference(given: Array, copy: Array) -> Array:
     """``copy - given`` in float64, which is 0 for infinities that agree.
 
     Integers are subtracted first, since float64 would round large ones.
     """
     if given.dtype.kind in "iu" and copy.dtype.kind in "iu":
-        upper = (copy.astype(np.uint64) >> np.uint64(32)).astype(
-            np.int32 if copy.dtype.kind == "i" else np.uint32
+        lower = np.subtract(copy.astype(np.uint32), given.astype(np.uint32), dtype=float)
+        return np.asarray(
+            np.subtract(_upper_half(copy), _upper_half(given), dtype=float) * 2**32 + lower
         )
-        given_upper = (given.astype(np.uint64) >> np.uint64(32)).astype(
-            np.int32 if given.dtype.kind == "i" else np.uint32
-        )
-        rest = np.subtract(copy.astype(np.uint32), given.astype(np.uint32), dtype=float)
-        return np.asarray(np.subtract(upper, given_upper, dtype=float) * 2**32 + rest)
     with np.errstate(invalid="ignore", over="ignore"):
         errors = np.asarray(np.subtract(copy, given, dtype=float))
     if np.isinf(given).any():
@@ -125,57 +125,11 @@ def _spectrum(values: xr.Variable) -> Lazy:
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"wavenumber": values.sizes[last] // 2 + 1}},
     )
-    return _norm_over(amplitudes, values.dims[:-1])
+    return spreads.norm_over(amplitudes, values.dims[:-1])
 
 
 def _ratio(part: xr.Variable, whole: xr.Variable) -> Lazy:
     return part / whole.where(whole > 0)
-
-
-def _merged(parts: Array, axis: Shape, keepdims: bool = True) -> Array:
-    """Join counts, means and roots of sums of squares (Chan, Golub and LeVeque, 1983).
-
-    xarray's own variance squares the cells, which overflows for very large or very small floats.
-    """
-    count = parts["count"].sum(axis, keepdims=True)
-    mean = (parts["count"] / np.maximum(count, 1) * parts["mean"]).sum(axis, keepdims=True)
-    spread = np.hypot(parts["norm"], np.sqrt(parts["count"]) * (parts["mean"] - mean))
-    merged = np.empty(count.shape, parts.dtype)
-    merged["count"], merged["mean"], merged["norm"] = count, mean, _norm(spread, axis, True)
-    return merged
-
-
-def _moments(cells: Array, axis: Shape) -> Array:
-    parts = np.zeros(cells.shape, [("count", "f8"), ("mean", "f8"), ("norm", "f8")])
-    parts["count"] = np.isfinite(cells)
-    np.copyto(parts["mean"], cells, where=np.isfinite(cells))
-    return _merged(parts, axis)
-
-
-def _deviation(merged: Array) -> Array:
-    deviations = merged["norm"] / np.sqrt(np.maximum(merged["count"], 1))
-    return np.where(deviations < 1e-14 * np.abs(merged["mean"]), 0, deviations)  # that is rounding
-
-
-def _standard_deviation(values: xr.Variable, dim: Hashable) -> Lazy:
-    """That of the finite cells along a dimension, in one pass.
-
-    xarray's own overflows beyond 1e154 and vanishes below 1e-162, as ``test_assessing.py`` shows.
-    """
-    axes = (values.dims.index(dim),)
-    others = [name for name in values.dims if name != dim]
-    if not values.chunks:
-        return xr.Variable(others, _deviation(_moments(values.values, axes)).squeeze(axes))
-    import dask.array as da
-
-    data = values.data
-    sizes = [(1,) * len(each) if axis in axes else each for axis, each in enumerate(data.chunks)]
-    meta = _moments(np.zeros((1,) * data.ndim), axes)
-    parts = data.map_blocks(_moments, axes, chunks=sizes, meta=meta)
-    lazy = da.reduction(parts, _merged, _merged, axes, keepdims=True, dtype=meta.dtype, meta=meta)
-    return xr.Variable(
-        others, lazy.map_blocks(_deviation, meta=np.empty((0,) * data.ndim)).squeeze(axes)
-    )
 
 
 def _each_chunk(function: Callable[..., Array], *arrays: xr.DataArray) -> Lazy:
@@ -192,24 +146,6 @@ def _errors(meanings: tuple[Meaning, Meaning], source: Array, decoded: Array) ->
     missing = meanings[0].missing(source) | meanings[1].missing(decoded)
     whole = [replace(each, fills=each.fills[:0], limits=()) for each in meanings]
     return np.where(missing, np.nan, difference(whole[0].values(source), whole[1].values(decoded)))
-
-
-def _norm(sizes: Array, axis: Any, keepdims: bool) -> Array:
-    """The root of the sum of squares, without NaN. No square overflows or vanishes."""
-    largest = np.fmax.reduce(np.abs(sizes), axis, keepdims=True, initial=0)
-    unit = np.where((largest > 0) & np.isfinite(largest), largest, 1)
-    norm = np.sqrt(np.nansum((sizes / unit) ** 2, axis, keepdims=True)) * unit
-    return np.asarray(norm if keepdims else norm.squeeze(axis))
-
-
-def _norm_over(values: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
-    axes = tuple(map(values.dims.index, dims))
-    others = [dim for dim in values.dims if dim not in dims]
-    if not values.chunks:
-        return xr.Variable(others, _norm(values.values, axes, False))
-    import dask.array as da
-
-    return xr.Variable(others, da.reduction(values.data, _norm, _norm, axes, dtype=float))
 
 
 def assess(source: xr.DataArray, decoded: Any, dim: Hashable) -> xr.Dataset:
@@ -232,13 +168,13 @@ def assess(source: xr.DataArray, decoded: Any, dim: Hashable) -> xr.Dataset:
     changed = (given.isnull() != copy.isnull()).sum()
     given, copy = given.where(error.notnull()), copy.where(error.notnull())
     count = error.count()
+    deviations = [spreads.standard_deviation(side, dim) for side in (copy, given)]
     facts = {
-        "rmse": _ratio(_norm_over(error, error.dims), count**0.5),
+        "rmse": _ratio(spreads.norm_over(error, error.dims), count**0.5),
         "max_error": abs(error).fillna(0).max(),
         "bias": _ratio(error.sum(), count),
         "missing_changed": changed,
-        "variance_kept": _ratio(_standard_deviation(copy, dim), _standard_deviation(given, dim))
-        ** 2,
+        "variance_kept": _ratio(*deviations) ** 2,
         "power_kept": _ratio(_spectrum(copy), _spectrum(given)) ** 2,
     }
     if "units" in source.attrs:

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._arrays.conventions import numbers_in, valid_range
+from .._arrays.conventions import numbers_in, says_unsigned, scale_and_offset, valid_range
 from .._arrays.fills import HUGE_FILLS
 from .._arrays.types import Array
 
 #: The encoding that still holds for other values in another store.
 LASTING = ("units", "calendar", "bounds", "grid_mapping", "cell_measures", "char_dim_name")
-PACKING = ("dtype", "scale_factor", "add_offset", "_Unsigned")
+SCALING = ("scale_factor", "add_offset")
+#: Any of these says that the stored numbers are not the values themselves.
+RECODING = (*SCALING, "_Unsigned")
+PACKING = ("dtype", *RECODING)
 FILLS = ("_FillValue", "missing_value")
 VALID = ("valid_range", "valid_min", "valid_max")
 COMPRESSIONS = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression")
@@ -55,9 +57,8 @@ def dtype_text(dtype: Any) -> str:
 def file_encoding(variable: xr.Variable) -> dict[str, Any]:
     """The lasting encoding, with the type, the packing and the fill values too."""
     encoding = variable.encoding
-    kept = lasting_encoding(encoding) | {
-        n: encoding[n] for n in (*PACKING, *FILLS) if n in encoding
-    }
+    kept = lasting_encoding(encoding)
+    kept |= {name: encoding[name] for name in (*PACKING, *FILLS) if name in encoding}
     if "dtype" in kept:
         dtype = kept.pop("dtype")
         if np.dtype(dtype).kind in "iufS":
@@ -71,9 +72,20 @@ def file_encoding(variable: xr.Variable) -> dict[str, Any]:
     return kept
 
 
+def unlimited_dims(dataset: xr.Dataset) -> list[str]:
+    names = dataset.encoding.get("unlimited_dims") or ()
+    return [names] if isinstance(names, str) else sorted(map(str, names))
+
+
+def group_encoding(dataset: xr.Dataset, unlimited: Iterable[str], omitted: Any) -> dict[str, Any]:
+    """The encoding of a Dataset that is rebuilt, from what was recorded of its file."""
+    encoding = {"unlimited_dims": set(unlimited) & set(dataset.dims), OMITTED: omitted}
+    return {name: value for name, value in encoding.items() if value}
+
+
 def is_unsigned(variable: xr.DataArray | xr.Variable) -> bool:
     """Whether it holds unsigned integers in a signed type, undecoded."""
-    return variable.dtype.kind == "i" and str(variable.attrs.get("_Unsigned")).lower() == "true"
+    return variable.dtype.kind == "i" and says_unsigned(variable.attrs)
 
 
 def packing_of(encoding: Mapping[Any, Any], dtype: np.dtype[Any]) -> tuple[float, ...]:
@@ -81,28 +93,19 @@ def packing_of(encoding: Mapping[Any, Any], dtype: np.dtype[Any]) -> tuple[float
     stored = np.dtype(encoding.get("dtype", dtype))
     if dtype.kind != "f" or stored.kind not in "iu":
         return ()
-    meant = (
-        np.dtype(f"u{stored.itemsize}")
-        if str(encoding.get("_Unsigned")).lower() == "true"
-        else stored
-    )
+    meant = np.dtype(f"u{stored.itemsize}") if says_unsigned(encoding) else stored
     fills = [value for name in FILLS for value in numbers_in(encoding.get(name))]
-    scale, offset = (np.ravel(encoding.get(n, 1 - k))[0] for k, n in enumerate(PACKING[1:3]))
+    scale, offset = scale_and_offset(encoding)
     if not (scale and np.isfinite([scale, offset, *fills]).all()):
         return ()
     limits = np.iinfo(meant)
-    return (
-        float(scale),
-        float(offset),
-        limits.min,
-        limits.max,
-        *np.array(fills).astype(meant).tolist(),
-    )
+    marks = np.array(fills).astype(meant).tolist()
+    return float(scale), float(offset), limits.min, limits.max, *marks
 
 
 def check_packing(name: str, variable: xr.Variable) -> None:
     """Refuse a scale or an offset that is no number, since no reader could apply it."""
-    for key in PACKING[1:3]:
+    for key in SCALING:
         value = (variable.encoding | variable.attrs).get(key, 1)
         if len(numbers_in(value)) != 1:
             raise ValueError(f"the {key} of {name!r} must be one number, not {value!r}")
@@ -113,9 +116,8 @@ def declared_range(
 ) -> tuple[float, ...]:
     """CF's range of valid values, if there is one, in the units of the values in memory."""
     attrs = unpacked(attrs, encoding, dtype)[0]
-    is_unsigned = str((attrs | dict(encoding)).get("_Unsigned")).lower() == "true"
     stored = np.dtype(encoding.get("dtype", dtype))
-    if is_unsigned and stored.kind == "i":
+    if says_unsigned(attrs | dict(encoding)) and stored.kind == "i":
         for name in VALID:
             limits = np.array(numbers_in(attrs.get(name)))
             if limits.dtype.kind == "i":
@@ -129,8 +131,8 @@ def unpacked(
     """The attributes and the encoding, for floats of ``dtype`` that are written as they are."""
     attrs = dict(attrs)
     stored = np.dtype(encoding.get("dtype", "f8"))
-    scale, offset = (np.ravel(encoding.get(n, 1 - k))[0] for k, n in enumerate(PACKING[1:3]))
-    is_packed = bool(encoding.keys() & {*PACKING[1:]})
+    scale, offset = scale_and_offset(encoding)
+    is_packed = bool(encoding.keys() & {*RECODING})
     given = {name: attrs.pop(name) for name in VALID if name in attrs and is_packed}
     for name, value in given.items():
         limits = np.asarray(value)
@@ -149,19 +151,6 @@ def unpacked(
     return attrs, {name: value for name, value in encoding.items() if name not in dropped}
 
 
-def with_one_fill(
-    attrs: dict[Any, Any], encoding: dict[Any, Any]
-) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """xarray reads several values as missing, but writes one. The others become an attribute."""
-    if encoding.get("missing_value") is None:
-        return attrs, encoding
-    fills = np.concatenate([np.ravel(encoding[n]) for n in FILLS if encoding.get(n) is not None])
-    if np.size(encoding["missing_value"]) == len(np.unique(fills)) == 1:
-        return attrs, encoding
-    encoding = encoding | {"_FillValue": fills[0]}
-    return attrs | {"missing_value": encoding.pop("missing_value")}, encoding
-
-
 def lasting_attrs(array: xr.DataArray) -> dict[Any, Any]:
     """The attributes for other values of a field, as floats."""
     attrs = unpacked(array.attrs, array.encoding, array.dtype)[0]
@@ -177,57 +166,6 @@ def result_encoding(array: xr.DataArray) -> dict[str, Any]:
     if array.encoding.get("_FillValue") is not None and not array.attrs.keys() & {*FILLS}:
         encoding["_FillValue"] = np.nan
     return encoding
-
-
-def _survives(variable: xr.Variable, encoding: dict[Any, Any]) -> bool:
-    def trip(cells: Array) -> Array:
-        given = xr.Variable("cell", cells.ravel(), encoding=encoding)
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            try:
-                stored = xr.conventions.encode_cf_variable(given)
-                options: dict[str, Any] = {"decode_timedelta": cells.dtype.kind == "m"}
-                if cells.dtype.kind in "OM":
-                    unit: Any = (
-                        np.datetime_data(cells.dtype)[0] if cells.dtype.kind == "M" else "ns"
-                    )
-                    options["decode_times"] = xr.coders.CFDatetimeCoder(
-                        cells.dtype.kind == "O" or None, unit
-                    )
-                back = xr.decode_cf(xr.Dataset({"v": stored}), **options)["v"].variable
-                same = back.equals(given)
-                if cells.dtype.kind == "M" and not same:  # floats of days are rounded anyway
-                    same = bool(
-                        (
-                            abs(back - given).fillna(np.timedelta64(0)) < np.timedelta64(1, "ms")
-                        ).all()
-                    ) and back.isnull().equals(given.isnull())
-            except (ValueError, OverflowError, TypeError):
-                same = False
-        return np.full((1,) * cells.ndim, same)
-
-    if not variable.chunks:
-        return bool(trip(variable.values).all())
-    meta = np.empty((0,) * variable.ndim, bool)
-    return bool(variable.data.map_blocks(trip, chunks=meta.ndim * (1,), meta=meta).all())
-
-
-def faithful(
-    variable: xr.Variable, attrs: dict[Any, Any], encoding: dict[Any, Any]
-) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """These, widened if writing the variable's values with them would change any."""
-    kind = variable.dtype.kind
-    stored = np.dtype(encoding.get("dtype", variable.dtype))
-    is_time = kind in "mMO" and "units" in encoding
-    narrowed = kind in "iuf" and (stored != variable.dtype or encoding.keys() & {*PACKING[1:3]})
-    if not (is_time or narrowed) or not variable.size or _survives(variable, encoding):
-        return attrs, encoding
-    if not is_time:
-        return unpacked(attrs, encoding, variable.dtype)
-    plain = {name: value for name, value in encoding.items() if name not in (*PACKING, *FILLS)}
-    wider = plain | {"dtype": "float64"}
-    if _survives(variable, wider):
-        return attrs, wider
-    return attrs, {name: value for name, value in plain.items() if name != "units"}
 
 
 def declared_fills(variable: xr.DataArray | xr.Variable) -> Array:

@@ -12,6 +12,9 @@ from .._arrays.inputs import check_shape
 
 Dims: TypeAlias = Hashable | Iterable[Hashable] | None
 Fields: TypeAlias = dict[Hashable, tuple[Hashable, ...]]
+#: Datasets by the path of their group. Unlike a DataTree's, they need not align.
+Groups: TypeAlias = dict[str, xr.Dataset]
+
 #: CF and UGRID attributes that name the variables which describe a grid.
 NAMING = re.compile(
     r"bounds|climatology|grid_mapping|cell_measures|(\w+_)?coordinates|\w+_connectivity"
@@ -25,14 +28,19 @@ MARKING = {
     "start_index",
     "axis",
     "_CoordinateAxisType",
+    "compress",
+    "sample_dimension",
+    "instance_dimension",
 }
-MARKING |= {"compress", "sample_dimension", "instance_dimension"}
 STANDARD_NAMES = re.compile(
     r"(grid_)?(latitude|longitude)|projection_[xy]_\w*coordinate|(forecast_reference_)?time|cell_area"
     r"|.*(status_flag|quality_flag|binary_mask)|region|area_type"
 )
 UNITS = re.compile(r"degrees?[_ ]?(north|east|[NE])|\w+ since .*")
 NAMES = re.compile(r"(nav_)?(lat(itude)?|lon(gitude)?)", re.IGNORECASE)
+
+#: Shorter axes that differ by one cell are more likely to be bands or levels than a grid.
+SHORTEST_STAGGERED = 4
 
 
 class OwnDims(dict[Hashable, tuple[Hashable, ...]]):
@@ -98,12 +106,9 @@ def _staggered(
     for dim in dims:
         place = like.dims.index(dim) - like.ndim
         if dim not in own.dims and own.ndim >= -place and own.dims[place] not in like.dims:
-            near = (
-                abs(own.shape[place] - like.shape[place])
-                <= 1
-                < min(own.shape[place], like.shape[place]) - 2
-            )
-            dim = own.dims[place] if near else dim
+            lengths = own.shape[place], like.shape[place]
+            if max(lengths) - min(lengths) <= 1 and min(lengths) >= SHORTEST_STAGGERED:
+                dim = own.dims[place]
         found.append(dim)
     return tuple(found)
 
@@ -128,9 +133,9 @@ def fields_of(
     whole = [variables[name] for name in numeric if set(fitted) <= set(variables[name].dims)]
     like = max(whole, key=lambda variable: variable.size, default=None)
     for name in (name for name in numeric if name in likely or name in named):
-        own = (
-            _staggered(variables[name], like, fitted) if staggered and like is not None else fitted
-        )
+        own = fitted
+        if staggered and like is not None:
+            own = _staggered(variables[name], like, fitted)
         if set(own) <= set(variables[name].dims):
             fields[name] = own
         elif name in named and dims is None and variables[name].ndim:
@@ -146,13 +151,11 @@ def fields_by_group(
 ) -> dict[str, Fields]:
     """The fields of every group of a tree. A group that lacks ``dims`` has none."""
     found = {}
-    for node in tree.subtree:
-        dataset = node.to_dataset()
-        path = "/" + node.relative_to(tree).strip(".")
+    for path, dataset in groups_of(tree).items():
         own = [
             name
             for name in dataset.data_vars
-            if {name, qualified(path, name).lstrip("/"), qualified(path, name)} & set(named)
+            if {name, *spellings(qualified(path, name))} & {*named}
         ]
         try:
             found[path] = fields_of(dataset, dims, own, staggered, required=False)
@@ -173,3 +176,15 @@ def spellings(name: Hashable) -> list[Hashable]:
 def qualified(group: str, name: Hashable) -> str:
     """The name of a variable within a tree."""
     return str(name) if group == "/" else f"{group}/{name}"
+
+
+def path_in(tree: xr.DataTree, node: xr.DataTree) -> str:
+    """The path of a group, counted from a tree that may itself be a group of another."""
+    return "/" + node.relative_to(tree).strip(".")
+
+
+def groups_of(data: xr.Dataset | xr.DataTree, inherit: bool = True) -> Groups:
+    """Without ``inherit``, each group below the top holds only the coordinates that are its own."""
+    if isinstance(data, xr.Dataset):
+        return {"/": data}
+    return {path_in(data, node): node.to_dataset(inherit or node is data) for node in data.subtree}

@@ -14,10 +14,10 @@ import pandas as pd
 import xarray as xr
 
 from .._arrays.types import Array
-from .encodings import FILLS, PACKING
+from .encodings import FILLS, RECODING
 
 #: Attributes that say what the numbers mean.
-MEANING = ("units", "calendar", *PACKING[1:], *FILLS)
+MEANING = ("units", "calendar", *RECODING, *FILLS)
 #: Whether two variables of a name hold the same values, if they have no part along the dimension.
 Comparison = Callable[[Hashable, xr.Variable, xr.Variable], bool]
 
@@ -120,15 +120,14 @@ def as_stored(name: Hashable, new: xr.Variable, stored: xr.Variable, dtype: np.d
     units = str(stored.encoding.get("units", ""))
     if dtype.kind in "OT":
         return np.asarray(given.values, dtype)
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        encoded = xr.conventions.encode_cf_variable(given)
-        values: Array = encoded.values.astype(dtype)
-    # xarray turns to finer units where the given ones will not do.
-    is_same_unit = str(encoded.attrs.get("units", "")).split(" ")[0] == units.split(" ")[0]
     exact = given.copy()
     exact.encoding = given.encoding | {"dtype": np.dtype(float) if dtype.kind == "f" else dtype}
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        encoded = xr.conventions.encode_cf_variable(given)
+        values: Array = encoded.values.astype(dtype)
         wanted = xr.conventions.encode_cf_variable(exact) if units else encoded
+    # xarray turns to finer units where the given ones will not do.
+    is_same_unit = str(encoded.attrs.get("units", "")).split(" ")[0] == units.split(" ")[0]
     if not is_same_unit or not xr.Variable(stored.dims, values).equals(wanted):
         raise ValueError(
             f"cannot append: the store keeps {name!r} as {dtype} {units}, which cannot hold the "

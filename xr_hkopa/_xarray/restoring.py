@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -44,16 +43,6 @@ def _uneven_times(array: xr.DataArray, dim: Hashable) -> Array | None:
     times = np.asarray(elapsed / elapsed[-1], float)
     steps = np.diff(times)
     return times if steps.min() > 0 and steps.max() > (1 + EVEN_STEPS) * steps.min() else None
-
-
-def _filler(
-    array: xr.DataArray, dims: tuple[Hashable, ...], time_dim: Hashable, *options: Any
-) -> Filler:
-    dim = _time_dim(array, dims, time_dim)
-    if dim is None:
-        return Filler(None, *options)
-    order = [*(each for each in array.dims if each not in dims), *dims]
-    return replace(Filler(order.index(dim) - len(order), *options), times=_uneven_times(array, dim))
 
 
 def _restore_array(
@@ -103,12 +92,15 @@ def fill(
     seed: int,
     bounds: Any,
 ) -> tuple[Any, Any]:
-    return _map(
-        data,
-        dims,
-        lambda a, d: _filler(a, d, time_dim, everywhere, seed, bounds),
-        out_of_core,
-    )
+    def filler(array: xr.DataArray, dims: tuple[Hashable, ...]) -> Filler:
+        dim = _time_dim(array, dims, time_dim)
+        if dim is None:
+            return Filler(None, everywhere, seed, bounds)
+        order = [*(each for each in array.dims if each not in dims), *dims]
+        axis = order.index(dim) - len(order)
+        return Filler(axis, everywhere, seed, bounds, _uneven_times(array, dim))
+
+    return _map(data, dims, filler, out_of_core)
 
 
 def denoise(

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.fft import idctn
 
+from ..._arrays.geometry import boxes, extent, regular_edges
 from ..._arrays.terms import Group
-from ..._arrays.tiling import boxes, extent, regular_edges
 from ..._arrays.types import Array, Shape
 from ..._kernels.jit import kernel
 from ..._model.expand import expand_grid
-from ..fields import Cursor, inflate
+from ..fields import Cursor, inflated_mask
 from ..range_coder import (
     ONE,
     SECOND,
@@ -114,6 +114,5 @@ def decode_model(cursor: Cursor, shape: Shape, dtype: np.dtype[Any], fill: Any) 
     np.clip(cells, float(low), float(high), out=cells)
     cells = (cells if dtype.kind == "f" else np.rint(cells)).astype(dtype)
     if mask:
-        bits = np.unpackbits(inflate(mask, -(-math.prod(shape) // 8)), count=math.prod(shape))
-        cells[bits.view(bool).reshape(shape)] = fill
+        cells[inflated_mask(mask, shape)] = fill
     return cells

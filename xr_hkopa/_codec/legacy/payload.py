@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.types import Array, Shape
-from ..fields import Cursor, decompressed, inflate
+from ..fields import Cursor, decompressed, inflate, inflated_mask
 from . import entropy, format_1
 from .layers import Layer, as_planes
 
@@ -37,12 +37,7 @@ class Kind(IntEnum):
 def read_mask(cursor: Cursor, shape: Shape) -> Array:
     if cursor.number():
         return np.asarray(entropy.decode(cursor.section(), as_planes(shape)).reshape(shape) != 0)
-    size = math.prod(shape)
-    return (
-        np.unpackbits(inflate(cursor.section(), -(-size // 8)), count=size)
-        .view(bool)
-        .reshape(shape)
-    )
+    return inflated_mask(cursor.section(), shape)
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays.tiling import whole
+from ..._arrays.geometry import whole
 from ..._arrays.types import Array, Shape
 from ..fields import Cursor
 from ..payload import of_old

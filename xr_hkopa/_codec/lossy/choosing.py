@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from ..._arrays.tiling import spread_over
+from ..._arrays.spreading import coprime_stride, sample_boxes
 from ..._arrays.types import Array, Shape
 from ..._kernels.gaps import fill_maps
 from . import transforms
@@ -54,17 +54,9 @@ def _bits(coefficients: Array, step: float) -> Array:
     return np.asarray(np.log2(squares, out=squares) / 2)
 
 
-def _boxes(array: Array, sides: Shape, count: int) -> Array:
-    """Boxes from all over an array, as (box, *sides)."""
-    sides = tuple(map(min, sides, array.shape))
-    grid = tuple(size // side for size, side in zip(array.shape, sides, strict=True))
-    corners = np.transpose(np.unravel_index(spread_over(grid, count), grid)) * sides
-    return np.stack([array[tuple(map(slice, at, at + sides))] for at in corners])
-
-
 def _busy_boxes(array: Array, sides: Shape) -> Array:
     """Two boxes. Land and flat regions tell nothing, so those with the most change are taken."""
-    boxes = _boxes(array, sides, 6)
+    boxes = sample_boxes(array, sides, 6)
     flat = boxes.reshape(len(boxes), -1)
     changes = (flat[:, 1:] > flat[:, :-1]).sum(axis=1)
     return boxes[np.argsort(-changes, kind="stable")[:2]]
@@ -103,10 +95,7 @@ def map_axes(data: Array, step: float) -> tuple[int, ...]:
 def _eofs(stack: Array, step: float) -> Basis | None:
     """The EOFs that are strong enough to be worth their bytes, each as precise as it is strong."""
     places = stack.reshape(len(stack), -1)
-    stride = places.shape[1] // GRAM_PLACES | 1
-    while math.gcd(stride, stack.shape[2]) > 1:
-        stride += 2
-    some = places[:, ::stride]
+    some = places[:, :: coprime_stride(places.shape[1] // GRAM_PLACES, stack.shape[2])]
     energies, vectors = _eigenvectors(some)
     strengths = np.sqrt(energies * places.shape[1] / some.shape[1]) / (BASIS_STEP * step)
     spectra = (cosine_matrix(len(stack)) @ vectors * np.minimum(strengths, 2**24)).T
@@ -121,7 +110,9 @@ def best_basis(stack: Array, step: float) -> Basis:
         return Basis.plain(BasisKind.NONE, length)
     count = max(int(SAMPLE_SHARE * stack[0].size) // WINDOW_SIDE**2, 2)
     height = min(WINDOW_SIDE, stack.shape[1])
-    windows = _boxes(stack, (length, height, WINDOW_SIDE**2 // height), min(count, 2**9 // length))
+    windows = sample_boxes(
+        stack, (length, height, WINDOW_SIDE**2 // height), min(count, 2**9 // length)
+    )
     windows = transforms.forward(windows.reshape(-1, *windows.shape[2:]), Transform.WAVELET)
     sample = windows.reshape(-1, length, windows[0].size).swapaxes(0, 1).reshape(length, -1)
 

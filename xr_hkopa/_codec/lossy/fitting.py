@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays.moments import Moments
+from ..._arrays.spreading import coprime_stride
 from ..._arrays.types import Array
 from ..._kernels.gaps import fill_maps
 from ..fields import rounded_down
@@ -247,9 +248,7 @@ class Fitter:
         goal = self._goal
         rows = max(coefficients, key=np.size)
         rows = rows.reshape(-1, rows.shape[-1])
-        stride = rows.size // QUICK_CELLS | 1
-        while math.gcd(stride, coefficients[0].shape[1]) > 1:
-            stride += 2
+        stride = coprime_stride(rows.size // QUICK_CELLS, coefficients[0].shape[1])
         sample = np.ascontiguousarray(rows[stride // 2 % len(rows) :: stride])
         share = sum(map(np.size, coefficients)) / self._data.size
         allowed = (goal.rmse / goal.scale) ** 2 * sample.size / share

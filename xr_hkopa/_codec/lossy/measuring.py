@@ -24,9 +24,7 @@ def wrong_cells(
         if math.isfinite(target.pointwise_error):
             allowed = target.pointwise_error * np.abs(given, dtype=float)
         found.append(np.abs(np.subtract(decoded, given, dtype=float)) > allowed)
-        for limit, share in (low, special.low_share), (high, special.high_share):
-            if share:
-                found.append((given == limit) & (decoded != limit))
+        found += [(given == limit) & (decoded != limit) for limit in special.kept_limits]
     if not found:
         return None
     wrong = np.logical_or.reduce(found) & ~np.isnan(given)

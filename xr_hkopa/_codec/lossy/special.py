@@ -7,7 +7,9 @@ import math
 import numpy as np
 
 from ..._arrays.fills import FAMILIAR_FILLS, familiar_fills
+from ..._arrays.missing import limits_in
 from ..._arrays.moments import Moments
+from ..._arrays.spreading import coprime_stride
 from ..._arrays.types import Array
 from ..targets import Target
 from .survey import survey
@@ -94,12 +96,13 @@ class Special:
 
         So only zero may be taken, and zero is always kept.
         """
-        limits = (self.moments.low, self.low_share), (self.moments.high, self.high_share)
-        self._reserve([limit for limit, share in limits if share and limit])
-        if not any(share and not limit for limit, share in limits):
+        limits = self.kept_limits
+        low, high = self.moments.low, self.moments.high
+        self._reserve([limit for limit in limits if limit])
+        if 0 not in limits:
             self._keep([0.0])
-        self.low_share *= limits[0][0] == 0
-        self.high_share *= limits[1][0] == 0
+        self.low_share *= low == 0
+        self.high_share *= high == 0
 
     def _keep(self, values: list[float]) -> None:
         for value in values:
@@ -125,8 +128,7 @@ class Special:
         Valid cells stay valid, since no decoded cell leaves the range of ``data``.
         """
         if self.cells.dtype.kind == "f":
-            with np.errstate(over="ignore"):  # readers compare in the variable's own type
-                low, high = np.array([low, high]).astype(self.cells.dtype).tolist()
+            low, high = limits_in((low, high), self.cells.dtype).tolist()
         if low <= self.moments.low and self.moments.high <= high:
             return
         invalid = (self.data < np.float64(low)) | (self.data > np.float64(high))
@@ -143,28 +145,28 @@ class Special:
         self.patched = mask if self.patched is None else mask | self.patched
         self._leave_out(mask)
 
+    @property
+    def kept_limits(self) -> list[float]:
+        """The limits of ``data`` whose cells must stay there."""
+        limits = (self.moments.low, self.low_share), (self.moments.high, self.high_share)
+        return [limit for limit, share in limits if share]
+
     def off_limits(self) -> Array:
         """``data``, with NaN also in the cells that stay at a limit."""
         data = self.data
-        for limit, share in (
-            (self.moments.low, self.low_share),
-            (self.moments.high, self.high_share),
-        ):
-            if share:
-                data = np.where(data == limit, np.nan, data)
+        for limit in self.kept_limits:
+            data = np.where(data == limit, np.nan, data)
         return data
 
     def _histogram(self, whole: bool = False) -> tuple[Array, Array]:
         """The distinct values of a sample or of all the cells, in order, and their counts."""
-        stride = 1 if whole else self.data.size // SAMPLE_CELLS | 1
-        while stride > 1 and math.gcd(stride, self.data.size) > 1:  # so that it keeps to no column
-            stride += 2
+        stride = 1 if whole else coprime_stride(self.data.size // SAMPLE_CELLS, self.data.size)
         some = self.data.reshape(-1)[::stride]
         return np.unique(some[~np.isnan(some)], return_counts=True)
 
     def _set_aside_fills(self) -> None:
         """Take out the values that a wide gap parts from the rest: familiar, and then repeated."""
-        self.set_aside = familiar_fills(self.data, self.moments.low, self.moments.high, survey)
+        self.set_aside = familiar_fills(self.data, self.moments.low, self.moments.high)
         self._keep(self.set_aside)
         for _ in range(MOST_MASKS):
             values, counts = self._histogram()

@@ -14,14 +14,14 @@ import numpy as np
 from dask.base import tokenize
 from dask.system import CPU_COUNT
 
+from ..._arrays.geometry import grid_of, windows
 from ..._arrays.inputs import float_dtype
 from ..._arrays.masks import compact
 from ..._arrays.moments import Moments
 from ..._arrays.sizes import TASK_CELLS, TASK_NUMBERS
 from ..._arrays.thresholds import LARGE_ARRAY
-from ..._arrays.tiling import grid_of
 from ..._arrays.types import Array, Shape
-from ..._blocks.blocking import Blocking, auto_blocks, check_block, windows
+from ..._blocks.blocking import Blocking, auto_blocks, check_block
 from ..._blocks.dense import DenseSolver
 from ..._blocks.search import block_plans, search_each
 from ..._blocks.solver import BlockSolver, source_changed

@@ -11,8 +11,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from ..._arrays.geometry import grid_of, shrink_to
 from ..._arrays.sizes import CHUNK_CELLS
-from ..._arrays.tiling import grid_of, shrink_to
 from ..._arrays.types import Array, Shape
 from ..in_memory import slice_at
 from ..mapping import map_chunks

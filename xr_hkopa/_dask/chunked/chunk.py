@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._arrays.geometry import extent
 from ..._arrays.moments import Moments
 from ..._arrays.terms import Group, Side
 from ..._arrays.thresholds import FEW_TERMS
-from ..._arrays.tiling import clear_padding, extent, pieces
+from ..._arrays.tiling import clear_padding, pieces
 from ..._arrays.types import Array, Box, Config, Shape
 from ..._dense.residual.svd import row_runs
 from ..._dense.residual.working_copy import working_copy

@@ -11,8 +11,8 @@ import dask
 import dask.array as da
 import numpy as np
 
-from ..._arrays import tiling
 from ..._arrays.configs import sides, tile_of
+from ..._arrays.geometry import shrink_to
 from ..._arrays.precision import FLOAT32_RESOLUTION
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.terms import Group, Side
@@ -33,13 +33,13 @@ def without_shuffle(shape: Shape, config: Config, chunks: Shape, width: int) -> 
     """A rearrangement whose blocks follow the chunks, and suit vectors of this ``width``."""
     tile = tile_of(config, shape)
     most = max(CHUNK_CELLS // width, 1)
-    cells = tiling.shrink_to(tuple(map(min, tile, chunks)), most)
+    cells = shrink_to(tuple(map(min, tile, chunks)), most)
     counts = [max(c // t, 1) if n == t else 1 for c, t, n in zip(chunks, tile, cells, strict=True)]
     # With fewer rows than the width, a block would be smaller than its product.
     for axis, count in enumerate(config):
         if cells[axis] == tile[axis]:
             counts[axis] = min(counts[axis] * -(-width // math.prod(counts)), count)
-    tiles = tiling.shrink_to(tuple(counts), min(most, CHUNK_CELLS // math.prod(cells)) or 1)
+    tiles = shrink_to(tuple(counts), min(most, CHUNK_CELLS // math.prod(cells)) or 1)
     return Rearrangement(shape, config, tiles, cells)
 
 

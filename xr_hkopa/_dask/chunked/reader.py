@@ -21,8 +21,8 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
+from ..._arrays.geometry import boxes
 from ..._arrays.inputs import as_float, as_weights
-from ..._arrays.tiling import boxes
 from ..._arrays.types import Array, Box, Shape
 from ..client import active_client
 from ..in_memory import slice_at

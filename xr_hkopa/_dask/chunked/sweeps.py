@@ -12,9 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._arrays import als
+from ..._arrays.als import POOR_SHARE
 from ..._arrays.terms import Group, Side
 from ..._arrays.types import Array, Box
-from ..._dense.residual.weighted import POOR_SHARE
 from .chunk import Block, Chunk, View
 from .requests import SQUARES, Request, Shapes, Sums, apply_all, collect
 
@@ -61,10 +61,8 @@ def solve_term(equations: Array) -> Array:
 
 def bounded_term(equations: Array) -> Array:
     """``solve_term``, with no poorly observed tile larger than every other."""
-    left = solve_term(equations)
     is_poor = equations[:, :1] < POOR_SHARE * equations[:, 0].mean()
-    largest = np.abs(left[~is_poor]).max()
-    return np.where(is_poor, np.clip(left, -largest, largest), left)
+    return als.bounded(solve_term(equations), is_poor)
 
 
 def refit_tiles(chunk: Chunk, block: Block, right: Array, relaxation: float = 1.0) -> Array:

@@ -14,11 +14,12 @@ import numpy as np
 
 from ..._arrays import als
 from ..._arrays.configs import ConfigSet, sides
+from ..._arrays.geometry import whole
 from ..._arrays.masks import compact
 from ..._arrays.precision import FLOAT32_RESOLUTION
 from ..._arrays.terms import Group
 from ..._arrays.thresholds import FEW_TERMS, LONG_ROW, SKETCHED_SIDE, SMALL_ARRAY
-from ..._arrays.tiling import clear_padding, mirror_to, whole, zeros_to
+from ..._arrays.tiling import clear_padding, mirror_to, zeros_to
 from ..._arrays.types import Array, Config, Shape
 from ..._kernels import layout, refitting, scoring, vectors
 from ..._kernels.lanczos import SCORING

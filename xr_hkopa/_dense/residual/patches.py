@@ -15,11 +15,11 @@ from typing import TypeAlias
 import numpy as np
 
 from ..._arrays.configs import ConfigSet, divisors, tile_of
+from ..._arrays.geometry import relative
 from ..._arrays.moments import Moments
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.terms import Group
 from ..._arrays.thresholds import MEDIUM_ARRAY
-from ..._arrays.tiling import relative
 from ..._arrays.types import Array, Box, Config, Shape
 from ..._model.expand import expand_box
 from .base import Setting

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays.als import DAMPING
+from ..._arrays.als import DAMPING, POOR_SHARE, bounded
 from ..._arrays.types import Array
 from ..._kernels.weighted import row_step, start_of
-from .weighted import POLISH_STEPS, POOR_SHARE
+from .weighted import POLISH_STEPS
 
 #: The Lanczos steps and tolerance of the start, which ignores the weights.
 START = (4, 1e-3)
@@ -42,9 +42,7 @@ class WeightedMatrix(NamedTuple):
         products, sums = row_step(self.cells, self.weights, rows, unit, is_inside, rules)
         squares = float(rows @ rows) or 1.0
         new = v + (norm * relaxation) * (products / (sums + np.float64(DAMPING * squares)))
-        is_poor = sums < poor * squares
-        limit = np.maximum(np.abs(new[~is_poor]).max(initial=0), np.abs(v))
-        new = np.where(is_poor, np.clip(new, -limit, limit), new)
+        new = bounded(new, sums < poor * squares, v)
         return rows / norm - u, new - v, float(np.square(new / norm) @ sums)
 
     def leading(self, rss: float, like: Array) -> tuple[Array, Array]:

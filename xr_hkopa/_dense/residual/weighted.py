@@ -18,9 +18,6 @@ from ..._arrays.types import Array, Config, Shape
 #: Steps end when one gains less than this share of the steps before it, or after so many.
 POLISH_TOL = 1e-4
 POLISH_STEPS = 12
-#: A row of a factor is poorly observed if its cells have under this share of the usual weight. It
-#: may not be larger than every other row, or the term would lie mostly in the gaps.
-POOR_SHARE = 0.25
 
 
 class TileWeights:
@@ -80,7 +77,7 @@ class TileWeights:
         repeats = len(factor) // len(grams)
         weights = self._as_factor(np.repeat(weights, repeats, axis=1), side)
         norms = np.linalg.norm(factor, axis=1, keepdims=True)
-        is_poor = weights < POOR_SHARE * weights.mean()
+        is_poor = weights < als.POOR_SHARE * weights.mean()
         return np.where(is_poor, norms / (norms[~is_poor].max() or np.inf), 0)
 
     def solve(self, side: int, grams: Array, rhs: Array) -> Array:

@@ -14,9 +14,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..._arrays.configs import ConfigSet, has_small_tiles, is_mirror, sides, tile_of
+from ..._arrays.geometry import cover, grid_of
 from ..._arrays.precision import FLOAT32_RESOLUTION
 from ..._arrays.thresholds import RATING_WORK, is_large, is_matrix
-from ..._arrays.tiling import cover, grid_of
 from ..._arrays.types import Array, Config, Shape
 from ..residual.dense import DenseResidual
 from ..residual.svd import is_sketched

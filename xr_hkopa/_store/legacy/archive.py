@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._arrays.tiling import box_at, overlap, relative
+from ..._arrays.geometry import block_at, box_at, extent, overlap, places_under, relative
 from ..._arrays.types import Array, Box, Shape
 from ..._codec import chunks
 from ..._codec.payload import of_old
@@ -78,19 +78,15 @@ class OldArchive:
                 corner = np.add(part.start, np.multiply(block, part.block)).tolist()
                 sizes = reading.block_shape(part, block)
                 box = box_at(corner, sizes)
-                spans = (
-                    range(s.start // n, -(-s.stop // n)) for s, n in zip(box, sides, strict=True)
-                )
-                for index in itertools.product(*spans):
+                for index in itertools.product(*places_under(box, sides)):
                     blocks[index].append((part.path_of(block), block, box))
         for index, own in blocks.items():
-            chunk = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, sides, strict=True))
+            chunk = block_at(index, sides)
             pieces = []
             for path, block, box in own:
                 shared = overlap(box, chunk)
-                shape = tuple(side.stop - side.start for side in box)
                 old = pages.read(self.keys, path, block)
-                payload = of_old(old, shape, relative(shared, box), reading.fill_of(entry))
+                payload = of_old(old, extent(box), relative(shared, box), reading.fill_of(entry))
                 pieces.append(chunks.Piece(relative(shared, chunk), None, payload))
             yield index, chunks.pack(pieces)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays.geometry import grid_of
 from ..._arrays.types import Shape
 from ..._codec.targets import KINDS
 
@@ -43,7 +44,7 @@ class Part:
     @property
     def grid(self) -> Shape:
         """The grid of blocks of a single write."""
-        return tuple(-(-size // step) for size, step in zip(self.shape, self.block, strict=True))
+        return grid_of(self.shape, self.block)
 
     def path_of(self, index: Shape) -> str:
         """The path of a block of a single write."""
@@ -60,22 +61,14 @@ class Part:
         shape = list(self.shape)
         length = self.lengths[number]
         start[self.axis], shape[self.axis] = start[self.axis] + offset, length
-        own = {"paths": (self.paths[number],), "lengths": (length,)}
-        return replace(self, start=tuple(start), shape=tuple(shape), **own)  # type: ignore[arg-type]
+        paths = (self.paths[number],)
+        return replace(self, start=tuple(start), shape=tuple(shape), paths=paths, lengths=(length,))
 
     def joined(self, later: Part) -> Part | None:
         """This part joined with the part that follows it, or None if they cannot be joined."""
-        alike = (self.axis, self.block, self.values is None) == (
-            later.axis,
-            later.block,
-            later.values is None,
-        )
-        if (
-            not alike
-            or self.resumed
-            or later.resumed
-            or self.start[self.axis] + self.shape[self.axis] != later.start[self.axis]
-        ):
+        kinds = {(part.axis, part.block, part.values is None) for part in (self, later)}
+        adjoins = self.start[self.axis] + self.shape[self.axis] == later.start[self.axis]
+        if len(kinds) > 1 or self.resumed or later.resumed or not adjoins:
             return None
         shape = tuple(n + later.shape[k] * (k == self.axis) for k, n in enumerate(self.shape))
         values = None if self.values is None else self.values + (later.values or ())
@@ -113,10 +106,9 @@ class Entry:
         for part in (replace(part, start=start) for part in new.parts):
             joined = parts[-1].joined(part) if parts else None
             parts = (*parts[:-1], joined) if joined else (*parts, part)
-        changed: dict[str, Any] = {
-            name: getattr(new, name) for name in ("dtype", "packing", "labels")
-        }
-        return replace(self, shape=shape, parts=parts, **changed)
+        return replace(
+            self, shape=shape, parts=parts, dtype=new.dtype, packing=new.packing, labels=new.labels
+        )
 
 
 @dataclass(frozen=True)

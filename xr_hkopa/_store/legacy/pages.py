@@ -6,14 +6,13 @@ array, a missing chunk would read as zeros.
 
 from __future__ import annotations
 
-import zlib
 from typing import Any
 
 import numcodecs
 import numpy as np
 
 from ..._arrays.types import Shape
-from ..._codec.fields import Cursor
+from ..._codec.fields import Cursor, checksum
 from ..errors import damage
 from ..keys import Keys
 
@@ -27,11 +26,6 @@ _ZSTD = numcodecs.Zstd(level=1, checksum=True)
 
 def key(path: str, index: Shape, page: int = 0) -> str:
     return "/".join([path, "c", *map(str, index), str(page)])
-
-
-def _checksum(path: str, index: Shape, body: bytes) -> bytes:
-    """A chunk's checksum. It covers the key too, so that a chunk in the wrong place is caught."""
-    return zlib.crc32(key(path, index).encode() + body).to_bytes(4, "little")
 
 
 def read(keys: Keys, path: str, index: Shape) -> bytes:
@@ -50,12 +44,13 @@ def read(keys: Keys, path: str, index: Shape) -> bytes:
             ) from None
 
     first = Cursor(record := fetch(0))
-    checksum = first.take(4)
+    stated = first.take(4)
     length = first.number()
     end = first.position + length
     later = map(fetch, range(1, min(-(-end // PAGE), MAX_PAGES)))
     body = b"".join([record[first.position : end], *later])[:length]
-    if checksum != _checksum(path, index, body):
+    # The checksum covers the key too, so that a chunk in the wrong place is caught.
+    if stated != checksum(key(path, index).encode() + body):
         others = f" (or one of the {len(sizes) - 1} after it)" if len(sizes) > 1 else ""
         raise damage(keys, f"chunk '{key(path, index)}' fails its checksum{others}")
     return body[FINGERPRINT:]

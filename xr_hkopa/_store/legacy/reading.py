@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._arrays.tiling import by_block, outer
+from ..._arrays.geometry import by_block, outer
 from ..._arrays.types import Array, Shape
 from ..._codec.fields import Cursor
 from ..._codec.legacy.payload import decode

@@ -17,10 +17,17 @@ from xarray.core import indexing  # xarray's guide to backends prescribes this m
 from ..._arrays.types import Array
 from ..._store import RECORD_GROUP
 from ..attributes import from_json
-from ..encodings import ARCHIVE, LOSSY, OMITTED, PACKING, dtype_text, unpacked
+from ..encodings import (
+    ARCHIVE,
+    LOSSY,
+    RECODING,
+    dtype_text,
+    group_encoding,
+    unpacked,
+)
 from ..fields import qualified
 from .cells import from_cells, given_dtype
-from .decoding import DECODING, decoded
+from .decoding import DECODING, decoded, unindexed
 
 if TYPE_CHECKING:
     from ..._store.archive import Opened
@@ -85,11 +92,8 @@ def stated_bounds(entry: Entry) -> dict[str, Any]:
 def _variable(archive: Opened, name: str, entry: Entry) -> xr.Variable:
     attrs, encoding = (from_json(entry.labels[key]) for key in ("attrs", "encoding"))
     data = _ArchivedArray(archive, name, entry)
-    is_changed = (
-        encoding.keys() & {*PACKING[1:]}
-        or np.dtype(encoding.get("dtype", data.dtype)) != data.dtype
-    )
-    if entry.target and is_changed and not entry.packing:
+    is_recast = np.dtype(encoding.get("dtype", data.dtype)) != data.dtype
+    if entry.target and (is_recast or encoding.keys() & {*RECODING}) and not entry.packing:
         attrs, encoding = unpacked(attrs, encoding, data.dtype)
     if encoding.get("dtype") == "|S1":  # as some stored archives spell it
         encoding["dtype"] = dtype_text(encoding["dtype"])
@@ -125,15 +129,11 @@ class _ArchivedVariable(xr.Variable):
 
 
 def _of_commit(dataset: xr.Dataset, commit: str) -> xr.Dataset:
-    data_vars: dict[Any, xr.Variable] = {}
-    coords: dict[Any, xr.Variable] = {}
-    for name, variable in dataset.variables.items():
-        encoding = variable.encoding | {COMMIT: commit}
-        named = _ArchivedVariable(variable.dims, variable._data, variable.attrs, encoding)
-        (coords if name in dataset.coords else data_vars)[name] = named
-    result = xr.Dataset(data_vars, xr.Coordinates(coords, indexes={}), dataset.attrs)
-    result.encoding = dataset.encoding
-    return result
+    variables = {
+        name: _ArchivedVariable(own.dims, own._data, own.attrs, own.encoding | {COMMIT: commit})
+        for name, own in dataset.variables.items()
+    }
+    return unindexed(variables, dataset.coords, dataset.attrs, dataset.encoding)
 
 
 def as_groups(
@@ -142,22 +142,17 @@ def as_groups(
     """The Datasets as they were given, lazily."""
     groups = {}
     for group, labels in manifest.groups.items():
-        data_vars = dict[str, xr.Variable]()
-        coords = dict[str, xr.Variable]()
+        variables = {}
+        coords = set()
         for key, entry in manifest.variables.items():
             name = key if group == "/" else key.removeprefix(f"{group}/")
             if entry.labels.get("group", "/") == group and name not in dropped:
-                (coords if entry.labels["coordinate"] else data_vars)[name] = _variable(
-                    archive, key, entry
-                )
-        dataset = xr.Dataset(
-            data_vars, xr.Coordinates(coords, indexes={}), from_json(labels["attrs"])
-        )
-        if unlimited := set(labels.get("unlimited_dims", ())) & set(dataset.dims):
-            dataset.encoding["unlimited_dims"] = unlimited
-        if "omitted" in labels:
-            dataset.encoding[OMITTED] = from_json(labels["omitted"])
-        groups[group] = dataset
+                variables[name] = _variable(archive, key, entry)
+                if entry.labels["coordinate"]:
+                    coords.add(name)
+        dataset = groups[group] = unindexed(variables, coords, from_json(labels["attrs"]), {})
+        omitted = from_json(labels.get("omitted"))
+        dataset.encoding = group_encoding(dataset, labels.get("unlimited_dims", ()), omitted)
     return groups
 
 
@@ -220,10 +215,9 @@ class ArchiveBackend(BackendEntrypoint):
         keys = open_store(filename_or_obj, True, storage_options)
         archive = open_archive(keys)
         top = "/" + (group or "").strip("/")
-        dropped = (
-            [drop_variables] if isinstance(drop_variables, str) else list(drop_variables or ())
-        )
-        groups = decoded_groups(archive, decoding, dropped)
+        if isinstance(drop_variables, str):
+            drop_variables = [drop_variables]
+        groups = decoded_groups(archive, decoding, list(drop_variables or ()))
         found = {}
         if top not in groups:
             raise ValueError(f"the archive has no group {group!r}; choose from {list(groups)}")
@@ -252,9 +246,5 @@ class ArchiveBackend(BackendEntrypoint):
         consolidated: bool | None = None,
     ) -> xr.Dataset:
         """A compressed variable that was given still packed, or with fill values, is decoded."""
-        options = {
-            name: value
-            for name, value in locals().items()
-            if name not in ("self", "filename_or_obj")
-        }
-        return self.open_groups_as_dict(filename_or_obj, **options)["/"]
+        options = dict(locals())
+        return ArchiveBackend.open_groups_as_dict(**options)["/"]

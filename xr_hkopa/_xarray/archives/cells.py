@@ -22,24 +22,19 @@ from ..variables import check_plain
 UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 #: A larger array of times keeps its own unit, since finding a coarser one would read it twice.
 MOST_SURVEYED = 2**20
-#: Among text, any other value is its JSON after this character, which Unicode sets aside for such
-#: use.
+#: Among text, any other value is its JSON after this character, which Unicode leaves unassigned.
 NOT_TEXT = "\uffff"
 #: The calendars of cftime's dates.
-CALENDARS = [
-    {"calendar": name, "has_year_zero": has_year_zero}
-    for name in (
-        "standard",
-        "gregorian",
-        "proleptic_gregorian",
-        "julian",
-        "noleap",
-        "all_leap",
-        "360_day",
-        "tai",
-    )
-    for has_year_zero in (False, True)
-]
+CALENDARS = (
+    "standard",
+    "gregorian",
+    "proleptic_gregorian",
+    "julian",
+    "noleap",
+    "all_leap",
+    "360_day",
+    "tai",
+)
 #: The keys of a form.
 FORM = ("calendar", "times", "unit", "signed", "objects")
 
@@ -142,7 +137,8 @@ class Unread:
 
 def given_dtype(stored: str, form: Mapping[str, Any]) -> np.dtype[Any]:
     calendar = form.get("calendar")
-    if calendar and calendar not in CALENDARS:
+    known = ({"calendar": name, "has_year_zero": b} for name in CALENDARS for b in (False, True))
+    if calendar and calendar not in known:
         raise ValueError(f"the archive is damaged: {calendar!r} is no calendar")
     if calendar or form.get("objects"):
         return np.dtype(object)

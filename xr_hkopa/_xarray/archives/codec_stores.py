@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import xarray as xr
 
 from ..._codec.settings import CodecSettings
-from ..._codec.targets import KINDS
 from ..._store.manifest import Entry, Manifest
 from ..fields import qualified
 
@@ -19,22 +19,12 @@ def _entry(variable: xr.Variable, group: str, is_coordinate: bool) -> Entry:
     dims = tuple(map(str, variable.dims))
     chunks = tuple(encoding.get("chunks") or (max(size, 1) for size in variable.shape))
     labels = {"group": group, "coordinate": is_coordinate}
+    entry = Entry(dims, variable.shape, variable.dtype.str, chunks, labels=labels)
     if codec is None:
-        return Entry(dims, variable.shape, variable.dtype.str, chunks, labels=labels)
+        return entry
     # Each chunk meets an RMSE by itself, and so does the whole.
-    bounds = {kind: getattr(codec, kind) for kind in KINDS if getattr(codec, kind) is not None}
-    keep = tuple(codec.keep_values)
-    return Entry(
-        dims,
-        variable.shape,
-        variable.dtype.str,
-        chunks,
-        dims,
-        bounds,
-        bounds,
-        keep=keep,
-        labels=labels,
-    )
+    bounds = codec._bounds
+    return replace(entry, fitted=dims, target=bounds, stated=bounds, keep=tuple(codec.keep_values))
 
 
 def manifest_of(groups: Mapping[str, xr.Dataset]) -> Manifest | None:

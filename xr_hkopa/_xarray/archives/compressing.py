@@ -11,16 +11,18 @@ import xarray as xr
 from dask.base import tokenize
 
 from ..._arrays.inputs import check_shape, float_dtype
-from ..._dense.options import check_choice
+from ..._arrays.keywords import check_choice
+from ..._dask.progress import Progress
 from ..._store import estimating, replacing, saving
 from ..._store.archive import Opened, find_archive
 from ..._store.errors import incomplete
 from ..._store.keys import Keys, open_store
 from ..._store.report import CompressionReport, combine
-from ..._store.saving import Draft, Progress
+from ..._store.saving import Draft
 from ..._store.transaction import Effect, Transaction
 from ..encodings import ARCHIVE
-from .continuing import Groups, Region
+from ..fields import Groups, groups_of
+from .continuing import Region
 from .drafting import Data, Drafter
 from .recipes import Settings
 
@@ -61,13 +63,7 @@ def _groups(data: Data) -> Groups:
     if isinstance(data, xr.DataArray):
         check_shape(data.shape)
         data = data.to_dataset(name=UNNAMED if data.name is None else data.name)
-    if isinstance(data, xr.DataTree):
-        groups = {
-            "/" + n.relative_to(data).strip("."): n.to_dataset(inherit=n is data)
-            for n in data.subtree
-        }
-    else:
-        groups = {"/": data}
+    groups = groups_of(data, inherit=False)
     for dataset in groups.values():
         for name in (*dataset.variables, *dataset.dims):
             if not isinstance(name, str):
@@ -97,14 +93,11 @@ def _signature(groups: Groups, settings: Settings, where: Destination) -> str:
         for group, dataset in groups.items()
         for name, variable in dataset.variables.items()
     ]
-    labels = (
-        [index.to_numpy() for d in groups.values() for index in d.indexes.values()]
-        if where.region
-        else ()
-    )
-    return str(
-        tokenize(layout, labels, vars(settings), where.append_dim, where.region, where.mode == "a")
-    )[:8]
+    labels = [
+        index.to_numpy() for d in groups.values() for index in d.indexes.values() if where.region
+    ]
+    kind = where.append_dim, where.region, where.mode == "a"
+    return str(tokenize(layout, labels, vars(settings), kind))[:8]
 
 
 def _continuation(
@@ -147,10 +140,10 @@ def _with_kept(report: CompressionReport, draft: Draft, settings: Settings) -> C
 
 
 def _dry_run(drafter: Drafter, where: Destination, progress: Progress) -> CompressionReport:
-    archive = None if drafter.keys is None else find_archive(drafter.keys)
-    draft = (
-        _continuation(drafter, archive, where, False) if where.needs_archive else drafter.created()
-    )
+    if drafter.keys is None:
+        draft = drafter.created()
+    else:
+        draft = _continuation(drafter, find_archive(drafter.keys), where, False)
     note = "This was a dry run. The figures are estimated from a sample of chunks."
     report = replace(estimating.dry_run(draft.writes, progress), notes=(note,))
     return _with_kept(report, draft, drafter.settings)

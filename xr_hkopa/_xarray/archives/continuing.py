@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..._arrays.geometry import box_at, corner_of, whole
 from ..._arrays.types import Box
 from ..._codec.lossy.measuring import measure
 from ..._codec.lossy.special import Special
-from ..._store import parts
 from ..._store.manifest import Entry, Manifest, path_of
 from ..._store.writing import Write
 from .. import joins
-from ..fields import qualified
+from ..fields import Groups, qualified
 from ..variables import check_plain
 from .cells import FORM, UNITS, stored_dtype, to_cells
 from .entries import target_of
 from .recipes import Settings
 
-Groups = dict[str, xr.Dataset]
 Region = str | Mapping[Hashable, slice | str]
 #: For each group, where the new cells start along each dimension that they do not span.
 Starts = dict[str, dict[Hashable, int]]
@@ -31,14 +30,12 @@ Starts = dict[str, dict[Hashable, int]]
 
 def _is_held(entry: Entry, stored: xr.Variable, given: xr.Variable) -> bool:
     """Whether the archive holds these values: a field's to within its bound, and others exactly."""
-    is_lossy = entry.stated and given.dtype.kind in "iuf" and stored.dtype == given.dtype
-    if stored.to_base_variable().equals(given) or not is_lossy:
-        return bool(stored.to_base_variable().equals(given))
+    if stored.to_base_variable().equals(given):
+        return True
+    if not (entry.stated and given.dtype.kind in "iuf" and stored.dtype == given.dtype):
+        return False
     loosest = {kind: np.max(bound) for kind, bound in entry.stated.items()}
-    target = parts.tightest(
-        target_of(entry, given, entry.keep), {k: np.array(v) for k, v in loosest.items()}
-    )
-    target = replace(target, packing=())
+    target = replace(target_of(entry, given, entry.keep), packing=(), **loosest)
     special = Special(np.ascontiguousarray(given.values), target)
     held = stored.values
     is_exact = np.isnan(special.data)
@@ -186,7 +183,7 @@ def _write_of(
     name: str, entry: Entry, new: xr.Variable, old: xr.Variable, box: Box
 ) -> tuple[Write, Any]:
     shape = tuple(max(size, side.stop) for size, side in zip(entry.shape, box, strict=True))
-    start = tuple(side.start for side in box)
+    start = corner_of(box)
     write = Write(
         path_of(name), replace(entry, shape=shape), {}, start, new.shape, old_shape=entry.shape
     )
@@ -199,7 +196,7 @@ def _write_of(
         raise ValueError(f"{name!r} is on another calendar than the archive's")
     dtype = stored_dtype(cells, form)
     is_wider = (
-        np.dtype(dtype).kind in "SU" and np.dtype(dtype).itemsize > np.dtype(entry.dtype).itemsize
+        cells.dtype.kind in "SU" and np.dtype(dtype).itemsize > np.dtype(entry.dtype).itemsize
     )
     is_finer = any(form.get(key) != entry.labels.get(key) for key in ("unit", "times"))
     if not (is_wider or is_finer) or not new.size:
@@ -207,10 +204,8 @@ def _write_of(
 
     # Longer text and finer times need another type in the store, so all cells are written again.
     values = np.zeros(shape, np.result_type(old.dtype, new.dtype))
-    values[tuple(map(slice, old.shape))] = old.values
-    if not old.to_base_variable().equals(
-        xr.Variable(old.dims, values[tuple(map(slice, old.shape))].astype(old.dtype))
-    ):
+    values[whole(old.shape)] = old.values
+    if not xr.Variable(old.dims, values[whole(old.shape)].astype(old.dtype)).equals(old):
         raise ValueError(f"no one unit holds both the new times of {name!r} and the archive's")
     values[box] = new.values
     cells, form = to_cells(name, xr.Variable(old.dims, values))
@@ -238,8 +233,8 @@ def continuing_writes(
             arrays[name] = dataset[short].transpose(*stored[name].dims)
             # As in xarray, a region leaves the labels as they are.
             if own.keys() & set(variable.dims) and not (is_region and variable.dims == (short,)):
-                corner = [(own.get(dim, 0), dataset.sizes[dim]) for dim in stored[name].dims]
-                boxes[name] = tuple(slice(at, at + size) for at, size in corner)
+                corner = [own.get(dim, 0) for dim in stored[name].dims]
+                boxes[name] = box_at(corner, arrays[name].shape)
     recipes = settings.continuing(manifest.variables, arrays, boxes)
     writes = {}
     for name, box in boxes.items():

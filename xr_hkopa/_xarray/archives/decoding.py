@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from ..._arrays.conventions import numbers_in
-from ..encodings import FILLS, PACKING
+from ..encodings import FILLS, RECODING
 from ..fields import grid_variables
 
 DECODING = (
@@ -36,7 +36,7 @@ def _decoded(variable: xr.Variable, is_lossy: bool, options: Mapping[str, Any]) 
         deltas is False and variable.dtype.kind == "m"
     ):
         variable = xr.conventions.encode_cf_variable(variable.to_base_variable())
-    names = variable.attrs.keys() & {*FILLS, *PACKING[1:]}
+    names = variable.attrs.keys() & {*FILLS, *RECODING}
     # Text in place of a number is carried along, and xarray must not apply it.
     texts = {n: variable.attrs[n] for n in names & {*FILLS} if not numbers_in(variable.attrs[n])}
     unpack = is_lossy and options["mask_and_scale"] is not False and names - texts.keys()
@@ -57,18 +57,25 @@ def _decoded(variable: xr.Variable, is_lossy: bool, options: Mapping[str, Any]) 
     return dataset.variables["cells"]
 
 
+def unindexed(
+    variables: Mapping[Any, xr.Variable], coords: Collection[Any], attrs: Any, encoding: Any
+) -> xr.Dataset:
+    """A Dataset for a backend to return. xarray makes its indexes, if the user wants them."""
+    data_vars = {name: each for name, each in variables.items() if name not in coords}
+    own = {name: each for name, each in variables.items() if name in coords}
+    dataset = xr.Dataset(data_vars, xr.Coordinates(own, indexes={}), attrs)
+    dataset.encoding = encoding
+    return dataset
+
+
 def decoded(dataset: xr.Dataset, lossy: Collection[str], options: Mapping[str, Any]) -> xr.Dataset:
     """Decode a Dataset.
 
     Only packed or filled ``lossy`` variables change, unless an option asks for more.
     """
-    data_vars = dict[Any, xr.Variable]()
-    coords = dict[Any, xr.Variable]()
     grid = grid_variables(dataset) if options["decode_coords"] == "all" else ()
+    variables = {}
     for name, variable in dataset.variables.items():
         own = {key: v.get(name) if isinstance(v, Mapping) else v for key, v in options.items()}
-        is_coordinate = name in dataset.coords or name in grid
-        (coords if is_coordinate else data_vars)[name] = _decoded(variable, name in lossy, own)
-    result = xr.Dataset(data_vars, xr.Coordinates(coords, indexes={}), dataset.attrs)
-    result.encoding = dataset.encoding
-    return result
+        variables[name] = _decoded(variable, name in lossy, own)
+    return unindexed(variables, {*dataset.coords, *grid}, dataset.attrs, dataset.encoding)

@@ -17,12 +17,20 @@ from ..._store.saving import Draft
 from ..._store.transaction import Effect
 from ..._store.writing import Write
 from ..attributes import from_json, to_json
-from ..encodings import OMITTED
-from ..fields import OwnDims, candidates, fields_by_group, fields_of, qualified, resolve_dims
+from ..encodings import OMITTED, unlimited_dims
+from ..fields import (
+    Groups,
+    OwnDims,
+    candidates,
+    fields_by_group,
+    fields_of,
+    qualified,
+    resolve_dims,
+)
 from ..variables import is_time
 from . import continuing, plain
 from .backend import as_groups
-from .continuing import Groups, Region
+from .continuing import Region
 from .entries import check_names, new_write, time_of
 from .legacy import migrated
 from .recipes import Fields, Recipe, Settings, holds_classes
@@ -31,13 +39,8 @@ Data = xr.DataArray | xr.Dataset | xr.DataTree
 Writes = dict[str, tuple[Write, Any]]
 
 
-def _unlimited(dataset: xr.Dataset) -> list[str]:
-    names = dataset.encoding.get("unlimited_dims") or ()
-    return [names] if isinstance(names, str) else sorted(map(str, names))
-
-
 def _labels(dataset: xr.Dataset) -> dict[str, Any]:
-    labels = {"attrs": to_json(dataset.attrs), "unlimited_dims": _unlimited(dataset)}
+    labels = {"attrs": to_json(dataset.attrs), "unlimited_dims": unlimited_dims(dataset)}
     omitted = dataset.encoding.get(OMITTED)
     return labels | ({"omitted": to_json(omitted)} if omitted else {})
 
@@ -89,61 +92,54 @@ class Drafter:
 
     def _fields(self, classes: list[str]) -> Fields:
         data, settings, root = self.data, self.settings, self.groups["/"]
-        named = [
-            *self.named,
-            *settings.named,
-            *(root.data_vars if isinstance(data, xr.DataArray) else ()),
-        ]
-        arrays = [
-            (g, array)
-            for g, dataset in self.groups.items()
-            for array in dataset.values()
-            if array.ndim
-        ]
+        named = [*self.named, *settings.named]
+        if isinstance(data, xr.DataArray):
+            named += root.data_vars
         found: dict[str, tuple[Hashable, ...]] = {}
         if settings.is_lossless:
-            found = {
-                qualified(g, a.name): a.dims[-2:]
-                for g, a in arrays
-                if a.dtype.kind == "c" and a.size
+            arrays = {
+                name: a
+                for name, g, a in self._arrays()
+                if a.ndim and a.name in self.groups[g].data_vars
             }
-            if not any(array.dtype.kind in "biuf" for _, array in arrays):
+            found = {
+                name: a.dims[-2:] for name, a in arrays.items() if a.dtype.kind == "c" and a.size
+            }
+            if not any(array.dtype.kind in "biuf" for array in arrays.values()):
                 return found
         if isinstance(data, xr.DataTree):
             by_group = fields_by_group(data, settings.dims, named)
         else:
-            # Flags and grids alone make an archive too, in which all is exact.
             dims = settings.dims
+            # A table of indices may be the largest variable, so it does not choose the dimensions.
             measured = root.drop_vars(set(classes) - set(named))
             if dims is None and classes and any(measured[n].ndim > 1 for n in candidates(measured)):
-                dims = resolve_dims(
-                    measured, None
-                )  # a table of indices may be the largest variable
+                dims = resolve_dims(measured, None)
+            # Flags and grids alone make an archive too, in which all is exact.
             everything = fields_of(root, dims, list(root.data_vars))
             by_group = {"/": fields_of(root, dims, named, required=not everything)}
         return found | {
             qualified(g, n): dims for g, own in by_group.items() for n, dims in own.items()
         }
 
-    def _new_arrays(self, skipped: Collection[str]) -> Iterator[tuple[str, str, xr.DataArray]]:
+    def _arrays(self) -> Iterator[tuple[str, str, xr.DataArray]]:
+        """Every variable, with its name in the archive and its group."""
         for group, dataset in self.groups.items():
             for short in dataset.variables:
-                if qualified(group, short) not in skipped:
-                    yield qualified(group, short), group, dataset[short]
+                yield qualified(group, short), group, dataset[short]
 
     def _new_writes(self, skipped: Collection[str] = ()) -> Writes:
-        found = list(self._new_arrays(skipped))
+        found = [each for each in self._arrays() if each[0] not in skipped]
         arrays = {name: array for name, _, array in found}
         classes = self._classes()
-        recipes = self.settings.recipes(
-            {n: d for n, d in self._fields(classes).items() if n in arrays}, arrays, classes
-        )
+        fields = {name: dims for name, dims in self._fields(classes).items() if name in arrays}
+        recipes = self.settings.recipes(fields, arrays, classes)
         lengths = self.settings.lengths(arrays)
         writes = {}
         for name, group, array in found:
             dataset = self.groups[group]
             labels = {"group": group, "coordinate": array.name in dataset.coords}
-            time = time_of(array, _unlimited(dataset))
+            time = time_of(array, unlimited_dims(dataset))
             write, cells = new_write(name, array, labels, recipes.get(name), lengths, time)
             if name in recipes and self.settings.dims is None:
                 write = replace(write, sampled=_joinable_axis(array, recipes[name]))
@@ -151,9 +147,7 @@ class Drafter:
         return writes
 
     def created(self) -> Draft:
-        check_names(
-            {group: list(map(str, d.variables)) for group, d in self.groups.items()}, self.keys
-        )
+        check_names(self.keys, self.groups)
         manifest = Manifest({}, {group: _labels(dataset) for group, dataset in self.groups.items()})
         return _draft(Effect.ADDS, manifest, Documents({}), self._new_writes())
 
@@ -170,9 +164,7 @@ class Drafter:
         manifest = plain.refreshed(archive)
         groups = as_groups(archive, manifest)
         if isinstance(archive, OldArchive):
-            check_names(
-                {group: list(map(str, d.variables)) for group, d in groups.items()}, self.keys
-            )
+            check_names(self.keys, groups)
             manifest = migrated(archive, manifest)[0]
         return manifest, groups
 
@@ -208,14 +200,6 @@ class Drafter:
             continuing.check_against(manifest, group, stored.drop_vars(again), dataset, [])
             labels = groups.get(group, _labels(dataset))
             groups[group] = labels | {"attrs": to_json(from_json(labels["attrs"]) | dataset.attrs)}
-        names = {
-            group: {
-                *old.get(group, xr.Dataset()).variables,
-                *self.groups.get(group, xr.Dataset()).variables,
-            }
-            for group in groups
-        }
-        check_names({group: sorted(map(str, own)) for group, own in names.items()}, self.keys)
-        return self._on(
-            archive, Effect.ADDS, replace(manifest, groups=groups), self._new_writes(existing)
-        )
+        check_names(self.keys, old, self.groups)
+        writes = self._new_writes(existing)
+        return self._on(archive, Effect.ADDS, replace(manifest, groups=groups), writes)

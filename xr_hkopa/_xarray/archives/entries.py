@@ -6,6 +6,7 @@ import math
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from posixpath import basename, dirname
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,9 @@ from ..._store.manifest import MOST_STEPS, Entry, path_of
 from ..._store.saving import as_json
 from ..._store.writing import Write
 from ..attributes import from_json, to_json
-from ..encodings import (
-    check_packing,
-    declared_fills,
-    declared_range,
-    faithful,
-    file_encoding,
-    packing_of,
-)
+from ..encodings import check_packing, declared_fills, declared_range, file_encoding, packing_of
+from ..fields import Groups
+from ..round_trips import faithful
 from ..variables import is_time
 from .cells import stored_dtype, to_cells
 from .recipes import Recipe
@@ -38,16 +34,14 @@ from .recipes import Recipe
 LONGEST_NAME = 255
 
 
-def check_names(groups: Mapping[str, Iterable[str]], keys: Keys | None) -> None:
-    """Each name becomes a folder. ``groups`` has the variables of each group, by its path."""
-    for group, variables in groups.items():
-        children = [
-            p.rpartition("/")[2]
-            for p in groups
-            if p != "/" and (p.rpartition("/")[0] or "/") == group
-        ]
+def check_names(keys: Keys | None, *trees: Groups) -> None:
+    """Each name in these trees, which go into one store, becomes a folder."""
+    paths = dict.fromkeys(path for tree in trees for path in tree)
+    for group in paths:
+        variables = (str(name) for tree in trees if group in tree for name in tree[group].variables)
+        children = [basename(path) for path in paths if path != "/" and dirname(path) == group]
         folded: dict[str, str] = {}
-        for name in [*variables, *children]:
+        for name in [*dict.fromkeys(variables), *children]:
             is_reserved = name in (NODE, SUMMARY_2, FOLDER, *NAMES_2) or not name.strip(".")
             is_too_long = len(name.encode(errors="replace")) > LONGEST_NAME
             if is_reserved or is_too_long or set(name) & set("/\\\0"):
@@ -64,9 +58,8 @@ def check_names(groups: Mapping[str, Iterable[str]], keys: Keys | None) -> None:
 
 def time_of(array: xr.DataArray, unlimited: Iterable[Any]) -> str | None:
     """The dimension along which an array is likely to grow, and to be read one step at a time."""
-    found = [dim for dim in array.dims if is_time(array, dim)] or [
-        d for d in array.dims if d in unlimited
-    ]
+    found = [dim for dim in array.dims if is_time(array, dim)]
+    found = found or [dim for dim in array.dims if dim in unlimited]
     has_large_maps = array.ndim > 2 and array.size > chunking.CHUNK_CELLS // 8 * array.shape[0]
     if not found and has_large_maps and array.shape[0] == min(array.shape):
         found = [array.dims[0]]
@@ -95,16 +88,15 @@ def _field_chunks(
 ) -> Shape:
     sizes = dict(zip(entry.dims, entry.shape, strict=True))
     is_lone = "rel_error" in recipe.bounds and not array.chunks and len(recipe.fitted) == 2
+    is_one_slice = math.prod(sizes[dim] for dim in recipe.fitted) == array.size
     if (
         is_lone
+        and is_one_slice
         and not given
-        and math.prod(map(sizes.__getitem__, recipe.fitted)) == array.size <= chunking.LONE_CELLS
+        and time is None
+        and array.size <= chunking.LONE_CELLS
     ):
-        return (
-            entry.shape
-            if time is None
-            else chunking.field_chunks(sizes, recipe.fitted, given, time)
-        )
+        return entry.shape
     given = dict(given)
     if time in recipe.fitted and not given.keys() & set(recipe.fitted) and len(recipe.fitted) > 2:
         target = parts.tightest(target_of(entry, array.variable, recipe.keep), recipe.bounds)

@@ -12,7 +12,7 @@ import json
 import math
 import posixpath
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +25,7 @@ from ..._store.documents import Documents
 from ..._store.keys import NODE
 from ..._store.manifest import Entry, Manifest, array_document, path_of
 from ..attributes import from_json, to_json
-from ..encodings import FILLS, PACKING, VALID, unpacked
+from ..encodings import FILLS, SCALING, VALID, unpacked
 from ..fields import qualified
 from .cells import cf_units
 
@@ -72,7 +72,7 @@ def variable_attributes(entry: Entry) -> dict[str, Any]:
             if np.asarray(attrs[name]).dtype.kind == "i":
                 attrs[name] = np.asarray(attrs[name]).astype(dtype)
     # xarray would try to apply text that stands in place of these numbers.
-    for name in (*FILLS, *PACKING[1:3]):
+    for name in (*FILLS, *SCALING):
         numbers = numbers_in(attrs.get(name))
         if not numbers or (name != "_FillValue" and not np.isfinite(numbers).all()):
             attrs.pop(name, None)
@@ -93,15 +93,11 @@ def variable_attributes(entry: Entry) -> dict[str, Any]:
     return result
 
 
-def _short_name(name: str) -> str:
-    return name.rpartition("/")[2]
-
-
 def _coordinates(manifest: Manifest) -> dict[str, dict[str, Entry]]:
     """For each group, the coordinates that only an attribute can tell from data variables."""
     found: dict[str, dict[str, Entry]] = {group: {} for group in manifest.groups}
     for name, entry in manifest.variables.items():
-        short = _short_name(name)
+        short = posixpath.basename(name)
         if entry.labels["coordinate"] and entry.dims != (short,) and len(short.split()) == 1:
             found[entry.labels.get("group", "/")][short] = entry
     return found
@@ -165,6 +161,11 @@ def _foreign(document: dict[str, Any], group: str, is_coordinate: bool, array: A
     return Entry(dims, array.shape, dtype, array.shards or array.chunks, labels=labels)
 
 
+def _in_order(found: dict[str, Any], known: Iterable[str]) -> dict[str, Any]:
+    """In the order in which they were given, and then those that others have added."""
+    return {name: found[name] for name in known if name in found} | found
+
+
 def refreshed(archive: Any) -> Manifest:
     """An archive's manifest, with what other writers have done since our last write."""
     manifest: Manifest = archive.manifest
@@ -182,9 +183,9 @@ def refreshed(archive: Any) -> Manifest:
             labels = labels | {"attrs": typed}
         groups[f"/{path}"] = labels
     for key, document in documents.by_key.items():
-        home = posixpath.dirname(
-            key if document.get("node_type") == "group" else posixpath.dirname(key)
-        )
+        home = posixpath.dirname(key)
+        if document.get("node_type") != "group":
+            home = posixpath.dirname(home)
         listed = str((document.get("attributes") or {}).get("coordinates", "")).split()
         named |= {qualified(f"/{home}", short) for short in listed}
 
@@ -204,8 +205,4 @@ def refreshed(archive: Any) -> Manifest:
         if tuple(document["shape"]) != entry.shape:  # the new values may not fit the packing
             entry = replace(entry, shape=tuple(document["shape"]), packing=())
         variables[name] = entry
-    order = [*filter(variables.__contains__, manifest.variables), *variables]
-    groups = {
-        group: groups[group] for group in [*filter(groups.__contains__, manifest.groups), *groups]
-    }
-    return Manifest({name: variables[name] for name in order}, groups)
+    return Manifest(_in_order(variables, manifest.variables), _in_order(groups, manifest.groups))

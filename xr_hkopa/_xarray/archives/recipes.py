@@ -10,13 +10,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from ..._arrays.geometry import part_of
 from ..._arrays.inputs import check_shape
+from ..._arrays.keywords import check_whole
 from ..._arrays.types import Array, Box
 from ..._codec.targets import check_bounds, checked_values
-from ..._dense.options import check_whole
 from ..._store.manifest import Entry
 from ..._store.saving import as_array
-from ..encodings import PACKING
+from ..encodings import SCALING
 from ..fields import Dims, OwnDims, spellings
 
 OneBound: TypeAlias = float | xr.DataArray
@@ -43,7 +44,7 @@ class Recipe:
 def holds_classes(name: str, array: xr.DataArray) -> bool:
     """Whether integers may be indices, a mask or classes, for which no error makes sense."""
     is_integer = np.dtype(array.encoding.get("dtype", array.dtype)).kind in "biu"
-    is_packed = bool((array.encoding.keys() | array.attrs.keys()) & {*PACKING[1:3]})
+    is_packed = bool((array.encoding.keys() | array.attrs.keys()) & {*SCALING})
     has_units = str(array.attrs.get("units", "")).strip().lower() not in NO_UNITS
     is_picture = PICTURE.fullmatch(name.rpartition("/")[2]) or any(
         str(dim).lower() in COLOURS for dim in array.dims
@@ -87,9 +88,7 @@ def _inherited(name: str, entry: Entry, box: Box) -> dict[str, Array]:
                 raise ValueError(
                     f"the {kind} of {name!r} varies along {dim!r}; give it for the new steps"
                 )
-        bounds[kind] = bound[
-            tuple(s if n > 1 else slice(None) for s, n in zip(box, bound.shape, strict=True))
-        ]
+        bounds[kind] = part_of(bound, box)
     return bounds
 
 
@@ -110,12 +109,8 @@ class Settings:
     @property
     def is_lossless(self) -> bool:
         """Whether ``max_error=0`` is the only target, for all variables."""
-        given = [kind for kind, bound in self.bounds.items() if bound is not None]
-        return (
-            given == ["max_error"]
-            and np.isscalar(self.bounds["max_error"])
-            and self.bounds["max_error"] == 0
-        )
+        given = {kind: bound for kind, bound in self.bounds.items() if bound is not None}
+        return all(map(np.isscalar, given.values())) and given == {"max_error": 0}
 
     def lossless_among(self, names: list[str]) -> list[str]:
         """Those of some exact variables for which the call itself says ``max_error=0``."""

@@ -7,8 +7,9 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from ..._arrays.geometry import cover
 from ..._arrays.inputs import as_float
-from ..._arrays.tiling import cover, zeros_to
+from ..._arrays.tiling import zeros_to
 from ..._arrays.types import Array
 from .checks import CHECKS
 

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..._arrays.tiling import is_run
+from ..._arrays.geometry import is_run
 from ..._arrays.types import Array
 from .checks import altered, damaged
 from .mask_packing import RUN, mask_checks

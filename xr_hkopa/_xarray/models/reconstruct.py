@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..._dense.options import check_choice, check_whole
+from ..._arrays.keywords import check_choice, check_whole
 from ..encodings import FILLS
 from .layouts import open_model
 from .stored import Layout, Wanted

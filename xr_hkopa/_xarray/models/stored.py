@@ -15,16 +15,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..._arrays.geometry import cells_within, extent, is_run, outer, shrink_to
 from ..._arrays.missing import keep_within
 from ..._arrays.sizes import CHUNK_CELLS
-from ..._arrays.tiling import extent, is_run, outer, shrink_to
 from ..._arrays.types import Array, Box, Config, Objects, Shape
 from ..._dask.client import active_client
 from ..._dask.mapping import along, map_chunks
 from ..._dask.routes import gather_limit
 from ..._dask.threads import one_blas_thread
 from ..._model.base import Model, TermSum
-from ..._model.block_sum import cells_within
 from ..variables import portable_coords
 from . import schema
 from .building import Builder

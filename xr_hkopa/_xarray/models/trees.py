@@ -16,8 +16,8 @@ from typing import Any
 import xarray as xr
 
 from ..attributes import from_json, to_json
-from ..encodings import OMITTED
-from ..fields import Dims, fields_by_group, fields_of, grid_variables, qualified
+from ..encodings import OMITTED, group_encoding, unlimited_dims
+from ..fields import Dims, fields_by_group, fields_of, grid_variables, groups_of, path_in, qualified
 from ..variables import portable, portable_coords
 from . import schema
 from .analysis.reductions import Reduction, frame_of, reduce_model
@@ -31,12 +31,6 @@ from .transform import transform
 
 #: Takes a group, a field of it, and the names that give way to a model's own.
 ModelOf = Callable[[str, xr.DataArray, dict[str, str]], xr.Dataset]
-
-
-def _groups(data: xr.Dataset | xr.DataTree) -> dict[str, xr.Dataset]:
-    if isinstance(data, xr.Dataset):
-        return {"/": data}
-    return {"/" + node.relative_to(data).strip("."): node.to_dataset() for node in data.subtree}
 
 
 def fit_fields(
@@ -72,10 +66,9 @@ def fit_fields(
             block = {
                 new: block[old] for old, new in zip(usual[group], own, strict=True) if old in block
             }
-        folder = options.checkpoint and Path(
-            options.checkpoint, _folder_name(qualified(group, array.name))
-        )
-        its = targets.of(qualified(group, array.name)) or options
+        name = qualified(group, array.name)
+        folder = options.checkpoint and Path(options.checkpoint, _folder_name(name))
+        its = targets.of(name) or options
         return fit_array(array, own, weights, replace(its, block=block, checkpoint=folder), renamed)
 
     return tree_of(data, fields, fit)
@@ -89,7 +82,7 @@ def _folder_name(name: str) -> str:
 def models_in(tree: xr.DataTree) -> dict[str, dict[str, xr.Dataset]]:
     """The models of a tree, by group and by name."""
     return {
-        "/" + node.relative_to(tree).strip("."): {
+        path_in(tree, node): {
             name: child.to_dataset()
             for name, child in node.children.items()
             if TREE_KEY not in child.attrs and not schema.is_record(child.path)
@@ -107,7 +100,7 @@ def transform_tree(tree: xr.DataTree, data: Any, weights: Any) -> xr.DataTree:
         )
     record_of(tree)
     models = models_in(tree)
-    groups = _groups(data)
+    groups = groups_of(data)
     for group, found in models.items():
         if lacking := [name for name in found if name not in groups.get(group, ())]:
             raise ValueError(f"the data lacks the variable {qualified(group, lacking[0])!r}")
@@ -121,7 +114,7 @@ def transform_tree(tree: xr.DataTree, data: Any, weights: Any) -> xr.DataTree:
 def tree_of(
     data: xr.Dataset | xr.DataTree, fields: Mapping[str, Collection[Any]], model_of: ModelOf
 ) -> xr.DataTree:
-    groups = _groups(data)
+    groups = groups_of(data)
     nodes = {}
     names = [name for dataset in groups.values() for name in (*dataset.dims, *dataset.coords)]
     # A child inherits dimensions and indexes, so all groups give way to the models too.
@@ -139,9 +132,9 @@ def tree_of(
             "order": list(dataset.data_vars),
             "renamed": renamed,
             "attrs": dataset.attrs,
+            "groups": isinstance(data, xr.DataTree),
+            "unlimited_dims": unlimited_dims(dataset),
         }
-        record |= {"groups": isinstance(data, xr.DataTree)}
-        record |= {"unlimited_dims": sorted(map(str, dataset.encoding.get("unlimited_dims", ())))}
         if omitted := dataset.encoding.get(OMITTED):
             record["omitted"] = omitted
         node.attrs = {schema.VERSION_KEY: schema.VERSION, TREE_KEY: json.dumps(to_json(record))}
@@ -154,9 +147,8 @@ def record_of(node: xr.DataTree) -> dict[str, Any]:
     schema.check_version(node.attrs)
     try:
         record = from_json(json.loads(node.attrs[TREE_KEY]))
-        return {"groups": False, "unlimited_dims": [], **record} | {
-            key: record[key] for key in ("order", "renamed", "attrs")
-        }
+        needed = {key: record[key] for key in ("order", "renamed", "attrs")}
+        return {"groups": False, "unlimited_dims": [], **record, **needed}
     except (KeyError, ValueError, TypeError):
         raise damaged(f"its attribute {TREE_KEY!r} is missing or unreadable") from None
 
@@ -166,13 +158,12 @@ def _rest_of(tree: xr.DataTree, group: str) -> tuple[xr.Dataset, dict[str, Any]]
     node: Any = tree if group == "/" else tree[group[1:]]
     record = record_of(node)
     # The rest of a file lies under its one model, whose own coordinates are not part of it.
-    rest = node.to_dataset(
-        inherit=node.parent is None or schema.SOURCE_KEY not in node.parent.attrs
-    )
-    present = {*rest.dims, *rest.coords}
-    return rest.rename(
-        {new: old for old, new in record["renamed"].items() if new in present}
-    ), record
+    is_under_model = node.parent is not None and schema.SOURCE_KEY in node.parent.attrs
+    rest = node.to_dataset(inherit=not is_under_model)
+    names = {
+        new: old for old, new in record["renamed"].items() if new in {*rest.dims, *rest.coords}
+    }
+    return rest.rename(names), record
 
 
 def reconstruct_tree(
@@ -191,10 +182,9 @@ def reconstruct_tree(
         groups[group] = xr.Dataset(
             {n: variables[n] for n in names}, portable_coords(rest).coords, record["attrs"]
         )
-        if unlimited := set(record["unlimited_dims"]) & set(groups[group].dims):
-            groups[group].encoding["unlimited_dims"] = unlimited
-        if "omitted" in record:
-            groups[group].encoding[OMITTED] = record["omitted"]
+        groups[group].encoding = group_encoding(
+            groups[group], record["unlimited_dims"], record.get("omitted")
+        )
     return xr.DataTree.from_dict(groups) if has_groups else groups["/"]
 
 
@@ -217,12 +207,10 @@ def reduce_tree(tree: xr.DataTree, reduction: Reduction) -> xr.Dataset | xr.Data
                 continue
             dims = named and [d for d in named if d in array.dims]
             own = replace(reduction, dim=dims or dim)
-            if name in models:
-                is_touched = dims or named is None
-                model = models[name]
-                results[name] = (
-                    reduce_model(model, own) if is_touched else reconstruct(model, None, True)
-                )
+            if name in models and (dims or named is None):
+                results[name] = reduce_model(models[name], own)
+            elif name in models:
+                results[name] = reconstruct(models[name], None, True)
             elif not (array.ndim if named is None else dims):
                 results[name] = array
             elif array.dtype.kind in "biuf" and name not in grid_variables(rest):

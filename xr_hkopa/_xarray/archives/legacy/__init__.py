@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ...._arrays.tiling import boxes, regular_edges
+from ...._arrays.geometry import boxes, regular_edges
 from ...._store.chunking import plain_chunks
 from ...._store.legacy.archive import OldArchive
 from ...._store.manifest import Entry, Manifest, array_document, path_of

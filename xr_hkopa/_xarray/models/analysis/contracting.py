@@ -14,15 +14,13 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
+from ...._arrays.geometry import boxes, cells_within, extent, other_axes, outer
 from ...._arrays.masks import compact
 from ...._arrays.sizes import CHUNK_CELLS
-from ...._arrays.tiling import boxes, extent, outer
 from ...._arrays.types import Array, Box, Objects, Shape
 from ...._dask.in_memory import slice_at
 from ...._dask.mapping import FAN_IN
 from ...._dask.threads import one_blas_thread
-from ...._model.block_sum import cells_within
-from ...._model.contraction import other_axes
 from ...._model.weighted_sums import sum_of_products, weighted_sums
 from ..stored import Layout, blocks_in, cut_to, missing_at
 

@@ -11,9 +11,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ...._arrays.keywords import check_choice
 from ...._arrays.masks import compact
 from ...._dask.routes import gather_limit
-from ...._dense.options import check_choice
 from ..layouts import open_model
 from ..reconstruct import as_data, expanded
 from ..stored import Layout, Wanted

@@ -12,6 +12,7 @@ import xarray as xr
 from dask.base import tokenize
 from zarr.storage import StorePath
 
+from ...._dask.progress import Progress
 from ...._store.arrays import ArrayWrites
 from ...._store.documents import Documents
 from ...._store.keys import Keys, open_store
@@ -179,7 +180,7 @@ def _documents_for(variables: Mapping[Any, xr.Variable], zarr_format: Any) -> di
 
 
 def _convert(
-    transaction: Transaction, nodes: Mapping[str, xr.Dataset], dim: Hashable, progress: Any
+    transaction: Transaction, nodes: Mapping[str, xr.Dataset], dim: Hashable, progress: Progress
 ) -> None:
     """Rewrite dense models in the packed layout. That is a commit of its own."""
     documents = transaction.documents()
@@ -223,7 +224,11 @@ def _refuse_other_stores(transaction: Transaction, documents: Documents) -> None
 
 
 def append(
-    model: Any, store: Any, dim: Hashable, storage_options: dict[str, Any] | None, progress: Any
+    model: Any,
+    store: Any,
+    dim: Hashable,
+    storage_options: dict[str, Any] | None,
+    progress: Progress,
 ) -> None:
     new = nodes_of(model)
     keys = open_store(store, False, storage_options)

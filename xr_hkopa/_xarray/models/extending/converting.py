@@ -11,13 +11,12 @@ import dask
 import numpy as np
 import xarray as xr
 
+from ...._arrays.geometry import cells_within, extent, outer
 from ...._arrays.masks import compact
 from ...._arrays.moments import Moments
-from ...._arrays.tiling import extent, outer
 from ...._arrays.types import Array, Objects
 from ...._blocks.totals import Totals
 from ...._dask.mapping import along, map_chunks, one_each, per_element
-from ...._model.block_sum import cells_within
 from ...._model.history import STOP_REASONS
 from .. import schema
 from ..layouts.packed import PackedLayout

@@ -13,6 +13,7 @@ import xarray as xr
 
 from ...._arrays.types import Array
 from ...._dask.mapping import per_element
+from ...fields import groups_of
 from ...variables import portable_coords
 from .. import schema
 from ..building import assembled, grid_name, with_own_indexes
@@ -248,14 +249,11 @@ def concat_models(datasets: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
 
 def nodes_of(model: Any) -> dict[str, xr.Dataset]:
     """The Datasets of a model or of a tree of models, by their paths."""
-    if isinstance(model, xr.Dataset):
-        return {"/": model}
-    if not isinstance(model, xr.DataTree):
+    if not isinstance(model, xr.Dataset | xr.DataTree):
         raise TypeError(
             f"only the models of the accessor can be joined, not {type(model).__name__}"
         )
-    nodes = (node for node in model.subtree if not schema.is_record(node.path))
-    return {"/" + node.relative_to(model).strip("."): node.to_dataset() for node in nodes}
+    return {path: node for path, node in groups_of(model).items() if not schema.is_record(path)}
 
 
 def check_nodes(trees: Sequence[Mapping[str, xr.Dataset]]) -> None:

@@ -13,14 +13,14 @@ import numpy as np
 import xarray as xr
 
 from ...._arrays.configs import divisors
+from ...._arrays.geometry import boxes, extent, grid_of, outer, regular_edges, shrink_to
 from ...._arrays.sizes import CHUNK_CELLS
-from ...._arrays.tiling import boxes, extent, grid_of, outer, regular_edges, shrink_to
 from ...._arrays.types import Array, Box, Objects, Shape
 from ...._blocks.totals import Totals
 from ...._dask.blocks.fitting import identities_of
 from ...._dask.blocks.regions import region_for
 from ...._dask.mapping import along, map_chunks, one_each, outputs_of, per_element, row_at
-from ...._dask.progress import compute_watched
+from ...._dask.progress import Progress, compute_watched
 from ...._dask.projecting import project_blocks
 from ...._model.block_sum import BlockSum, shares_of_slice
 from ...._model.history import STOP_REASONS
@@ -89,7 +89,7 @@ def block_model(
     identities: Array,
     capacity: Capacity,
     has_gaps: bool = True,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> xr.Dataset:
     """Build a model from a ``Fitted`` for each block. It is lazy if the data is."""
     ndim = len(block)

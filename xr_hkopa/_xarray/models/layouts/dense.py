@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from ...._arrays.configs import tile_of
+from ...._arrays.geometry import shrink_to, whole
 from ...._arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
-from ...._arrays.tiling import shrink_to, whole
 from ...._arrays.types import Array, Box, Shape
 from ...._dask.mapping import map_chunks, outputs_of, per_element, row_at
 from ...._dask.projecting import like_slices, project_in_chunks, project_slices

@@ -16,10 +16,10 @@ import numpy as np
 import xarray as xr
 
 from ...._arrays.configs import tile_of
+from ...._arrays.geometry import bands, extent, outer, shrink_to, whole
 from ...._arrays.missing import clipped
 from ...._arrays.sizes import CHUNK_CELLS
 from ...._arrays.terms import Term
-from ...._arrays.tiling import bands, extent, outer, shrink_to, whole
 from ...._arrays.types import Array, Config, Objects, Shape
 from ...._dask.mapping import along, map_chunks, per_element
 from ...._dask.projecting import project_in_chunks

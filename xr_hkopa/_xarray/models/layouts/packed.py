@@ -17,7 +17,7 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from ...._arrays.tiling import box_at, boxes, extent, overlap, regular_edges
+from ...._arrays.geometry import box_at, boxes, corner_of, extent, overlap, regular_edges
 from ...._arrays.types import Array, Box, Shape
 from ...._dask.projecting import project_blocks
 from ...._dask.regrouping import is_on_workers
@@ -228,7 +228,7 @@ class PackedLayout(Layout):
         regions, facts = dask.compute(regions, facts)
         found = np.empty(self.loop_shape, object)
         for index in np.ndindex(self.loop_shape):
-            by_corner = {tuple(s.start for s in b.window): b for b in blocks_in(regions[index])}
+            by_corner = {corner_of(b.window): b for b in blocks_in(regions[index])}
             found[index] = [by_corner[corner] for corner in sorted(by_corner)]
         return found, xr.Dataset(facts)
 

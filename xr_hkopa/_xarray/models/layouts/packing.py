@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ...._arrays.geometry import whole
 from ...._arrays.terms import Term
-from ...._arrays.tiling import whole
 from ...._arrays.types import Array, Shape
 from ...._model.base import shares_of
 from ...._model.history import STOP_REASONS, Step

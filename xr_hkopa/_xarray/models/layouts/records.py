@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ...._arrays.geometry import extent
 from ...._arrays.sizes import LONGEST_RUN
 from ...._arrays.terms import Term
-from ...._arrays.tiling import extent
 from ...._arrays.types import Array, Box, Shape
 from ...._codec.fields import Cursor, cells_of, inflate, number, section
 from ...._model.base import TermSum

@@ -17,14 +17,13 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
+from ...._arrays.geometry import grid_of, windows
 from ...._arrays.moments import Moments
-from ...._arrays.tiling import grid_of
 from ...._arrays.types import Array, Objects, Shape
-from ...._blocks.blocking import windows
 from ...._blocks.totals import Totals
 from ...._dask.blocks.regions import grid_chunks, run_of_regions
 from ...._dask.mapping import map_chunks
-from ...._dask.progress import compute_watched
+from ...._dask.progress import Progress, compute_watched
 from ...._model.history import STOP_REASONS
 from .. import schema
 from ..building import LABEL_CHUNK, Builder, assembled
@@ -259,7 +258,7 @@ def model_of_rows(
     capacity: int,
     segments: Sequence[Segment],
     kind: str,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> xr.Dataset:
     """Build a model from its packed rows. It is lazy if the data is."""
     if not builder.is_lazy:
@@ -281,7 +280,7 @@ def sparse_model(
     block: Shape,
     region: Shape,
     most_params: float,
-    progress: Any,
+    progress: Progress,
 ) -> xr.Dataset:
     """Build a sparse model from a ``Fitted`` for each block."""
     segment = Segment((0,) * builder.ndim, builder.shape, block, region)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays.tiling import boxes, grid_of
+from ...._arrays.geometry import boxes, grid_of
 from ...._arrays.types import Box, Shape
 from ..checks import damaged
 from ..schema import Origin
