@@ -17,7 +17,8 @@ from ._arrays import tiling
 from ._arrays.configs import check_config, sides
 from ._arrays.inputs import check_shape, check_weights_shape, float_dtype
 from ._arrays.missing import with_nan
-from ._dask.routes import choose_route, is_dask
+from ._dask.routes import choose_route
+from ._dask.slices import Stack, is_dask
 from ._dense.options import Options, Solver, center_axes
 from ._model.block_sum import BlockSum
 from ._model.kronecker_sum import KroneckerSum
@@ -180,20 +181,20 @@ def fit(
     if weights is not None:
         weights = _unlabelled(weights)
         check_weights_shape(weights, values.shape)
-    route = choose_route(options, values, values.ndim)
+    stack = Stack(values, weights, values.ndim)
+    route = choose_route(options, stack)
     if route.plan is None:
         from ._dask.blocks.fitting import block_sum, fit_blocks
 
-        fitted = fit_blocks(values, weights, values.ndim, options, route)
-        return block_sum(fitted, float_dtype(values.dtype))
+        return block_sum(fit_blocks(stack, options, route), stack.dtype)
     if route.name == "memory":
         from ._dask.in_memory import fit_in_memory
 
-        model = fit_in_memory(values, weights, route.plan)[()]
+        model = fit_in_memory(stack, route.plan)[()]
     else:
         from ._dask.in_chunks import fit_in_chunks
 
-        found = fit_in_chunks(values, weights, route.plan, route.name == "large")[()]
+        found = fit_in_chunks(stack, route.plan, route.name == "large")[()]
         model = found if isinstance(found, KroneckerSum) else found.compute()
     return model if block is None else BlockSum._of_whole(model)
 

@@ -4,7 +4,7 @@ import pytest
 from xr_hkopa import rearrange
 from xr_hkopa._arrays import als
 from xr_hkopa._arrays.masks import compact
-from xr_hkopa._dense.residual.weighted import TileWeights, refitted
+from xr_hkopa._dense.residual.tile_weights import TileWeights, refitted
 
 SHAPE = (4, 6, 10)
 

@@ -33,6 +33,10 @@ def collapsed(shape: Shape, axes: Collection[int]) -> Shape:
     return tuple(1 if axis in axes else size for axis, size in enumerate(shape))
 
 
+def collapsed_box(box: Box, axes: Shape) -> Box:
+    return tuple(slice(0, 1) if axis in axes else side for axis, side in enumerate(box))
+
+
 def other_axes(axes: Shape, ndim: int) -> Shape:
     return tuple(axis for axis in range(ndim) if axis not in axes)
 

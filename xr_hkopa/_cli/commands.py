@@ -17,7 +17,7 @@ import xarray as xr
 from .._arrays.notices import HkopaWarning
 from .._codec.targets import KINDS
 from .._dask import regrouping
-from .._dask.routes import gather_limit
+from .._dask.slices import gather_limit
 from .._dense.options import Options
 from .._files import omitted, outputs, windows
 from .._files.inputs import Held, Input, Source, in_own_chunks, is_url

@@ -8,15 +8,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import dask.array as da
-import numpy as np
-
 from .._arrays.inputs import float_dtype
 from .._arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
 from .._arrays.types import Shape
 from .._dense.centering import CenterSums, plan_for_anomalies, with_center
 from .._dense.eofs import fit_eofs, row_axes
-from .._dense.fitting import fit_source, ignore_progress, journal_for
+from .._dense.fitting import fit_source, journal_for
 from .._dense.options import Plan
 from .._dense.residual.base import Report
 from .._dense.slices import column_band
@@ -25,8 +22,8 @@ from .chunked.large_factors import LazyModel, fit_large
 from .chunked.lockstep import in_lockstep
 from .chunked.reader import Reader, compute_now, readable
 from .chunked.source import ChunkedSource
-from .in_memory import for_slice
-from .progress import fit_progress, progress_bar
+from .progress import fit_in_batches
+from .slices import Stack, for_slice
 from .threads import one_blas_thread
 
 #: Slices that share their reads. Each holds up to 100 MiB of samples in the calling process.
@@ -43,8 +40,7 @@ def _eofs(reader: Reader, plan: Plan) -> KroneckerSum | None:
             return None
         band = column_band(plan.shape, axes, CHUNK_CELLS)
         reader = reader.changed(lambda values: values.rechunk(band, method="tasks"))
-    with one_blas_thread():
-        return fit_eofs(reader.read, plan, axes, dtype)
+    return fit_eofs(reader.read, plan, axes, dtype)
 
 
 def _fit(
@@ -53,8 +49,7 @@ def _fit(
     if is_large and source.moments.std:
         journal = journal_for(source, plan.options)
         return fit_large(source.reader, source.moments, source.dtype, plan, journal)
-    with one_blas_thread():
-        return fit_source(source, plan, report)
+    return fit_source(source, plan, report)
 
 
 def _fit_slice(
@@ -77,27 +72,19 @@ def _fit_slice(
 
 
 def fit_in_chunks(
-    values: da.Array, weights: Any, plan: Plan, is_large: bool
+    stack: Stack, plan: Plan, is_large: bool
 ) -> dict[Shape, KroneckerSum | LazyModel]:
     """Fit each slice chunk by chunk. With ``is_large``, the longer factors stay lazy."""
-    ndim = len(plan.shape)
-    indices = list(np.ndindex(values.shape[:-ndim]))
-    progress = plan.options.progress
-    values, weights = readable(values, weights, ndim)
+    values, weights = readable(*stack)
 
-    def fit(index: Shape, report: Report, compute: Callable[..., Any] = compute_now) -> Any:
+    def fit_one(index: Shape, report: Report, compute: Callable[..., Any] = compute_now) -> Any:
         reader = Reader(values, weights, index, compute)
-        return _fit_slice(reader, for_slice(plan, index), report, is_large)
+        with one_blas_thread():
+            return _fit_slice(reader, for_slice(plan, index), report, is_large)
 
-    if len(indices) == 1:
-        with fit_progress(progress) as report:
-            return {indices[0]: fit(indices[0], report)}
-    models = []
-    step = 1 if plan.options.solver == "svd_compressed" else SHARED_SLICES
-    with progress_bar(progress, "fit", total=len(indices), unit="slice") as bar:
-        for start in range(0, len(indices), step):
-            fits = [partial(fit, index, ignore_progress) for index in indices[start : start + step]]
-            models += in_lockstep(fits) if step > 1 else [fits[0]()]
-            if bar is not None:
-                bar.update(len(fits))
-    return dict(zip(indices, models, strict=True))
+    def fit(indices: list[Shape], report: Report) -> list[Any]:
+        fits = [partial(fit_one, index, report) for index in indices]
+        return in_lockstep(fits) if len(fits) > 1 else [fits[0]()]
+
+    size = 1 if plan.options.solver == "svd_compressed" else SHARED_SLICES
+    return fit_in_batches(fit, stack.loop, size, plan.options.progress)

@@ -10,6 +10,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
 from .._arrays.types import Array, Shape
@@ -53,6 +54,14 @@ def map_chunks(
         meta=np.empty((0,) * (ndim + len(tail)), dtype),
         token=f"hkopa-{name}",
     )
+
+
+def from_tasks(
+    name: str, tasks: dict[Any, Any], sources: Sequence[da.Array], chunks: Any, dtype: DTypeLike
+) -> da.Array:
+    """An array whose chunks come from those of the ``sources`` in a pattern of its own."""
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
 def outputs_of(

@@ -1,17 +1,27 @@
-"""Progress for people who are watching, and silence for pipes and logs."""
+"""tqdm's bars for people who are watching, and silence for pipes and logs.
+
+tqdm draws only when it is updated, so it would show nothing during a first step that takes minutes.
+``tests/dask/test_progress.py`` shows that, and ``progress_bar`` therefore keeps it drawing.
+"""
 
 from __future__ import annotations
 
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
+import numpy as np
+
+from .._arrays.types import Shape
+from .._dense.fitting import ignore_progress
 from .._dense.residual.base import Report
 from .client import active_client
+
+Model = TypeVar("Model")
 
 #: Whether to show progress: after a while, at once, or never.
 Progress = Literal["auto"] | bool
@@ -37,7 +47,6 @@ def progress_bar(progress: Progress, label: str, **style: Any) -> Iterator[Any]:
 
     delay = PATIENCE if progress == "auto" else 0
     with tqdm(desc=label, delay=delay, leave=progress is True, miniters=0, **style) as bar:
-        # tqdm draws only when it is updated, and the first piece of work may take minutes.
         ended = threading.Event()
 
         def keep_drawing() -> None:
@@ -54,8 +63,8 @@ def progress_bar(progress: Progress, label: str, **style: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def fit_progress(progress: Progress, label: str = "fit") -> Iterator[Report]:
-    with progress_bar(progress, label, bar_format="{desc} [{elapsed}] step {n}{postfix}") as bar:
+def _counting_terms(progress: Progress) -> Iterator[Report]:
+    with progress_bar(progress, "fit", bar_format="{desc} [{elapsed}] step {n}{postfix}") as bar:
         error = ""
 
         def report(n_terms: int, rel_error: float | None) -> None:
@@ -66,6 +75,24 @@ def fit_progress(progress: Progress, label: str = "fit") -> Iterator[Report]:
                 bar.update()
 
         yield report
+
+
+def fit_in_batches(
+    fit: Callable[[list[Shape], Report], list[Model]], loop: Shape, size: int, progress: Progress
+) -> dict[Shape, Model]:
+    """The model of each slice, by its index. The bar counts them, or the terms of an only one."""
+    indices = list(np.ndindex(loop))
+    models = []
+    if len(indices) == 1:
+        with _counting_terms(progress) as report:
+            models += fit(indices, report)
+    else:
+        with progress_bar(progress, "fit", total=len(indices), unit="slice") as bar:
+            for start in range(0, len(indices), size):
+                models += fit(indices[start : start + size], ignore_progress)
+                if bar is not None:
+                    bar.update(len(models) - start)
+    return dict(zip(indices, models, strict=True))
 
 
 @contextmanager

@@ -5,25 +5,25 @@ from __future__ import annotations
 import itertools
 import operator
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from .._arrays.geometry import corner_of, extent, grid_of, windows
-from .._arrays.inputs import float_dtype
+from .._arrays.geometry import box_at, corner_of, extent, grid_of, windows
 from .._arrays.moments import Moments
 from .._arrays.tiling import Piece
 from .._arrays.types import Array, Box, Shape
 from .._model.base import Fitted, Observed, TermSum
 from .._model.kronecker_sum import KroneckerSum
-from .._model.projection import Projection, SliceSums, cell_weights, is_unresolved
+from .._model.projection import Grams, Projection, Rows, SliceSums, cell_weights, is_unresolved
 from .blocks.fitting import with_missing
-from .blocks.regions import grid_chunks
-from .in_memory import slice_at
-from .mapping import along, map_chunks, one_each
-from .stacks import checked_slices, chunked_like, in_regions
+from .blocks.regions import for_each_block, grid_chunks
+from .mapping import along, map_chunks
+from .slices import Stack, slice_at
+from .stacks import chunked_like, in_regions
 from .threads import one_blas_thread
 
 
@@ -43,43 +43,46 @@ def _start(model: KroneckerSum, shape: Shape) -> KroneckerSum | None:
     return model if model.shape == shape and is_unresolved(model) else None
 
 
+@dataclass(frozen=True)
+class _ChunkSums:
+    """What some chunks of a slice add to its normal equations."""
+
+    sums: SliceSums
+    grams: Grams
+    products: Rows
+
+    def __add__(self, other: _ChunkSums) -> _ChunkSums:
+        sums = self.sums.plus(other.sums)
+        return _ChunkSums(sums, self.grams + other.grams, self.products + other.products)
+
+
 def _sums(
-    values: Array,
-    weights: Array | None,
-    models: Array,
+    observed: Observed,
+    unpacked: Any,
     bs: Array | None,
     *starts: Array,
     shape: Shape,
     tile: Shape | None,
-) -> Array:
-    ndim = len(shape)
-    sizes = zip(starts, values.shape[-ndim:], strict=True)
-    box = tuple(slice(start.item(), start.item() + size) for start, size in sizes)
-    out = np.empty(values.shape[:-ndim] + (1,) * ndim, object)
-    with one_blas_thread():
-        for index, observed in checked_slices(values, weights, ndim):
-            unpacked = slice_at(np.asarray(models), index)
-            projection = Projection(unpacked.model, shape, tile)
-            if bs is not None:
-                own = np.moveaxis(slice_at(bs, index), -1, 0)[unpacked.places]
-                projection.basis = partial(_basis_at_cells, bs=own, box=box)
-            weight = cell_weights(*observed)
-            start = _start(unpacked.model, shape)
-            rest = projection.remainder(observed.values, box, start)
-            sums = SliceSums(Moments.of(*observed), Moments.of(rest, weight), start)
-            products = projection.products([rest], weight, box)
-            out[index + (0,) * ndim] = sums, projection.grams(weight, box), products
-    return out
+) -> _ChunkSums:
+    box = box_at([start.item() for start in starts], observed.values.shape)
+    projection = Projection(unpacked.model, shape, tile)
+    if bs is not None:
+        own = np.moveaxis(bs, -1, 0)[unpacked.places]
+        projection.basis = partial(_basis_at_cells, bs=own, box=box)
+    weight = cell_weights(*observed)
+    start = _start(unpacked.model, shape)
+    rest = projection.remainder(observed.values, box, start)
+    sums = SliceSums(Moments.of(*observed), Moments.of(rest, weight), start)
+    return _ChunkSums(sums, projection.grams(weight, box), projection.products([rest], weight, box))
 
 
 def _solve(found: Array, models: Array, shape: Shape, tile: Shape | None, dtype: Any) -> Array:
     out = np.empty(found.shape[: -len(shape)], object)
     with one_blas_thread():
         for index in np.ndindex(out.shape):
-            sums, grams, products = zip(*found[index].flat, strict=True)
+            total = reduce(operator.add, found[index].flat)
             projection = Projection(slice_at(np.asarray(models), index).model, shape, tile)
-            solve = projection.solver(reduce(operator.add, grams))
-            [fitted] = solve(reduce(operator.add, products), [reduce(SliceSums.plus, sums)], dtype)
+            [fitted] = projection.solver(total.grams)(total.products, [total.sums], dtype)
             out[index] = fitted.model
     return out
 
@@ -97,28 +100,24 @@ def like_slices(array: da.Array, values: da.Array, ndim: int) -> da.Array:
 
 
 def project_in_chunks(
-    values: da.Array,
-    weights: Any,
-    models: da.Array,
-    ndim: int,
-    bs: da.Array | None = None,
-    tile: Shape | None = None,
+    stack: Stack, models: da.Array, bs: da.Array | None = None, tile: Shape | None = None
 ) -> da.Array:
     """The new model of each slice, given the unpacked ``models``, which broadcast to the slices.
 
     ``b``s that are too large for those come as ``bs`` (..., *cells, term), of one ``tile``.
     """
+    values, weights, ndim = stack
     models = like_slices(models, values, ndim)
-    inputs = [
-        values,
-        None if weights is None else chunked_like(weights, values),
+    sums = for_each_block(
+        partial(_sums, shape=stack.shape, tile=tile),
+        Stack(values, chunked_like(weights, values), ndim),
+        values.chunksize[-ndim:],
         models,
         None if bs is None else like_slices(bs, values, ndim),
         *_starts(values, (0,) * ndim),
-    ]
-    given: dict[str, Any] = {"shape": values.shape[-ndim:], "tile": tile}
-    sums = map_chunks(partial(_sums, **given), inputs, one_each(values, ndim), "project")
-    solve = partial(_solve, dtype=float_dtype(values.dtype), **given)
+        name="project",
+    )
+    solve = partial(_solve, shape=stack.shape, tile=tile, dtype=stack.dtype)
     return map_chunks(solve, [sums, models], values.chunks[:-ndim], "solve")
 
 
@@ -133,7 +132,7 @@ def project_slices(values: Array, weights: Array | None, unpacked: Array, ndim: 
     out = np.empty(values.shape[:-ndim], object)
     indices = list(np.ndindex(out.shape))
     models = [slice_at(np.asarray(unpacked), index).model for index in indices]
-    data = [observed for _, observed in checked_slices(values, weights, ndim)]
+    data = list(map(Stack(values, weights, ndim).at, indices))
     with one_blas_thread():
         for index, fitted in zip(indices, _project_alike(models, data), strict=True):
             out[index] = fitted.model
@@ -146,7 +145,7 @@ def _project_blocks(
     ndim = len(block)
     shape = values.shape[-ndim:]
     out = np.empty(values.shape[:-ndim] + grid_of(shape, block), object)
-    slices = dict(checked_slices(values, weights, ndim))
+    slices = dict(Stack(values, weights, ndim).slices())
     by_corner = np.empty(regions.shape[:-ndim], object)
     for index in np.ndindex(by_corner.shape):
         blocks = itertools.chain.from_iterable(regions[index].flat)
@@ -172,24 +171,14 @@ def _or_mean(model: TermSum, observed: Observed) -> TermSum:
 
 
 def project_blocks(
-    values: Any,
-    weights: Any,
-    regions: da.Array,
-    region: Shape,
-    block: Shape,
-    corner: Shape = (),
+    stack: Stack, regions: da.Array, region: Shape, block: Shape, corner: Shape = ()
 ) -> da.Array:
     """A ``Fitted`` for each block, from unpacked ``regions`` that broadcast to the slices.
 
     The values are a window of the slices, which starts at ``corner``.
     """
-    ndim = len(block)
-    values, weights = in_regions(values, weights, region)
-    inputs = [
-        values,
-        weights,
-        like_slices(regions, values, ndim),
-        *_starts(values, corner or (0,) * ndim),
-    ]
+    values, weights, ndim = in_regions(stack, region)
+    starts = _starts(values, corner or (0,) * ndim)
+    inputs = [values, weights, like_slices(regions, values, ndim), *starts]
     task = partial(_project_blocks, block=block)
     return map_chunks(task, inputs, grid_chunks(values, block), "transform")

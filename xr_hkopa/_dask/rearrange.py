@@ -10,12 +10,12 @@ from functools import partial
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
 from .._arrays import tiling
 from .._arrays.configs import tile_of
-from .._arrays.geometry import bands, boxes, extent, regular_edges, whole
-from .._arrays.types import Array, Box, Config, Shape
+from .._arrays.geometry import bands, boxes, chunks_of, extent, placed_boxes, regular_edges, whole
+from .._arrays.types import Array, Config, Shape
+from .mapping import from_tasks
 
 #: Blocks are not cut smaller than this many cells, or the graph would outweigh them.
 LEAST_BLOCK = 2**12
@@ -49,9 +49,10 @@ class Rearrangement:
     def _blocks(self) -> Iterator[tuple[Shape, Shape, Config]]:
         """Each block's index in the matrix and in the array, and its own configuration."""
         runs = [len(edges) - 1 for edges in self._edges[1]]
-        for (i, row), (j, column) in itertools.product(self._places(0), self._places(1)):
-            index = np.multiply(row[0], runs) + column[0]
-            yield (i, j), tuple(index.tolist()), extent(row[1])
+        rows, columns = (enumerate(placed_boxes(edges)) for edges in self._edges)
+        for (i, (row, tiles)), (j, (column, _)) in itertools.product(rows, columns):
+            index = np.multiply(row, runs) + column
+            yield (i, j), tuple(index.tolist()), extent(tiles)
 
     def matrix(self, array: da.Array) -> da.Array:
         # Peer-to-peer rechunking would take buffers that small workers do not have.
@@ -61,8 +62,7 @@ class Rearrangement:
             (name, *place): (partial(tiling.rearrange, config=config), (source.name, *index))
             for place, index, config in self._blocks()
         }
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
-        return da.Array(graph, name, (self._sizes(0), self._sizes(1)), dtype=array.dtype)
+        return from_tasks(name, tasks, [source], (self._sizes(0), self._sizes(1)), array.dtype)
 
     def array(self, matrix: da.Array) -> da.Array:
         """The inverse of ``matrix``."""
@@ -73,13 +73,7 @@ class Rearrangement:
             shape = tuple(sizes[k] for sizes, k in zip(self._array_chunks, index, strict=True))
             task = partial(tiling.unrearrange, config=config, shape=shape)
             tasks[name, *index] = (task, (source.name, *place))
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
-        return da.Array(graph, name, self._array_chunks, dtype=matrix.dtype)
-
-    def _places(self, side: int) -> list[tuple[int, tuple[Shape, Box]]]:
-        edges = self._edges[side]
-        places = np.ndindex(*(len(axis) - 1 for axis in edges))
-        return list(enumerate(zip(places, boxes(edges), strict=True)))
+        return from_tasks(name, tasks, [source], self._array_chunks, matrix.dtype)
 
     def _sizes(self, side: int) -> Shape:
         return tuple(math.prod(extent(box)) for box in boxes(self._edges[side]))
@@ -96,11 +90,10 @@ class Rearrangement:
         rank = factor.shape[1]
         tasks = {
             (name, *place, 0): (np.reshape, (factor.name, i, 0), (*extent(box), rank))
-            for i, (place, box) in self._places(side)
+            for i, (place, box) in enumerate(placed_boxes(self._edges[side]))
         }
-        chunks = (*(tuple(np.diff(axis).tolist()) for axis in self._edges[side]), (rank,))
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[factor])
-        return da.Array(graph, name, chunks, dtype=factor.dtype)
+        chunks = (*chunks_of(self._edges[side]), (rank,))
+        return from_tasks(name, tasks, [factor], chunks, factor.dtype)
 
 
 def rearrange(array: da.Array, config: Config) -> da.Array:

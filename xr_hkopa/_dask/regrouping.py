@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import itertools
 import math
 import uuid
 from functools import partial
@@ -16,7 +15,7 @@ from dask.base import tokenize
 from dask.optimization import cull
 from dask.utils import parse_bytes
 
-from .._arrays.geometry import boxes, relative
+from .._arrays.geometry import chunks_of, edges_of, placed_boxes, relative
 from .._arrays.types import Array, Box, Shape
 from .client import active_client
 
@@ -59,9 +58,8 @@ def _as_views(array: Array, chunks: Shape) -> da.Array:
     """``from_array`` would copy the array. A caller that stays lazy must pass a copy."""
     name = f"hkopa-views-{uuid.uuid4().hex}"
     sizes = da.core.normalize_chunks(chunks, array.shape)
-    keys = itertools.product([name], *(range(len(each)) for each in sizes))
-    views = (array[box] for box in da.core.slices_from_chunks(sizes))
-    return da.Array(dict(zip(keys, views, strict=True)), name, sizes, dtype=array.dtype)
+    views = {(name, *place): array[box] for place, box in placed_boxes(edges_of(sizes))}
+    return da.Array(views, name, sizes, dtype=array.dtype)
 
 
 def is_on_workers(array: da.Array) -> bool:
@@ -82,11 +80,11 @@ def _in_bands(array: da.Array, steps: list[int]) -> da.Array:
     graph = dict(source.__dask_graph__())
     name = f"band-{tokenize(array, steps)}"
     tasks = {}
-    starts = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
+    starts = edges_of(array.chunks)
     edges = [sorted({*own, *range(0, own[-1], n)}) for own, n in zip(starts, steps, strict=True)]
-    for place, box in zip(np.ndindex(*(len(e) - 1 for e in edges)), boxes(edges), strict=True):
+    for place, box in placed_boxes(edges):
         index = [bisect.bisect(own, side.start) - 1 for own, side in zip(starts, box, strict=True)]
         chunk = tuple(slice(own[i], own[i + 1]) for own, i in zip(starts, index, strict=True))
         key = (source.name, *index)
         tasks[name, *place] = (partial(_window, cull(graph, [key])[0], key, relative(box, chunk)),)
-    return da.Array(tasks, name, [tuple(np.diff(e).tolist()) for e in edges], dtype=array.dtype)
+    return da.Array(tasks, name, chunks_of(edges), dtype=array.dtype)

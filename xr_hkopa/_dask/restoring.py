@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -19,13 +20,24 @@ from .._arrays.thresholds import LARGE_ARRAY
 from .._arrays.types import Array
 from .._restore.denoise import TILINGS, denoise
 from .._restore.fill import fill
-from .routes import gather_limit, in_chunks, is_dask
+from .mapping import one_each
+from .slices import gather_limit, in_chunks, is_dask
 from .stacks import chunked_like, task_chunks
 from .threads import one_blas_thread
 
 #: Every chunk waits in memory until the land is known. So the land of an array of over this many
 #: times the gather limit is found at once, in a read of its own.
 MOST_HELD = 4
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, float]:
+    if np.shape(bounds) != (2,) or not all(isinstance(each, Real | None) for each in bounds):
+        raise TypeError(f"bounds takes (low, high), each a number or None, not {bounds!r}")
+    low = -math.inf if bounds[0] is None else bounds[0]
+    high = math.inf if bounds[1] is None else bounds[1]
+    if not low <= high:
+        raise ValueError(f"bounds takes the lower limit first, not {bounds}")
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -40,19 +52,7 @@ class Filler:
 
     def __post_init__(self) -> None:
         if self.bounds is not None:
-            if np.shape(self.bounds) != (2,) or not all(
-                isinstance(b, Real | None) for b in self.bounds
-            ):
-                raise TypeError(
-                    f"bounds takes (low, high), each a number or None, not {self.bounds!r}"
-                )
-            low, high = (
-                sign * math.inf if b is None else b
-                for sign, b in zip((-1, 1), self.bounds, strict=True)
-            )
-            if not low <= high:
-                raise ValueError(f"bounds takes the lower limit first, not {self.bounds}")
-            object.__setattr__(self, "bounds", (low, high))
+            object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
         check_choice("everywhere", self.everywhere, False, True)
         check_whole("seed", self.seed, least=0)
 
@@ -120,10 +120,6 @@ def _task(
         return _each_slice(block, dict(zip(names, guides, strict=True)), restorer, ndim)
 
 
-def _values(pair: tuple[Array, Array]) -> Array:
-    return pair[0]
-
-
 def _errors(pair: tuple[Array, Array], ndim: int) -> Array:
     return pair[1].reshape(pair[1].shape + (1,) * ndim)
 
@@ -163,8 +159,8 @@ def restore(
     meta = np.empty((0,) * array.ndim, float_dtype(array.dtype))
     task = partial(_task, names=list(guides), restorer=restorer, ndim=ndim)
     pairs = da.map_blocks(task, *inputs, meta=meta)
-    out = pairs.map_blocks(_values, meta=meta)
-    chunks = pairs.chunks[:-ndim] + tuple((1,) * n for n in pairs.numblocks[-ndim:])
+    out = pairs.map_blocks(operator.itemgetter(0), meta=meta)
+    chunks = one_each(pairs, ndim)
     errors = pairs.map_blocks(_errors, ndim, chunks=chunks, meta=meta.astype(float))
     errors = errors.map_blocks(_pooled, ndim, drop_axis=range(len(loop), array.ndim), dtype=float)
     if is_split:

@@ -1,7 +1,4 @@
-"""The choice of a route for a fit, for arrays and accessors alike.
-
-Dask is slow to import, and a fit of a NumPy array does not need it.
-"""
+"""The choice of a route for a fit, for arrays and accessors alike."""
 
 from __future__ import annotations
 
@@ -10,17 +7,15 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
-from .._arrays.inputs import float_dtype
 from .._arrays.notices import HkopaWarning
 from .._arrays.sizes import TASK_NUMBERS
 from .._dense.options import TARGETS, Options, Plan, least_params, make_plan
+from .slices import Stack, in_chunks, is_dask
 
 logger = logging.getLogger("xr_hkopa")
 
-#: A fit in memory takes up to five times the slice, which at this size suits a 1 GiB worker.
-GATHER_LIMIT = "128 MiB"
 #: The default ``max_factor_size`` in chunks: 8 MiB for each vector, enough for a 721 x 1440 map.
 FACTOR_SIZE = 2**20
 
@@ -28,21 +23,15 @@ RouteName: TypeAlias = Literal["memory", "chunks", "large", "blocks", "priced", 
 _ALWAYS = {*TARGETS, "sparse", "block", "center", "max_params", "progress", "seed"}
 _TILES = {"max_terms", "search", "candidates", "pad", "max_factor_size"}
 _SEARCH = _TILES | {"stop", "criterion", "refine", "tol", "max_sweeps", "n_starts"}
+
+_CHUNKS = {"checkpoint", "out_of_core", "solver"}
 #: For each route: how a warning names it, and the keywords that it honours beside ``_ALWAYS``.
 ROUTES: dict[RouteName, tuple[str, set[str]]] = {
     "memory": ("in memory", _SEARCH | {"checkpoint"}),
-    "chunks": ("in chunks", _SEARCH | {"checkpoint", "out_of_core", "solver"}),
+    "chunks": ("in chunks", _SEARCH | _CHUNKS),
     "large": (
         "whose factors stay lazy",
-        {
-            "checkpoint",
-            "out_of_core",
-            "solver",
-            "max_factor_size",
-            "max_terms",
-            "tol",
-            "max_sweeps",
-        },
+        _CHUNKS | {"max_factor_size", "max_terms", "tol", "max_sweeps"},
     ),
     "blocks": ("by blocks", _SEARCH | {"out_of_core"}),
     "priced": ("by blocks to a size or an error", _TILES | {"out_of_core"}),
@@ -57,36 +46,14 @@ class Route:
     plan: Plan | None = None
 
 
-def is_dask(array: object) -> bool:
-    return hasattr(array, "__dask_graph__")
-
-
-def gather_limit() -> int:
-    """The most bytes that are gathered. Dask's setting ``hkopa.gather-limit`` changes it."""
-    import dask
-    from dask.utils import parse_bytes
-
-    return int(parse_bytes(dask.config.get("hkopa.gather-limit", GATHER_LIMIT)))
-
-
-def in_chunks(array: Any, ndim: int, out_of_core: Literal["auto"] | bool) -> bool:
-    """Whether slices over the last ``ndim`` axes are to be handled chunk by chunk."""
-    if not is_dask(array):
-        return False
-    if out_of_core != "auto":
-        return bool(out_of_core)
-    size = math.prod(array.shape[-ndim:]) * float_dtype(array.dtype).itemsize
-    return size > gather_limit() and math.prod(array.numblocks[-ndim:]) > 1
-
-
-def whole_route(options: Options, array: Any, ndim: int, names: Sequence[object] | None) -> Route:
+def whole_route(options: Options, stack: Stack, names: Sequence[object] | None) -> Route:
     """The route for one dense model of each slice."""
-    shape = array.shape[-ndim:]
+    array = stack.values
+    shape = stack.shape
     options = replace(options, block=None)
     may_chunk = is_dask(array) and options.out_of_core is not False
-    chunked = in_chunks(array, ndim, options.out_of_core) or (
-        may_chunk and options.solver != "auto"
-    )
+    chunked = in_chunks(array, stack.ndim, options.out_of_core)
+    chunked |= may_chunk and options.solver != "auto"
     limit = options.max_factor_size
     if chunked and limit is None:
         # However large the array, the most even splits stay open.
@@ -117,9 +84,9 @@ def _warn_of_ignored(route: Route, options: Options) -> None:
         where += " to a size or an error"
     if ignored:
         verb = "has" if len(ignored) == 1 else "have"
-        way_out = "; chunk the data to fit it in chunks" * bool(
-            {"solver", "out_of_core"} & {*ignored}
-        )
+        way_out = ""
+        if "solver" in ignored or "out_of_core" in ignored:
+            way_out = "; chunk the data to fit it in chunks"
         warnings.warn(
             f"{' and '.join(ignored)} {verb} no effect on a fit {where}{way_out}",
             HkopaWarning,
@@ -127,10 +94,8 @@ def _warn_of_ignored(route: Route, options: Options) -> None:
         )
 
 
-def choose_route(
-    options: Options, array: Any, ndim: int, names: Sequence[object] | None = None
-) -> Route:
-    """The route for the slices over the last ``ndim`` axes. It reads no data.
+def choose_route(options: Options, stack: Stack, names: Sequence[object] | None = None) -> Route:
+    """The route for a stack. It reads no data.
 
     It warns of any keyword that the route does not honour.
     """
@@ -138,11 +103,11 @@ def choose_route(
     if options.sparse:
         route = Route("sparse")
     elif options.block is None or (is_auto and (options.configs or options.candidates)):
-        route = whole_route(options, array, ndim, names)  # named configurations are of the slice
+        route = whole_route(options, stack, names)  # named configurations are of the slice
     elif options.by_size:
         route = Route("priced")
     else:
         route = Route("blocks")
     _warn_of_ignored(route, options)
-    logger.debug("slices of shape %s get a fit %s", array.shape[-ndim:], ROUTES[route.name][0])
+    logger.debug("slices of shape %s get a fit %s", stack.shape, ROUTES[route.name][0])
     return route

@@ -1,4 +1,8 @@
-"""Keep BLAS to one thread where Dask's threads share out the cores, or the work is small."""
+"""Keep BLAS to one thread where Dask's threads share out the cores, or the work is small.
+
+threadpoolctl sets the limit. By itself it lifts that when the first task ends, under those that
+still run, as ``tests/dask/test_threads.py`` shows. So the tasks are counted here.
+"""
 
 from __future__ import annotations
 

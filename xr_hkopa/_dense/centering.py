@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays.geometry import bands, collapsed, whole
+from .._arrays.geometry import bands, collapsed, collapsed_box, whole
 from .._arrays.moments import Moments
 from .._arrays.sizes import CACHE_CELLS
 from .._arrays.types import Array, Box, Shape
@@ -30,9 +30,9 @@ class CenterSums(NamedTuple):
             is_observed = ~np.isnan(values[band])
             weight = is_observed * (1.0 if weights is None else np.float64(weights[band]))
             cells = np.where(is_observed, values[band], 0) * weight
-            sums[_collapsed(band, axes)] += cells.sum(axes, keepdims=True)
-            totals[_collapsed(band, axes)] += weight.sum(axes, keepdims=True)
-        return cls(Moments.of(values, weights), [(_collapsed(box, axes), sums, totals)])
+            sums[collapsed_box(band, axes)] += cells.sum(axes, keepdims=True)
+            totals[collapsed_box(band, axes)] += weight.sum(axes, keepdims=True)
+        return cls(Moments.of(values, weights), [(collapsed_box(box, axes), sums, totals)])
 
     def plus(self, other: CenterSums) -> CenterSums:
         parts = list(self.parts)
@@ -51,10 +51,6 @@ class CenterSums(NamedTuple):
         for box, sums, totals in self.parts:
             np.divide(sums, totals, out=means[box], where=totals > 0)
         return means.astype(dtype)
-
-
-def _collapsed(box: Box, axes: Shape) -> Box:
-    return tuple(slice(0, 1) if axis in axes else side for axis, side in enumerate(box))
 
 
 def plan_for_anomalies(plan: Plan, data: Moments) -> Plan:

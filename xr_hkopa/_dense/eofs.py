@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._arrays.configs import sides, tile_of
-from .._arrays.geometry import collapsed
+from .._arrays.geometry import collapsed, collapsed_box, extent
 from .._arrays.masks import compact
 from .._arrays.moments import Moments
 from .._arrays.precision import FLOAT32_RANGE
@@ -167,8 +167,8 @@ def _long_vectors(
     found = np.zeros((len(band.is_kept), short.shape[1] + 2))
     products = (short.T.astype(values.dtype) @ band.anomalies).T
     found[band.is_kept] = np.column_stack([products, band.means, band.column_weights])
-    window = tuple(slice(0, 1) if axis in axes else side for axis, side in enumerate(box))
-    return [(window, found.reshape(*(side.stop - side.start for side in window), -1))]
+    window = collapsed_box(box, axes)
+    return [(window, found.reshape(*extent(window), -1))]
 
 
 class _Spectrum(NamedTuple):

@@ -131,11 +131,8 @@ def _model(dtype: np.dtype[Any], residual: Residual, outcome: Outcome) -> Kronec
 def _falls_short(model: KroneckerSum, options: Options) -> bool:
     if options.rel_error is not None:
         return model.rel_error > options.rel_error
-    return options.explained is not None and model.stop_reason in (
-        "max_terms",
-        "max_params",
-        "precision",
-    )
+    is_cut_short = model.stop_reason in ("max_terms", "max_params", "precision")
+    return options.explained is not None and is_cut_short
 
 
 def _badness(model: KroneckerSum, plan: Plan, count: int) -> tuple[float, ...]:

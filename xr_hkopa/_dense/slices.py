@@ -10,7 +10,6 @@ from functools import reduce
 from typing import Any
 
 from .._arrays.geometry import bands, boxes, collapsed, regular_edges, whole
-from .._arrays.moments import Moments
 from .._arrays.notices import HkopaWarning
 from .._arrays.sizes import BAND_CELLS
 from .._arrays.types import Shape
@@ -74,7 +73,6 @@ def fit_slice(
         return _within_capacity(ArraySource(values, weights), plan, capacity, report)
     sums = CenterSums.of(values, weights, whole(values.shape), plan.options.center_axes)
     center = sums.center(values.dtype)
-    anomalies = values - center
-    source = ArraySource(anomalies, weights, Moments.of(anomalies, weights))
+    source = ArraySource(values - center, weights)
     model = _within_capacity(source, plan_for_anomalies(plan, sums.data), capacity, report)
     return with_center(model, center, source.moments, sums.data, plan)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from numpy.typing import ArrayLike
-
 from .._arrays.configs import ConfigSet, has_small_tiles
-from .._arrays.inputs import as_float, as_weights
 from .._arrays.moments import Moments, rms_difference
 from .._arrays.thresholds import MEDIUM_ARRAY, SMALL_ARRAY
+from .._arrays.types import Array
 from .._model.base import Observed
 from .._model.kronecker_sum import KroneckerSum
 from .._model.plain import copied
@@ -21,6 +19,7 @@ from .options import Plan
 from .residual.base import Setting
 from .residual.checkpoint import digest
 from .residual.dense import DenseResidual
+from .residual.weighted import residual_of
 from .search import greedy_search
 from .sized.budget import fit_to_size
 from .sized.goal import Goal
@@ -33,12 +32,13 @@ PADDING_CREDIT = 0.04
 
 class ArraySource:
     def __init__(
-        self, array: ArrayLike, weights: ArrayLike | None, moments: Moments | None = None
+        self, values: Array, weights: Array | None, moments: Moments | None = None
     ) -> None:
-        self._values = as_float(array)
-        self._weights = None if weights is None else as_weights(weights, self._values)
-        self.dtype = self._values.dtype
-        self.moments = moments or Moments.of(self._values, self._weights)
+        """The values and the weights are those of an ``Observed``."""
+        self._values = values
+        self._weights = weights
+        self.dtype = values.dtype
+        self.moments = moments or Moments.of(values, weights)
 
     def fingerprint(self) -> str:
         return digest(self._values, self._weights)
@@ -50,7 +50,7 @@ class ArraySource:
         return model
 
     def residual(self, setting: Setting) -> DenseResidual:
-        return DenseResidual.of(setting, self._values, self._weights)
+        return residual_of(setting, self._values, self._weights)
 
     def runs(self, plan: Plan, setting: Callable[[ConfigSet], Setting]) -> Iterator[Run]:
         options = plan.options

@@ -15,7 +15,6 @@ from dask.base import tokenize
 from dask.system import CPU_COUNT
 
 from ..._arrays.geometry import grid_of, windows
-from ..._arrays.inputs import float_dtype
 from ..._arrays.masks import compact
 from ..._arrays.moments import Moments
 from ..._arrays.sizes import TASK_CELLS, TASK_NUMBERS
@@ -25,6 +24,7 @@ from ..._blocks.blocking import Blocking, auto_blocks, check_block
 from ..._blocks.dense import DenseSolver
 from ..._blocks.search import block_plans, search_each
 from ..._blocks.solver import BlockSolver, source_changed
+from ..._blocks.sparse import SparseSolver, default_block
 from ..._blocks.totals import Totals
 from ..._dense.fitting import shortfall
 from ..._dense.options import Options, Plan
@@ -33,7 +33,8 @@ from ..._model.block_sum import BlockSum
 from ..._model.kronecker_sum import KroneckerSum
 from ..in_chunks import fit_in_chunks
 from ..progress import compute_watched
-from ..routes import Route, gather_limit, in_chunks, is_dask, whole_route
+from ..routes import Route, whole_route
+from ..slices import Stack, gather_limit, in_chunks, is_dask
 from ..stacks import TASKS_PER_CORE, in_regions
 from ..threads import one_blas_thread
 from .pricing import choose_blocks, price_slices
@@ -66,11 +67,10 @@ class BlockFit:
         return self.blocks
 
 
-def identities_of(values: Any, weights: Any, ndim: int, *rest: Any) -> Array:
+def identities_of(stack: Stack, recipe: Any) -> Array:
     """Numbers for ``BlockFit.identities``, without reading a lazy array."""
-    loop = values.shape[:-ndim]
-    first = int(tokenize(values, weights, *rest)[:8], 16)
-    return np.asarray(first + np.arange(math.prod(loop)).reshape(loop))
+    first = int(tokenize(stack.values, stack.weights, recipe)[:8], 16)
+    return np.asarray(first + np.arange(math.prod(stack.loop)).reshape(stack.loop))
 
 
 def with_missing(blocks: Array, region: Observed, block: Shape) -> Array:
@@ -92,25 +92,23 @@ def _form(
     return with_missing(blocks, region, blocking.block) if blocking.options.sparse else blocks
 
 
-def _fit_priced(
-    values: Any, weights: Any, solver: BlockSolver, region: Shape, priced: Any
-) -> BlockFit:
+def _fit_priced(stack: Stack, solver: BlockSolver, region: Shape, priced: Any) -> BlockFit:
     """Two reads: ``price_slices`` now, unless that is done, and the second lazily."""
     blocking = solver.blocking
     options = blocking.options
     ndim = len(region)
     if priced is None:
-        priced = price_slices(values, weights, [solver], region)
+        priced = price_slices(stack, [solver], region)
     allocations = [each.allocations[0] for each in priced.flat]
     for each, allocation in zip(priced.flat, allocations, strict=True):
         if each.rel_error() > (options.relative_to(each.moments.std).rel_error or math.inf):
-            dtype = float_dtype(values.dtype)
-            raise shortfall(options, each.rel_error(), each.moments, allocation.stop_reason, dtype)
+            reason = allocation.stop_reason
+            raise shortfall(options, each.rel_error(), each.moments, reason, stack.dtype)
     choices = np.reshape([a.choices for a in allocations], priced.shape + blocking.grid)
     reasons = np.reshape([a.stop_reason for a in allocations], priced.shape + (1,) * ndim)
     has_gaps = any(each.moments.count < math.prod(blocking.shape) for each in priced.flat)
-    values, weights = in_regions(values, weights, region)
-    chunks = grid_chunks(values, blocking.block)
+    stack = in_regions(stack, region)
+    chunks = grid_chunks(stack.values, blocking.block)
     given = da.from_array(choices, chunks), da.from_array(reasons, chunks[:-ndim] + (1,) * ndim)
     form = partial(_form, solver=solver, has_gaps=has_gaps)
     facts = [
@@ -119,7 +117,7 @@ def _fit_priced(
     ]
     return BlockFit(
         blocking,
-        for_each_block(form, values, weights, blocking.block, *given),
+        for_each_block(form, stack, blocking.block, *given),
         largest=(int(choices["rank"].max()), int(choices["params"].max())),
         identities=np.reshape(list(map(zlib.crc32, facts)), priced.shape),
         has_gaps=has_gaps,
@@ -137,10 +135,8 @@ def stored_region(shape: Shape, block: Shape) -> Shape:
     return tuple(map(min, region, shape))
 
 
-def _fit_sparse_region(region: Observed, blocking: Blocking) -> Array:
-    from ..._blocks.sparse import SparseSolver
-
-    return with_missing(SparseSolver(blocking).fit_region(region), region, blocking.block)
+def _fit_sparse_region(region: Observed, solver: SparseSolver) -> Array:
+    return with_missing(solver.fit_region(region), region, solver.blocking.block)
 
 
 def _sparse_task(values: Any, region: Shape) -> tuple[Shape, int]:
@@ -160,12 +156,10 @@ def _sparse_task(values: Any, region: Shape) -> tuple[Shape, int]:
     return run, max(most, TASK_CELLS)
 
 
-def _fit_sparse(
-    values: Any, weights: Any, ndim: int, options: Options, block: Shape | None
-) -> BlockFit:
-    from ..._blocks.sparse import SparseSolver, default_block
+def _fit_sparse(stack: Stack, options: Options, block: Shape | None) -> BlockFit:
 
-    shape = values.shape[-ndim:]
+    values, weights, ndim = stack
+    shape = stack.shape
     is_chunked = in_chunks(values, ndim, options.out_of_core)
     block = block or default_block(shape, values.chunksize[-ndim:] if is_chunked else None)
     blocking = Blocking.of(shape, block, options)
@@ -179,23 +173,23 @@ def _fit_sparse(
         )
     solver = SparseSolver(blocking)
     if not solver.is_local:
-        is_large = math.prod(shape) * float_dtype(values.dtype).itemsize > gather_limit()
+        is_large = math.prod(shape) * stack.dtype.itemsize > gather_limit()
         if is_chunked or (is_large and not is_dask(values)):
-            return _fit_priced(values, weights, solver, region, None)
+            return _fit_priced(stack, solver, region, None)
         region = shape
-    fit = partial(_fit_sparse_region, blocking=blocking)
+    fit = partial(_fit_sparse_region, solver=solver)
     if isinstance(values, np.ndarray) and values.shape == block:
         with one_blas_thread():  # a graph would take a third of the time
             return BlockFit(blocking, fit(Observed.of(values, weights)))
     # A peer-to-peer shuffle would cost more than the fit.
-    values, weights = in_regions(values, weights, *_sparse_task(values, region), method="tasks")
-    return BlockFit(blocking, for_each_block(fit, values, weights, block))
+    stack = in_regions(stack, *_sparse_task(values, region), method="tasks")
+    return BlockFit(blocking, for_each_block(fit, stack, block))
 
 
-def _fit_whole_in_chunks(values: Any, weights: Any, blocking: Blocking, plan: Plan) -> BlockFit:
+def _fit_whole_in_chunks(stack: Stack, blocking: Blocking, plan: Plan) -> BlockFit:
     """Fit one block that is too large for a task."""
-    found = fit_in_chunks(values, weights, plan, is_large=False)
-    blocks = np.empty(values.shape[: -len(plan.shape)] + blocking.grid, object)
+    found = fit_in_chunks(stack, plan, is_large=False)
+    blocks = np.empty(stack.loop + blocking.grid, object)
     models = [model for model in found.values() if isinstance(model, KroneckerSum)]
     for number, model in enumerate(models):
         # With a single block, any moments of unit spread give the slice its relative error.
@@ -205,43 +199,48 @@ def _fit_whole_in_chunks(values: Any, weights: Any, blocking: Blocking, plan: Pl
     return BlockFit(blocking, da.from_array(blocks, 1, name=False), largest)
 
 
+def _unlimited(plan: Plan) -> float:
+    return math.inf
+
+
 def fit_blocks(
-    values: Any,
-    weights: Any,
-    ndim: int,
+    stack: Stack,
     options: Options,
     route: Route,
     names: Sequence[object] | None = None,
-    capacity_of: Callable[[Plan], float] = lambda plan: math.inf,
+    capacity_of: Callable[[Plan], float] = _unlimited,
 ) -> BlockFit:
-    """Fit each slice over the last ``ndim`` axes. "auto" may give a slice a single block."""
-    shape = values.shape[-ndim:]
+    """Fit each slice. "auto" may give a slice a single block.
+
+    ``capacity_of`` gives the parameters that a lazy model sets aside for a block.
+    """
+    shape = stack.shape
     is_auto = options.block is None or (isinstance(options.block, str) and options.block == "auto")
     block = None if is_auto else check_block(options.block, shape, names)
     if route.name == "sparse":
-        return _fit_sparse(values, weights, ndim, options, block)
+        return _fit_sparse(stack, options, block)
     priced = None
     if block is not None:
         blocking = Blocking.of(shape, block, options)
     elif route.name == "priced":
-        blocking, priced = choose_blocks(values, weights, ndim, options)
+        blocking, priced = choose_blocks(stack, options)
     else:
         offered = auto_blocks(shape, False) if math.prod(shape) > LARGE_ARRAY else []
         blocking = Blocking.of(shape, offered[0] if offered else shape, options)
     blocking.check_budget()
-    region = region_for(values, blocking.block)
+    region = region_for(stack.values, blocking.block)
     if blocking.block == shape:
-        whole = whole_route(options, values, ndim, names)
+        whole = whole_route(options, stack, names)
         if whole.name != "memory" and whole.plan is not None:
-            return _fit_whole_in_chunks(values, weights, blocking, whole.plan)
+            return _fit_whole_in_chunks(stack, blocking, whole.plan)
     elif route.name == "priced":
-        return _fit_priced(values, weights, DenseSolver(blocking), region, priced)
+        return _fit_priced(stack, DenseSolver(blocking), region, priced)
     plans = block_plans(blocking, names)
     usable = [plan for plan in plans.values() if plan is not None]
     fit = partial(
         search_each, blocking=blocking, plans=plans, capacity=max(map(capacity_of, usable))
     )
-    blocks = for_each_block(fit, *in_regions(values, weights, region), blocking.block)
+    blocks = for_each_block(fit, in_regions(stack, region), blocking.block)
     return BlockFit(blocking, blocks, plans=usable)
 
 

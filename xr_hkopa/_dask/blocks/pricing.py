@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 
-from ..._arrays.inputs import float_dtype
 from ..._arrays.moments import Moments
 from ..._arrays.sizes import SAMPLE_SLICES
 from ..._arrays.thresholds import LARGE_ARRAY, is_large
@@ -24,18 +22,20 @@ from ..._blocks.solver import Allocation, BlockSolver
 from ..._dense.fitting import best_model
 from ..._dense.options import Options, Plan, make_plan
 from ..._dense.sources import ArraySource
-from ..in_memory import slice_at
-from ..mapping import map_chunks, one_each
+from ..._model.base import Observed
+from ..mapping import map_chunks
 from ..progress import compute_watched
-from ..stacks import checked_slices, in_regions
+from ..slices import Stack, slice_at
+from ..stacks import in_regions
 from ..threads import one_blas_thread
-from .regions import region_for
+from .regions import for_each_block, region_for
 
 #: A slice taken whole is assumed to cost this share less than in the largest blocks.
 WHOLE_GAIN = 0.08
 
 
-class _PricedRegion(NamedTuple):
+@dataclass(frozen=True)
+class _PricedRegion:
     points: list[Array]  # for each solver
     moments: Moments
 
@@ -49,15 +49,9 @@ class PricedSlice(NamedTuple):
         return self.allocations[number].error / (spread or 1)
 
 
-def _price(values: Array, weights: Array | None, solvers: Sequence[BlockSolver]) -> Array:
-    ndim = len(solvers[0].blocking.block)
-    out = np.empty(values.shape[:-ndim] + (1,) * ndim, object)
-    with one_blas_thread():
-        for index, region in checked_slices(values, weights, ndim):
-            moments = Moments.of(*region)
-            points = [solver.price(region) for solver in solvers]
-            out[index + (0,) * ndim] = _PricedRegion(points, moments)
-    return out
+def _price(region: Observed, solvers: Sequence[BlockSolver]) -> _PricedRegion:
+    moments = Moments.of(*region)
+    return _PricedRegion([solver.price(region) for solver in solvers], moments)
 
 
 def _share(priced: Objects, solvers: Sequence[BlockSolver], dtype: np.dtype[Any]) -> Array:
@@ -75,14 +69,12 @@ def _share(priced: Objects, solvers: Sequence[BlockSolver], dtype: np.dtype[Any]
     return out
 
 
-def price_slices(values: Any, weights: Any, solvers: Sequence[BlockSolver], region: Shape) -> Array:
+def price_slices(stack: Stack, solvers: Sequence[BlockSolver], region: Shape) -> Array:
     """A ``PricedSlice`` for each slice, computed now. Every solver's block divides the region."""
-    ndim = len(region)
-    values, weights = in_regions(values, weights, region)
     price = partial(_price, solvers=solvers)
-    priced = map_chunks(price, [values, weights], one_each(values, ndim), "price")
-    share = partial(_share, solvers=solvers, dtype=float_dtype(values.dtype))
-    shared = map_chunks(share, [priced], values.chunks[:-ndim], "share")
+    priced = for_each_block(price, in_regions(stack, region), region, name="price")
+    share = partial(_share, solvers=solvers, dtype=stack.dtype)
+    shared = map_chunks(share, [priced], priced.chunks[: -stack.ndim], "share")
     # As delayed chunks, since Dask would take a lone tuple for an array of its own.
     progress = solvers[0].blocking.options.progress
     chunks = compute_watched(shared.to_delayed().ravel(), progress, "price")
@@ -104,12 +96,12 @@ def _cost_of_blocks(priced: Array, number: int, options: Options) -> tuple[bool,
     return _cost(options, sum(allocation.n_params for allocation in allocations), error, is_met)
 
 
-def _cost_of_whole(values: Array, weights: Array | None, plan: Plan) -> tuple[bool, float]:
+def _cost_of_whole(stack: Stack, plan: Plan) -> tuple[bool, float]:
     errors = []
     n_params = 0
     is_met = True
     with one_blas_thread():
-        for _, observed in checked_slices(values, weights, len(plan.shape)):
+        for _, observed in stack.slices():
             if (moments := Moments.of(*observed)).count:
                 model = best_model(ArraySource(*observed, moments), plan)
                 errors.append(model.rel_error)
@@ -118,21 +110,22 @@ def _cost_of_whole(values: Array, weights: Array | None, plan: Plan) -> tuple[bo
     return _cost(plan.options, n_params, math.hypot(*errors), is_met)
 
 
-def _trial_slices(values: Any, weights: Any, ndim: int) -> tuple[Any, Any]:
-    loop = values.shape[:-ndim]
+def _trial_slices(stack: Stack) -> Stack:
+    values, weights, ndim = stack
+    loop = stack.loop
     picks = np.linspace(0, math.prod(loop) - 1, SAMPLE_SLICES).round().astype(int)
     indices = [tuple(map(int, np.unravel_index(pick, loop))) for pick in picks]
     join = np.ma.stack if isinstance(values, np.ma.MaskedArray) else np.stack
     few = None if weights is None else np.stack([slice_at(weights, index) for index in indices])
-    return join([values[index] for index in indices]), few
+    return Stack(join([values[index] for index in indices]), few, ndim)
 
 
-def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tuple[Blocking, Any]:
+def choose_blocks(stack: Stack, options: Options) -> tuple[Blocking, Any]:
     """The blocks of "auto" toward a size or an error, which may be one block for the whole slice.
 
     The second result is that of ``price_slices``, if every slice was priced on the way.
     """
-    shape = values.shape[-ndim:]
+    shape = stack.shape
     whole = Blocking.of(shape, shape, options)
     most = options.most_params(math.prod(shape))
     blocks = auto_blocks(shape, True)
@@ -140,13 +133,13 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
     solvers = [DenseSolver(blocking) for blocking in offered if blocking.least_params <= most]
     if not solvers:
         return whole, None
-    is_sampled = math.prod(values.shape[:-ndim]) > SAMPLE_SLICES
+    is_sampled = math.prod(stack.loop) > SAMPLE_SLICES
     if is_sampled:
-        values, weights = _trial_slices(values, weights, ndim)
+        stack = _trial_slices(stack)
     is_small = not is_large(shape)
     if is_small:
-        values, weights = dask.compute(values, weights, traverse=False)
-    priced = price_slices(values, weights, solvers, region_for(values, solvers[-1].blocking.block))
+        stack = stack.gathered()
+    priced = price_slices(stack, solvers, region_for(stack.values, solvers[-1].blocking.block))
     costs = [_cost_of_blocks(priced, number, options) for number in range(len(solvers))]
     best = costs.index(min(costs))
     # A large slice is taken whole unless smaller blocks clearly beat the largest.
@@ -157,7 +150,7 @@ def choose_blocks(values: Any, weights: Any, ndim: int, options: Options) -> tup
         except ValueError:  # the budget is too small for one term of the whole
             of_whole = (True, math.inf)
         else:
-            of_whole = _cost_of_whole(values, weights, plan)
+            of_whole = _cost_of_whole(stack, plan)
     if of_whole <= costs[best]:
         return whole, None
     if not is_small and math.prod(shape) <= LARGE_ARRAY:

@@ -14,9 +14,8 @@ import numpy as np
 from ..._arrays.geometry import grid_of, shrink_to
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.types import Array, Shape
-from ..in_memory import slice_at
 from ..mapping import map_chunks
-from ..stacks import checked_slices
+from ..slices import Stack, slice_at
 from ..threads import one_blas_thread
 
 
@@ -55,23 +54,20 @@ def grid_chunks(values: da.Array, block: Shape) -> tuple[Shape, ...]:
 
 
 def _each_slice(
-    values: Array, weights: Array | None, *extras: Array, fit: Callable[..., Array], block: Shape
+    values: Array, weights: Array | None, *extras: Any, fit: Callable[..., Any], block: Shape
 ) -> Array:
-    ndim = len(block)
-    out = np.empty(values.shape[:-ndim] + grid_of(values.shape[-ndim:], block), object)
+    stack = Stack(values, weights, len(block))
+    out = np.empty(stack.loop + grid_of(stack.shape, block), object)
     with one_blas_thread():
-        for index, region in checked_slices(values, weights, ndim):
+        for index, region in stack.slices():
             out[index] = fit(region, *(slice_at(extra, index) for extra in extras))
     return out
 
 
 def for_each_block(
-    fit: Callable[..., Array],
-    values: da.Array,
-    weights: da.Array | None,
-    block: Shape,
-    *extras: da.Array,
+    fit: Callable[..., Any], stack: Stack, block: Shape, *extras: da.Array | None, name: str = "fit"
 ) -> da.Array:
     """An array of objects, one for each block, from ``fit(region, *extras)`` in each slice."""
     task = partial(_each_slice, fit=fit, block=block)
-    return map_chunks(task, [values, weights, *extras], grid_chunks(values, block), "fit")
+    inputs = [stack.values, stack.weights, *extras]
+    return map_chunks(task, inputs, grid_chunks(stack.values, block), name)

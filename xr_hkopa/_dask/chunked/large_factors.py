@@ -23,7 +23,7 @@ from ..._arrays.terms import Group, Side
 from ..._arrays.types import Array, Box, Config, Shape
 from ..._dense.options import Plan
 from ..._dense.residual.checkpoint import Journal
-from ..._dense.residual.weighted import POLISH_STEPS, POLISH_TOL
+from ..._dense.residual.tile_weights import POLISH_STEPS, POLISH_TOL
 from ..._model.base import shares_of
 from ..._model.kronecker_sum import KroneckerSum
 from ..._model.projection import DAMPING

@@ -7,7 +7,6 @@ memory from one read to the next.
 from __future__ import annotations
 
 import bisect
-import itertools
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -21,12 +20,12 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import DTypeLike
 
-from ..._arrays.geometry import boxes
+from ..._arrays.geometry import edges_of, placed_boxes
 from ..._arrays.inputs import as_float, as_weights
 from ..._arrays.types import Array, Box, Shape
 from ..client import active_client
-from ..in_memory import slice_at
 from ..mapping import FAN_IN
+from ..slices import slice_at
 from ..stacks import chunked_like
 from ..threads import one_blas_thread
 
@@ -70,8 +69,7 @@ def readable(values: da.Array, weights: Any, ndim: int) -> tuple[da.Array, da.Ar
     """A stack and its weights, in matching chunks, optimised once for all reads."""
     keep = (*values.chunks[:-ndim], *map(_usable, values.chunks[-ndim:]))
     (values,) = dask.optimize(values.rechunk(keep))
-    if weights is not None:
-        (weights,) = dask.optimize(chunked_like(weights, values))
+    (weights,) = dask.optimize(chunked_like(weights, values))
     return values, weights
 
 
@@ -79,9 +77,8 @@ def _locate(array: da.Array, index: Shape) -> tuple[Shape, Shape]:
     """The chunk of a slice along the looped dimensions, and where in it the slice lies."""
     numbers = []
     within = []
-    for i, sizes in zip(index, array.chunks, strict=False):
-        starts = [0, *itertools.accumulate(sizes)]
-        i = min(i, sum(sizes) - 1)
+    for i, starts in zip(index, edges_of(array.chunks[: len(index)]), strict=True):
+        i = min(i, starts[-1] - 1)
         numbers.append(bisect.bisect_right(starts, i) - 1)
         within.append(i - starts[numbers[-1]])
     return tuple(numbers), tuple(within)
@@ -106,7 +103,7 @@ class Reader:
         self._index = index
         self._compute = compute
         self.chunks: tuple[Shape, ...] = values.chunks[len(index) :]
-        self.edges = [[0, *itertools.accumulate(axis)] for axis in self.chunks]
+        self.edges = edges_of(self.chunks)
         self._sent: dict[int, tuple[Any, Any]] = {}  # by id: the value, kept alive, and its future
 
     def changed(self, change: Callable[[da.Array], da.Array]) -> Reader:
@@ -156,7 +153,7 @@ class Reader:
         places = [_locate(array, self._index) for array in arrays]
         within = (places[0][1], places[-1][1])
         tasks = {}
-        for index, box in zip(np.ndindex(*map(len, self.chunks)), boxes(self.edges), strict=True):
+        for index, box in placed_boxes(self.edges):
             keys: list[Any] = [None, None]
             for k, (array, (first, _)) in enumerate(zip(arrays, places, strict=True)):
                 last = np.minimum(index, np.subtract(array.numblocks[len(first) :], 1))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,10 +15,6 @@ from ..._arrays.terms import Group, Side
 from ..._arrays.types import Array, Box, Config, Shape
 from .chunk import Block, Chunk, View
 
-#: Partial sums, keyed by request, output, and the ends along each axis.
-Sums: TypeAlias = dict[tuple[int, int, tuple[tuple[int, int], ...]], Array]
-#: The key of the sums of squares, which belong to no request.
-SQUARES = (-1, 0, ())
 #: What a block adds to each output, or None where it adds nothing.
 Parts: TypeAlias = Sequence[Array | None]
 
@@ -114,23 +110,60 @@ class WeightSums(Request):
         return [rows, columns]
 
 
-def key_of(number: int, output: int, where: Box) -> tuple[int, int, tuple[tuple[int, int], ...]]:
-    return number, output, tuple((side.start, side.stop) for side in where)
+#: The shape of each array of one answer: its grid, and then its width.
+Shapes: TypeAlias = list[Shape]
 
 
-def collect(sums: Sums, number: int, sides: Sequence[int], block: Block, parts: Parts) -> None:
-    for k, (side, part) in enumerate(zip(sides, parts, strict=True)):
-        if part is not None:
-            key = key_of(number, k, (*block.boxes, ())[side])
-            sums[key] = sums[key] + part if key in sums else part
+def shapes_of(request: Request) -> Shapes:
+    return [(*request.grid(side), width) for side, width in request.outputs]
 
 
-def apply_all(chunk: Chunk, requests: Sequence[Request], sums: Sums, first: int = 0) -> Sums:
-    for number, request in enumerate(requests, first):
-        for block in chunk.blocks(request.config, request.tile):
+class _Place(NamedTuple):
+    """Part of one array of one answer."""
+
+    answer: int
+    output: int
+    #: Its start and stop along each axis of that array's grid.
+    ends: tuple[tuple[int, int], ...]
+
+
+@dataclass
+class Sums:
+    """What some chunks add to the answers of one read."""
+
+    #: Sums of squares of the residual, which belong to no answer.
+    squares: Array = field(default_factory=lambda: np.empty(0))
+    parts: dict[_Place, Array] = field(default_factory=dict)
+
+    def _add(self, place: _Place, part: Array) -> None:
+        self.parts[place] = self.parts[place] + part if place in self.parts else part
+
+    def collect(self, answer: int, sides: Sequence[int], block: Block, parts: Parts) -> None:
+        for output, (side, part) in enumerate(zip(sides, parts, strict=True)):
+            if part is not None:
+                box = (*block.boxes, ())[side]
+                self._add(_Place(answer, output, tuple((s.start, s.stop) for s in box)), part)
+
+    def apply(self, chunk: Chunk, requests: Sequence[Request], first: int = 0) -> None:
+        """Add a chunk to the answers of these requests, which are numbered from ``first``."""
+        for answer, request in enumerate(requests, first):
             sides = [side for side, _ in request.outputs]
-            collect(sums, number, sides, block, request.apply(chunk, block))
-    return sums
+            for block in chunk.blocks(request.config, request.tile):
+                self.collect(answer, sides, block, request.apply(chunk, block))
+
+    def __add__(self, other: Sums) -> Sums:
+        total = Sums(self.squares + other.squares, dict(self.parts))
+        for place, part in other.parts.items():
+            total._add(place, part)
+        return total
+
+    def assembled(self, shapes: Sequence[Shapes]) -> list[Array]:
+        """The sums of squares, and then the arrays of each answer in turn."""
+        arrays = [[np.zeros(shape) for shape in answer] for answer in shapes]
+        for place, part in self.parts.items():
+            target = arrays[place.answer][place.output][tuple(slice(*e) for e in place.ends)]
+            target += part.reshape(target.shape)
+        return [self.squares, *(a.reshape(-1, a.shape[-1]) for answer in arrays for a in answer)]
 
 
 def answer(
@@ -143,28 +176,6 @@ def answer(
 ) -> Sums:
     """What one chunk adds to the answers."""
     chunk = Chunk(values, weights, box, view, groups)
-    return apply_all(chunk, requests, {SQUARES: np.array([chunk.sum_of_squares(), chunk.energy()])})
-
-
-def add_sums(first: Sums, second: Sums) -> Sums:
-    return first | {
-        key: first[key] + part if key in first else part for key, part in second.items()
-    }
-
-
-#: The shape of each array of one answer: its grid, and then its width.
-Shapes: TypeAlias = list[Shape]
-
-
-def shapes_of(request: Request) -> Shapes:
-    return [(*request.grid(side), width) for side, width in request.outputs]
-
-
-def assemble(sums: Sums, shapes: Sequence[Shapes]) -> list[Array]:
-    """The sums of squares, and then the arrays of each answer in turn."""
-    arrays = [[np.zeros(shape) for shape in answer] for answer in shapes]
-    for (number, k, where), part in sums.items():
-        if number >= 0:
-            target = arrays[number][k][tuple(slice(*ends) for ends in where)]
-            target += part.reshape(target.shape)
-    return [sums[SQUARES], *(a.reshape(-1, a.shape[-1]) for group in arrays for a in group)]
+    sums = Sums(np.array([chunk.sum_of_squares(), chunk.energy()]))
+    sums.apply(chunk, requests)
+    return sums

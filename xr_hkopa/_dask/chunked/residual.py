@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -18,13 +19,13 @@ from ..._arrays.terms import Group, Side, join
 from ..._arrays.types import Array, Config
 from ..._dense.residual.base import Residual, Setting
 from ..._dense.residual.search_state import SearchState
-from ..._dense.residual.weighted import POLISH_TOL
+from ..._dense.residual.tile_weights import POLISH_TOL
 from . import sweeps
 from .chunk import View
 from .compressed import leading_group
 from .moves import LONGEST_STEP, Move, best_moves, moved
 from .reader import Reader
-from .requests import Request, Shapes, Sums, WeightSums, add_sums, answer, assemble, shapes_of
+from .requests import Request, Shapes, Sums, WeightSums, answer, shapes_of
 from .subspace import Subspace
 
 #: Numbers in the answers of one read. Several partial answers wait on a worker at a time.
@@ -70,7 +71,8 @@ class ChunkedResidual(Residual):
 
         def compute() -> list[Array]:
             shared = (self.view, *given, *self.groups.values())
-            return assemble(self._reader.read(task, add_sums, shared), shapes)
+            sums: Sums = self._reader.read(task, operator.add, shared)
+            return sums.assembled(shapes)
 
         squares, *arrays = self.setting.journal.recall((self.shape, task.__name__, shapes), compute)
         self._report()

@@ -64,17 +64,16 @@ class ChunkedSource:
             return
         # The samples choose between the shape as it is and padded, so that only one is fitted.
         # A near tie goes to the padded shape, which has more configurations.
-        sized = {"budget": None, "rel_error": None} if options.by_size else {}
-        greedily = replace(plan, options=replace(options, **sized))  # type: ignore[arg-type]
+        greedily = replace(plan, options=replace(options, budget=None, rel_error=None))
         searches = list(map(partial(SampleLedSearch, plan=greedily), residuals, self._samples))
         best = len(searches) - 1
-        if best and max(searches[0].first.lead()) > (1 + UNPADDED_LEAD) * abs(
-            max(searches[1].first.lead())
-        ):
-            best = 0
-        residual = residuals[best]
-        samples = self._samples[best]
-        yield residual, fit_to_size(residual, samples, plan) if sized else searches[best].run()
+        if best:
+            unpadded, padded = (max(search.first.lead()) for search in searches)
+            best = 0 if unpadded > (1 + UNPADDED_LEAD) * abs(padded) else 1
+        if options.by_size:
+            yield residuals[best], fit_to_size(residuals[best], self._samples[best], plan)
+        else:
+            yield residuals[best], searches[best].run()
 
     def rms_error(self, model: KroneckerSum, expected: float) -> float:
         if not near_rounding(self, expected):

@@ -16,7 +16,7 @@ from ..._arrays.als import POOR_SHARE
 from ..._arrays.terms import Group, Side
 from ..._arrays.types import Array, Box
 from .chunk import Block, Chunk, View
-from .requests import SQUARES, Request, Shapes, Sums, apply_all, collect
+from .requests import Request, Shapes, Sums
 
 
 def add_terms(
@@ -27,7 +27,7 @@ def add_terms(
     Where a tile straddles chunks, the term that is taken away is the best for this piece alone.
     """
     chunk = Chunk(values, weights, box, view, groups, inpaint=False)
-    sums: Sums = {}
+    sums = Sums()
     squares = [chunk.sum_of_squares()]
     for number, term in enumerate(new):
         for block in chunk.blocks(term.config, term.tile):
@@ -43,10 +43,10 @@ def add_terms(
                     equations[run, 1:] = np.multiply(weight, cells, out=weight) @ right
                 chunk.subtract(block, run, cells, solve_term(equations[run]), right)
             gain = equations[:, 1] @ solve_term(equations)
-            collect(sums, number, (Side.LEFT, Side.NEITHER), block, (equations, gain))
+            sums.collect(number, (Side.LEFT, Side.NEITHER), block, (equations, gain))
         chunk.clear()
         squares.append(chunk.sum_of_squares())
-    return sums | {SQUARES: np.array(squares)}
+    return Sums(np.array(squares), sums.parts)
 
 
 def term_shapes(term: Group) -> Shapes:
@@ -96,7 +96,7 @@ def sweep(
 ) -> Sums:
     """For each group: the change to whole tiles, and then the gradients that are left."""
     chunk = Chunk(values, weights, box, view, groups)
-    sums: Sums = {}
+    sums = Sums()
     steps = {}
     for number, group in enumerate(groups):
         for block in chunk.blocks(group.config, group.tile):
@@ -107,9 +107,10 @@ def sweep(
         for block in chunk.blocks(group.config, group.tile):
             step = steps[number] if block.spans(Side.RIGHT) else None
             parts = step, *_gradients(chunk, block, group, step)
-            collect(sums, number, (Side.LEFT, Side.LEFT, Side.RIGHT), block, parts)
-    sums[SQUARES] = np.array([chunk.sum_of_squares()])
-    return apply_all(chunk, requests, sums, len(groups))
+            sums.collect(number, (Side.LEFT, Side.LEFT, Side.RIGHT), block, parts)
+    sums.squares = np.array([chunk.sum_of_squares()])
+    sums.apply(chunk, requests, len(groups))
+    return sums
 
 
 def _gradients(

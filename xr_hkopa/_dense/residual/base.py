@@ -1,6 +1,6 @@
 """What the algorithms ask of the data: the interface of a residual.
 
-There are two implementations, for an array in memory and for one in chunks. Missing cells,
+It is implemented for an array in memory, plain or weighted, and for one in chunks. Missing cells,
 weights and padding are their business, so the loops that use them never mention any.
 """
 
@@ -136,9 +136,9 @@ class Residual(ABC):
         The best estimates come first. One that cannot win may be left unconverged.
         """
 
-    @abstractmethod
     def balance(self, config: Config) -> tuple[Array, Array]:
-        """``als.balance`` of the rearranged weights."""
+        """``als.balance`` of the rearranged weights. Only a ``weighted`` residual has any."""
+        raise NotImplementedError
 
     @abstractmethod
     def snapshot(self) -> Any:

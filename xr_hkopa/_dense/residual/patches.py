@@ -25,6 +25,7 @@ from ..._model.expand import expand_box
 from .base import Setting
 from .checkpoint import Journal
 from .dense import DenseResidual
+from .weighted import residual_of
 
 #: The sample holds half the array, or one chunk. It is spread over at least this many patches.
 LEAST_PATCHES = 64
@@ -151,7 +152,7 @@ class Sample:
             journal=Journal(),
             report=lambda *_: None,
         )
-        return DenseResidual.of(own, cells, self.weights)
+        return residual_of(own, cells, self.weights)
 
 
 def _best_patch(shape: Shape, padded: Shape, tiles: Array, most: int) -> Shape:

@@ -1,6 +1,6 @@
 """Weighted least squares for a single term, where every cell has a weight of its own.
 
-It takes the steps of ``weighted.py``, each in one pass and with no copy of the cells.
+It takes the steps of ``tile_weights.py``, each in one pass and with no copy of the cells.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 from ..._arrays.als import DAMPING, POOR_SHARE, bounded
 from ..._arrays.types import Array
 from ..._kernels.weighted import row_step, start_of
-from .weighted import POLISH_STEPS
+from .tile_weights import POLISH_STEPS
 
 #: The Lanczos steps and tolerance of the start, which ignores the weights.
 START = (4, 1e-3)

@@ -1,156 +1,184 @@
-"""Weighted least squares for the factors of one configuration.
-
-Land and area weights are the same at every step of time. Tiles in the same place then share their
-normal equations, which are formed and solved once.
-"""
+"""The residual of an array in memory that has weights, or missing cells, which weigh nothing."""
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..._arrays import als
-from ..._arrays.configs import tile_of
-from ..._arrays.tiling import rearrange
-from ..._arrays.types import Array, Config, Shape
+from ..._arrays.configs import ConfigSet, sides
+from ..._arrays.geometry import whole
+from ..._arrays.masks import compact
+from ..._arrays.precision import FLOAT32_RESOLUTION
+from ..._arrays.thresholds import FEW_TERMS
+from ..._arrays.tiling import zeros_to
+from ..._arrays.types import Array, Config
+from ..._kernels import layout, vectors
+from ..._kernels.lanczos import SCORING
+from .base import Setting
+from .dense import POLISHING, DenseResidual, Solver
+from .single_term import WeightedMatrix
+from .svd import TallMatrix
+from .tile_weights import POLISH_STEPS, POLISH_TOL, TileWeights, polished, refitted
+from .working_copy import working_copy
 
-#: Steps end when one gains less than this share of the steps before it, or after so many.
-POLISH_TOL = 1e-4
-POLISH_STEPS = 12
-
-
-class TileWeights:
-    """The rearranged weights. Side 0 is the left factor, ``a``, and side 1 is ``b``."""
-
-    def __init__(self, weights: Array, shape: Shape, config: Config) -> None:
-        """``weights`` broadcast to ``shape``."""
-        varying = [axis for axis, size in enumerate(weights.shape) if size > 1]
-        self._grids = (config, tile_of(config, shape))
-        self._order = [*varying, *(axis for axis in range(len(shape)) if axis not in varying)]
-        own = tuple(count if axis in varying else 1 for axis, count in enumerate(config))
-        #: A row for each place of a tile, and a column for each place within a tile.
-        self.matrix = rearrange(weights, own)
-        self.is_whole = weights.shape == shape
-        if not self.is_whole:
-            self.matrix = self.matrix.astype(np.float64)
-
-    def _by_place(self, factor: Array, side: int) -> Array:
-        """Reshape a factor from (rows, rank) to (places, repeats, rank)."""
-        rank = factor.shape[1]
-        cells = factor.reshape(*self._grids[side], rank).transpose(*self._order, -1)
-        return cells.reshape(self.matrix.shape[side], -1, rank)
-
-    def _as_factor(self, by_place: Array, side: int) -> Array:
-        """The inverse of ``_by_place``."""
-        rank = by_place.shape[-1]
-        cells = by_place.reshape(*(self._grids[side][axis] for axis in self._order), rank)
-        return cells.transpose(*np.argsort(self._order), -1).reshape(-1, rank)
-
-    def _facing(self, side: int) -> Array:
-        return self.matrix.T if side else self.matrix
-
-    def sums(self, side: int) -> Array:
-        """The sum of the weights in each row of this side."""
-        own, other = (math.prod(self._grids[k]) // self.matrix.shape[k] for k in (side, 1 - side))
-        sums = other * self._facing(side).sum(axis=1, dtype=np.float64)
-        return self._as_factor(np.repeat(sums[:, None, None], own, axis=1), side)[:, 0]
-
-    def grams(self, side: int, first: Array, second: Array | None = None) -> Array:
-        """``first.T @ diag(w) @ second`` for the weights ``w`` of each place on this side."""
-        rank = first.shape[1]
-        if self.is_whole and second is None:
-            triangles = als.row_grams(self._facing(side), first.astype(self.matrix.dtype))
-            return triangles.astype(np.float64)[:, als.triangle_places(rank)]
-        pair = [self._by_place(f, 1 - side) for f in (first, first if second is None else second)]
-        products = (pair[0].mT @ pair[1]).reshape(-1, rank * rank)
-        return np.asarray(self._facing(side) @ products).reshape(-1, rank, rank)
-
-    def times(self, side: int, grams: Array, factor: Array) -> Array:
-        """Each row of a factor of this side, multiplied by the matrix of its place."""
-        rows = self._by_place(factor, side)
-        return self._as_factor(rows * grams if grams.shape[1] == 1 else rows @ grams.mT, side)
-
-    def too_large(self, side: int, grams: Array, factor: Array) -> Array:
-        """For each row, its norm over that of the largest that is well observed, if it is not."""
-        weights = np.trace(grams, axis1=1, axis2=2)[:, None, None]
-        repeats = len(factor) // len(grams)
-        weights = self._as_factor(np.repeat(weights, repeats, axis=1), side)
-        norms = np.linalg.norm(factor, axis=1, keepdims=True)
-        is_poor = weights < als.POOR_SHARE * weights.mean()
-        return np.where(is_poor, norms / (norms[~is_poor].max() or np.inf), 0)
-
-    def solve(self, side: int, grams: Array, rhs: Array) -> Array:
-        """The damped least-squares step of each row of this side."""
-        rows = self._by_place(rhs, side)
-        if grams.shape[1] == 1:
-            return self._as_factor(rows / (grams + als.DAMPING), side)
-        damped = grams + als.DAMPING * np.eye(grams.shape[1])
-        return self._as_factor(np.linalg.solve(damped, rows.mT).mT, side)
+#: The Lanczos steps and tolerance for scores on a large array, where a step reads two arrays.
+WEIGHTED_SCORING = (3, 2e-2)
 
 
-def _product(matrix: Array, side: int, other: Array) -> Array:
-    """``matrix @ other`` for the left side, and ``matrix.T @ other`` for the right."""
-    other = other.astype(matrix.dtype)
-    return np.asarray((other.T @ matrix).T if side else matrix @ other, np.float64)
+class WeightedResidual(DenseResidual):
+    def __init__(self, setting: Setting, data: Array, weights: Array) -> None:
+        self._weights = weights.reshape(-1)
+        self._distinct_weights = compact(weights)
+        #: What ``_searched`` returns, until the residual changes.
+        self._scaled: Array | None = None
+        super().__init__(setting, data, weighted=True)
+
+    def reshaped(self, configs: ConfigSet) -> WeightedResidual:
+        weights = self._weights.reshape(self.shape)[whole(self.setting.shape)]
+        setting = replace(self.setting, configs=configs)
+        return WeightedResidual(
+            setting, self._mirrored_to(configs.shape), zeros_to(weights, configs.shape)
+        )
+
+    def _measure(self) -> float:
+        return vectors.weighted_dot(self._flat, self._flat, self._weights)
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._scaled = None
+
+    def _tile_weights(self, config: Config) -> TileWeights:
+        return TileWeights(self._distinct_weights, self.shape, config)
+
+    def _times_weights(self, config: Config) -> Array:
+        """The rearranged product of the residual and the weights."""
+        self._forget()  # they use the same buffer
+        spare = self._buffer[self._flat.size :]
+        np.multiply(self._data, self._distinct_weights, out=spare.reshape(self.shape))
+        return layout.gather(spare, *self._offsets(config), self._buffer)
+
+    @property
+    def _has_own_weights(self) -> bool:
+        """Whether the weights vary along every axis, so that no two tiles share them."""
+        return self._distinct_weights.shape == self.shape
+
+    def _weighted_matrix(self, config: Config) -> tuple[WeightedMatrix, int]:
+        """The rearrangement, and 1, or else its transpose and -1 if that is quicker."""
+        order = -1 if layout.is_better_transposed(*self._offsets(config)) else 1
+        rows, columns = self._offsets(config)[::order]
+        cells = layout.gather(self._flat, rows, columns, self._buffer)
+        weights = layout.gather(self._weights, rows, columns, self._buffer[self._flat.size :])
+        return WeightedMatrix(cells, weights, self.count / self._flat.size), order
+
+    def _searched(self) -> tuple[Array, Array | None]:
+        """The cells and the weights on which configurations are scored.
+
+        Weights that never change along some axis, as with land, are taken into the cells. That is
+        exact for tiles that span the other axes or cut them into single cells, and near for others.
+        """
+        distinct = self._distinct_weights
+        is_exact = self.setting.exhaustive or not self.groups
+        if distinct.shape == self.shape or is_exact:
+            return self._flat, self._weights
+        if self._scaled is None:
+            self._scaled = self._buffer[self._flat.size :]
+            np.multiply(self._data, np.sqrt(distinct), out=self._scaled.reshape(self.shape))
+        return self._scaled, None
+
+    def balance(self, config: Config) -> tuple[Array, Array]:
+        if self._has_own_weights:
+            matrix = layout.gather(self._weights, *self._offsets(config), self._buffer)
+            return als.balance(*(np.einsum(f"ij->{side}", matrix, dtype=float) for side in "ij"))
+        weights = self._tile_weights(config)
+        return als.balance(weights.sums(0), weights.sums(1))
+
+    def _scoring_limits(self) -> tuple[int, float]:
+        if self.setting.exhaustive:
+            return POLISHING
+        return WEIGHTED_SCORING if self.is_large and self._searched()[1] is not None else SCORING
+
+    def _tall(self, config: Config, rough: bool, coarse: bool = False) -> TallMatrix:
+        scales = self.balance(config)
+        if self.groups:
+            self._data *= self._distinct_weights > 0
+        return TallMatrix(self._flat, *self._offsets(config), scales, rough, coarse)
+
+    def _solver(self, config: Config, rank: int) -> Solver:
+        if self._has_own_weights and not self._needs_spectrum(rank):
+            return self._by_weighted_steps
+        return self._by_gram_matrix
+
+    def _by_gram_matrix(self, config: Config, rank: int) -> list[Array]:
+        left, right = super()._by_gram_matrix(config, rank)
+        if self._are_solved_together(config, rank):
+            weights = self._tile_weights(config)
+            left, right = polished(self._times_weights(config), weights, left, right, self.rss)
+        return [left, right]
+
+    def _by_weighted_steps(self, config: Config, rank: int) -> list[Array]:
+        matrix, order = self._weighted_matrix(config)
+        factors = matrix.leading(self.rss, self._scratch()[1])[::order]
+        return [factor[:, None] for factor in factors]
+
+    def _are_solved_together(self, config: Config, rank: int) -> bool:
+        return len(als.batches(rank, max(sides(config, self.shape)))) == 1
+
+    def sweep(self, relaxation: float = 1.0) -> None:
+        for config in list(self.groups):
+            self._refit_weighted(config, 0, relaxation)
+            self._report()
+
+    def _refit_weighted(self, config: Config, first: int, relaxation: float = 1.0) -> None:
+        rank = self.groups[config].rank
+        if self._has_own_weights and (rank == 1 or (self.is_large and rank <= FEW_TERMS)):
+            for number in range(first, rank):
+                self._refit_one(config, number, relaxation)
+            return
+        weights = self._tile_weights(config)
+        for run in als.batches(self.groups[config].rank - first, max(sides(config, self.shape))):
+            group = self.groups[config]
+            terms = slice(first + run.start, first + run.stop)
+            left = group.left.copy()
+            right = group.right.copy()
+            weighted = self._times_weights(config)
+            new, change = refitted(weighted, weights, left[:, terms], right[:, terms], relaxation)
+            left[:, terms], right[:, terms] = new
+            self.groups[config] = group.with_factors(left, right)
+            self._changed(group.with_factors(*change), None)
+
+    def _refit_one(self, config: Config, number: int, relaxation: float) -> None:
+        group = self.groups[config]
+        matrix, order = self._weighted_matrix(config)
+        u, v = (group.left[:, number], group.right[:, number])[::order]
+        d_u, d_v, _ = matrix.step(u, v, False, matrix.cells.dtype, relaxation)
+        left, right = group.left.copy(), group.right.copy()
+        left[:, number], right[:, number] = (u + d_u, v + d_v)[::order]
+        self.groups[config] = group.with_factors(left, right)
+        change = np.stack([d_u, u + d_u], axis=1), np.stack([v, d_v], axis=1)
+        self._changed(group.with_factors(*change[::order]), None)
+
+    def _polish(self, config: Config, first: int, before: float) -> None:
+        """``_leading`` has done this already, as far as memory and its rounding allow."""
+        is_resolved = self.rss > FLOAT32_RESOLUTION * before
+        if is_resolved and self._are_solved_together(config, self.groups[config].rank - first):
+            return
+        for _ in range(POLISH_STEPS):
+            last = self.rss
+            self._refit_weighted(config, first)
+            if last - self.rss <= POLISH_TOL * min(before - self.rss, 10 * self.rss):
+                break
 
 
-def polished(
-    weighted: Array, weights: TileWeights, left: Array, right: Array, rss: float
-) -> tuple[Array, Array]:
-    """Improve new terms by alternating least squares.
-
-    ``weighted`` is the rearranged residual times the weights, with the terms still in it, and
-    ``rss`` is its weighted sum of squares.
-    """
-    factors = [left, right]
-    for _ in range(POLISH_STEPS):
-        gain = 0.0
-        for side in (0, 1):
-            basis, triangle = np.linalg.qr(factors[1 - side])
-            own = factors[side] @ triangle.T
-            grams = weights.grams(side, basis)
-            product = _product(weighted, side, basis)
-            rhs = product - weights.times(side, grams, own)
-            step = weights.solve(side, grams, rhs)
-            gain_of_step = float(np.vdot(step, rhs + als.DAMPING * step))
-            explained = float(np.vdot(own, product + rhs)) + gain_of_step
-            gain += gain_of_step
-            own += step
-            factors[side] = own / np.maximum(weights.too_large(side, grams, own), 1)
-            factors[1 - side] = basis
-        if gain <= POLISH_TOL * min(explained, 10 * (rss - explained)):
-            break
-    return factors[0], factors[1]
-
-
-def _bounded_step(
-    weights: TileWeights, side: int, basis: Array, own: Array, rhs: Array, relaxation: float
-) -> Array:
-    """The step of a factor. A poorly observed row that would grow too large stays as it is."""
-    grams = weights.grams(side, basis)
-    step = relaxation * weights.solve(side, grams, rhs)
-    grows = np.sum(step * (2 * own + step), axis=1, keepdims=True) > 0
-    return np.where(grows & (weights.too_large(side, grams, own + step) > 1), 0, step)
-
-
-def refitted(
-    weighted: Array, weights: TileWeights, left: Array, right: Array, relaxation: float
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """One step of alternating least squares: the new factors, and those of the change.
-
-    ``weighted`` is the rearranged residual times the weights, without the terms. It is overwritten.
-    """
-    right, triangle = np.linalg.qr(right)
-    left = left @ triangle.T
-    d_left = _bounded_step(weights, 0, right, left, _product(weighted, 0, right), relaxation)
-    left, triangle = np.linalg.qr(left + d_left)
-    if weights.is_whole:
-        moved = d_left.astype(weighted.dtype) @ right.T.astype(weighted.dtype)
-        weighted -= np.multiply(moved, weights.matrix, out=moved)
-        rhs = _product(weighted, 1, left)
-    else:
-        rhs = _product(weighted, 1, left) - weights.times(1, weights.grams(1, left, d_left), right)
-    d_right = _bounded_step(weights, 1, left, right @ triangle.T, rhs, relaxation)
-    change = np.hstack([d_left, left]), np.hstack([right, d_right])
-    return (left, right @ triangle.T + d_right), change
+def residual_of(setting: Setting, values: Array, weights: Array | None) -> DenseResidual:
+    """The residual of a slice that has no terms yet."""
+    weighted = weights is not None or setting.moments.count < values.size
+    data, weights = working_copy(
+        values, weights, setting.moments, setting.offset, setting.configs.shape, weighted
+    )
+    return (
+        DenseResidual(setting, data)
+        if weights is None
+        else WeightedResidual(setting, data, weights)
+    )

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ..._arrays.inputs import float_dtype
 from ..._arrays.types import Shape
+from ..._dask.slices import Stack
 from ..encodings import lasting_attrs, result_encoding
 from ..variables import aligned_weights, is_time, portable_coords, slices_last, valid_range_of
 from . import schema
@@ -48,13 +48,12 @@ class Builder:
             raise TypeError(f"a model needs dimensions named by strings, not {odd[0]!r}")
         values = slices_last(array, fitted)
         aligned = aligned_weights(array, weights, values.dims)
-        self.values = values.data
-        self.weights = None if aligned is None else aligned.data
+        self.stack = Stack(values.data, None if aligned is None else aligned.data, len(fitted))
         self.ndim = len(fitted)
-        self.dtype = float_dtype(array.dtype)
-        self.loop = values.shape[: -self.ndim]
-        self.shape = values.shape[-self.ndim :]
-        self.is_lazy = isinstance(self.values, da.Array)
+        self.dtype = self.stack.dtype
+        self.loop = self.stack.loop
+        self.shape = self.stack.shape
+        self.is_lazy = isinstance(values.data, da.Array)
         self.dims = values.dims
         self._array = array
         self._weights_record = record_of(aligned, array, fitted)
@@ -100,7 +99,7 @@ class Builder:
         facts = [self.shape, layout]
         # Periods without labels can be told apart only by their data.
         if not self.loop and any(is_time(array, d) and d not in array.indexes for d in fitted):
-            facts.append(tokenize(self.values))
+            facts.append(tokenize(self.stack.values))
         return grid_name(array, fitted, facts)
 
     def term_model(
@@ -117,8 +116,8 @@ class Builder:
         for axis, dim in enumerate(origin.fitted):
             checks = _checks(arrays["slice_key"], axis, origin.shape)
             variables[schema.check_name(axis)] = ((*loop, dim), checks)
-        if self.values.dtype.kind == "f":
-            mask, checks = packed_mask(self.values, has_gaps)
+        if self.stack.values.dtype.kind == "f":
+            mask, checks = packed_mask(self.stack.values, has_gaps)
             leading = (*loop, *origin.fitted[:-1])
             variables[schema.MASK] = ((*leading, "missing_byte"), mask)
             variables[schema.MASK_CHECK] = ((*leading, "missing_run"), checks)
@@ -133,7 +132,7 @@ class Builder:
 
 def with_own_indexes(model: xr.Dataset, ndim: int) -> xr.Dataset:
     """Index the model's own dimensions, so that xarray can join models that differ in them."""
-    dims = ("term", "step", "sweep", *map(schema.block_dim, range(ndim)))
+    dims = schema.indexed_dims(ndim)
     return model.assign_coords({d: (d, np.arange(model.sizes[d])) for d in dims if d in model.dims})
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays.types import Array, Shape
+from ..._model.history import STOP_REASONS, StopReason
 
 #: Keys stay below this, so that they survive a conversion to float32.
 KEYS = 2**24 - 1
@@ -118,3 +119,8 @@ def whole_numbers(values: Array, name: str, low: int, high: float) -> Any:
     if not all(low <= value <= high and value == int(value) for value in values.ravel().tolist()):
         raise altered(f"{name} is not a whole number from {low} to {high}")
     return np.asarray(values, np.int64).tolist()
+
+
+def stop_reason_of(number: Any) -> StopReason:
+    place: int = whole_numbers(np.asarray(number), "stop_reason", 0, len(STOP_REASONS) - 1)
+    return STOP_REASONS[place]

@@ -14,13 +14,14 @@ import xarray as xr
 
 from ..._arrays.configs import sides, tile_of
 from ..._arrays.types import Array, Shape
-from ..._dask.blocks.fitting import BlockFit, fit_blocks, identities_of, stored_region
+from ..._dask.blocks.fitting import BlockFit, fit_blocks, identities_of
 from ..._dask.chunked.large_factors import LazyModel
 from ..._dask.in_chunks import fit_in_chunks
-from ..._dask.in_memory import fit_in_memory, for_slice
+from ..._dask.in_memory import fit_in_memory
 from ..._dask.mapping import map_chunks, row_at
 from ..._dask.routes import FACTOR_SIZE, choose_route
-from ..._dask.stacks import checked_slices, in_regions
+from ..._dask.slices import Stack, for_slice
+from ..._dask.stacks import in_regions
 from ..._dask.threads import one_blas_thread
 from ..._dense.options import Options, Plan, center_axes, make_plan
 from ..._dense.slices import fit_slice
@@ -29,7 +30,7 @@ from ..fields import Dims, resolve_dims
 from .building import Builder
 from .layouts import large
 from .layouts.blocks import block_model
-from .layouts.capacity import capacity_for
+from .layouts.capacity import capacity_for, parameter_capacity
 from .layouts.dense import packed, packed_lazily
 from .layouts.packing import Capacity, blank, pack
 from .layouts.rows import sparse_model
@@ -63,22 +64,20 @@ def fit_array(
     fitted = resolve_dims(array, dims)
     builder = Builder(array, fitted, weights, renamed)
     options = _by_position(options, fitted)
-    route = choose_route(options, builder.values, builder.ndim, fitted)
+    route = choose_route(options, builder.stack, fitted)
     if route.plan is not None:
         return _WHOLE[route.name](builder, route.plan)
-    given = (builder.values, builder.weights, builder.ndim)
-    found = fit_blocks(*given, options, route, fitted, lambda plan: capacity_for(plan).parameter)
+    found = fit_blocks(builder.stack, options, route, names=fitted, capacity_of=parameter_capacity)
     block = found.blocking.block
     if route.name == "sparse":
-        most = options.most_params(math.prod(builder.shape))
-        region = stored_region(builder.shape, block)
-        return sparse_model(builder, found.lazy_blocks, block, region, most, options.progress)
+        return sparse_model(builder, found.lazy_blocks, block, options)
     identities = found.identities
     if identities is None:
-        identities = identities_of(*given, options.describe())
+        identities = identities_of(builder.stack, options.describe())
     capacity = _block_capacity(found, builder)
-    rest = (found.has_gaps, options.progress)
-    return block_model(builder, found.lazy_blocks, block, identities, capacity, *rest)
+    return block_model(
+        builder, found.lazy_blocks, block, identities, capacity, found.has_gaps, options.progress
+    )
 
 
 def _block_capacity(found: BlockFit, builder: Builder) -> Capacity:
@@ -115,15 +114,15 @@ def _packed_now(
 
 
 def _fit_slices(
-    values: Array, weights: Array | None, numbers: Array, options: Options, ndim: int, stack: Shape
+    values: Array, weights: Array | None, numbers: Array, options: Options, ndim: int, loop: Shape
 ) -> Array:
-    """The gufunc. ``numbers`` tells which slices of the ``stack`` these are."""
+    """The gufunc. ``numbers`` tells which slices of the whole ``loop`` these are."""
     plan = make_plan(options, values.shape[-ndim:])
-    capacity = capacity_for(plan).parameter
+    capacity = parameter_capacity(plan)
     models = np.empty(values.shape[:-ndim], object)
     with one_blas_thread():
-        for index, observed in checked_slices(values, weights, ndim):
-            where = tuple(map(int, np.unravel_index(numbers[index], stack))) if stack else ()
+        for index, observed in Stack(values, weights, ndim).slices():
+            where = tuple(map(int, np.unravel_index(numbers[index], loop))) if loop else ()
             models[index] = fit_slice(observed, for_slice(plan, where), capacity)
     return models
 
@@ -133,16 +132,14 @@ def _in_memory(builder: Builder, plan: Plan) -> xr.Dataset:
     capacity = capacity_for(plan)
     if builder.is_lazy:
         # The mask shares these chunks, and so their reads.
-        builder.values, weights = in_regions(builder.values, builder.weights, builder.shape)
-        chunks = builder.values.chunks[: -builder.ndim]
+        values, weights, ndim = builder.stack = in_regions(builder.stack, builder.shape)
+        chunks = values.chunks[:-ndim]
         numbers = da.from_array(np.arange(math.prod(builder.loop)).reshape(builder.loop), chunks)
-        task = partial(_fit_slices, options=plan.options, ndim=builder.ndim, stack=builder.loop)
-        models = map_chunks(task, [builder.values, weights, numbers], chunks, "fit")
+        task = partial(_fit_slices, options=plan.options, ndim=ndim, loop=builder.loop)
+        models = map_chunks(task, [values, weights, numbers], chunks, "fit")
         arrays = packed_lazily(models, capacity, builder)
     else:
-        arrays = _packed_now(
-            fit_in_memory(builder.values, builder.weights, plan), capacity, builder
-        )
+        arrays = _packed_now(fit_in_memory(builder.stack, plan), capacity, builder)
     return builder.term_model(arrays, kind="dense", **_facts(plan))
 
 
@@ -152,12 +149,12 @@ def _one_chunk_per_slice(arrays: Mapping[str, Array], loop: Shape) -> dict[str, 
 
 
 def _in_chunks(builder: Builder, plan: Plan) -> xr.Dataset:
-    models = fit_in_chunks(builder.values, builder.weights, plan, is_large=False)
+    models = fit_in_chunks(builder.stack, plan, is_large=False)
     capacity = capacity_for(plan)
     if plan.max_params == math.inf:  # the usual capacity would be too large for such a slice
         capacity = Capacity(sweep=capacity.sweep, center_cell=capacity.center_cell)
     arrays = _one_chunk_per_slice(_packed_now(models, capacity, builder), builder.loop)
-    chunks = builder.values.chunksize[-builder.ndim :]
+    chunks = builder.stack.values.chunksize[-builder.ndim :]
     return builder.term_model(arrays, kind="dense", chunks=chunks, **_facts(plan))
 
 
@@ -170,7 +167,7 @@ def _with_large_factors(builder: Builder, plan: Plan) -> xr.Dataset:
     capacity = replace(capacity_for(plan), parameter=rank * (short + 1))
     arrays = blank(builder.loop, capacity, builder.ndim, builder.dtype)
     longs = []
-    for index, model in fit_in_chunks(builder.values, builder.weights, plan, True).items():
+    for index, model in fit_in_chunks(builder.stack, plan, True).items():
         model = LazyModel.of(model, *grids) if isinstance(model, KroneckerSum) else model
         factors = [np.moveaxis(factor, -1, 0) for factor in (model.a, model.b)]
         reduced = large.reduced(model.rest, model.scales.tolist(), factors[1 - side])
@@ -182,7 +179,7 @@ def _with_large_factors(builder: Builder, plan: Plan) -> xr.Dataset:
         longs.append(long)
     stacked = da.stack(longs).reshape(*builder.loop, rank, *grids[side])
     enlarged = large.enlarged(_one_chunk_per_slice(arrays, builder.loop), stacked, *grids)
-    chunks = builder.values.chunksize[-builder.ndim :]
+    chunks = builder.stack.values.chunksize[-builder.ndim :]
     return large.large_model(builder, enlarged, chunks=chunks, **facts)
 
 

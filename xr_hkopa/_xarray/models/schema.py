@@ -14,6 +14,7 @@ from ..._model.history import STOP_REASONS
 from ..._store import RECORD_GROUP
 from ..attributes import from_json, to_json
 from .checks import WAY_OUT, damaged
+from .legacy import with_kind
 
 VERSION = 4
 TREE_KEY = "hkopa_dataset"
@@ -42,6 +43,9 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str | None]] = {
 }
 #: The variables that describe a whole slice, in every kind of model.
 OF_SLICE = ("n_terms", "n_params", "rel_error", "stop_reason")
+
+#: The dimensions of a dense model whose lengths are its capacity.
+CAPACITIES = ("term", "parameter", "step", "sweep")
 #: In a model by blocks, each block has its own copy of these variables, under these names.
 OF_BLOCK = {name: f"block_{name}" for name in OF_SLICE} | {"slice_key": "block_key"}
 #: The own dimensions of the variables that only some models have.
@@ -100,6 +104,16 @@ def mark_name(axis: int) -> str:
 
 def block_dim(axis: int) -> str:
     return f"block_{axis}"
+
+
+def indexed_dims(ndim: int) -> list[str]:
+    """The model's own dimensions that have labels."""
+    return ["term", "step", "sweep", *map(block_dim, range(ndim))]
+
+
+def own_coords(ndim: int) -> list[str]:
+    """The coordinates that did not come from the data."""
+    return [*indexed_dims(ndim), *map(position_name, range(ndim)), GUARD]
 
 
 def safe_names(names: Iterable[Hashable]) -> dict[str, str]:
@@ -178,13 +192,6 @@ def check_version(attrs: Mapping[Any, Any]) -> None:
         )
 
 
-def _with_kind(fields: dict[str, Any]) -> dict[str, Any]:
-    """Formats 1 and 2 store no kind, so theirs is found here."""
-    if fields.pop("large", False):
-        return {"kind": "large"} | fields
-    return {"kind": "blocks" if fields.get("block") else "dense"} | fields
-
-
 def read_origin(attrs: Mapping[Any, Any]) -> Origin:
     check_version(attrs)
     if TREE_KEY in attrs and SOURCE_KEY not in attrs:
@@ -194,7 +201,7 @@ def read_origin(attrs: Mapping[Any, Any]) -> Origin:
         )
     try:
         fields = {name: from_json(value) for name, value in json.loads(attrs[SOURCE_KEY]).items()}
-        origin = Origin(**_with_kind(fields))
+        origin = Origin(**with_kind(fields))
         optional = (origin.chunks, origin.block, origin.config, origin.tile, origin.center)
         needed = {"large": origin.config, "blocks": origin.block, "dense": origin.shape}
         sound = (

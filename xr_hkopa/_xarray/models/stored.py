@@ -21,7 +21,7 @@ from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.types import Array, Box, Config, Objects, Shape
 from ..._dask.client import active_client
 from ..._dask.mapping import along, map_chunks
-from ..._dask.routes import gather_limit
+from ..._dask.slices import gather_limit
 from ..._dask.threads import one_blas_thread
 from ..._model.base import Model, TermSum
 from ..variables import portable_coords
@@ -37,8 +37,7 @@ class Unpacked(NamedTuple):
     window: Box
     #: Where each of its terms lies along ``term``, in a layout that has that dimension.
     places: list[int] | None = None
-    #: The block's missing cells, which broadcast to the window, in a layout that keeps them by
-    #: block.
+    #: Its missing cells, which broadcast to the window, in a layout that keeps them by block.
     missing: Array | None = None
 
 
@@ -359,8 +358,8 @@ class Layout(ABC):
         self, values: xr.Variable, name: Hashable, apart: Iterable[Hashable] = ()
     ) -> xr.DataArray:
         """Add the data's names, and its coordinates on the dimensions that are not ``apart``."""
-        own = [*map(schema.position_name, range(self.ndim)), "term", "step", "sweep", schema.GUARD]
-        own += [dim for dim in map(schema.block_dim, range(self.ndim)) if dim not in values.dims]
+        blocks = set(map(schema.block_dim, range(self.ndim))) & set(values.dims)
+        own = [name for name in schema.own_coords(self.ndim) if name not in blocks]
         coords = portable_coords(self.dataset.drop_vars(own, errors="ignore"))
         coords = coords.drop_dims([d for d in coords.dims if d not in values.dims or d in apart])
         array = xr.DataArray(values, coords.coords, name=name)

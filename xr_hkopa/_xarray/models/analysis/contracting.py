@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import operator
 from collections.abc import Sequence
@@ -12,14 +11,21 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
-from ...._arrays.geometry import boxes, cells_within, extent, other_axes, outer
+from ...._arrays.geometry import (
+    cells_within,
+    edges_of,
+    extent,
+    other_axes,
+    outer,
+    part_of,
+    placed_boxes,
+)
 from ...._arrays.masks import compact
 from ...._arrays.sizes import CHUNK_CELLS
 from ...._arrays.types import Array, Box, Objects, Shape
-from ...._dask.in_memory import slice_at
-from ...._dask.mapping import FAN_IN
+from ...._dask.mapping import FAN_IN, from_tasks
+from ...._dask.slices import slice_at
 from ...._dask.threads import one_blas_thread
 from ...._model.weighted_sums import sum_of_products, weighted_sums
 from ..stored import Layout, blocks_in, cut_to, missing_at
@@ -88,11 +94,6 @@ def _finish(shape: Shape, outcome: Outcome, dtype: np.dtype[Any], *parts: Array)
     return (total[..., 0] / np.where(counts != 0, counts, np.nan)).astype(dtype)
 
 
-def _chunk_of(array: Array, box: Box) -> Array:
-    sides = zip(box, array.shape, strict=True)
-    return array[tuple(side if size > 1 else slice(None) for side, size in sides)]
-
-
 def _key_of(array: da.Array, place: Shape) -> tuple[Any, ...]:
     return (array.name, *(min(k, n - 1) for k, n in zip(place, array.numblocks, strict=False)))
 
@@ -140,13 +141,10 @@ def contract(
     def shared_key(number: int, place: Shape, box: Box) -> tuple[Any, ...] | None:
         """The key of a chunk of an eager factor, which all tasks share. None if it is all zeros."""
         factor = eager[number]
-        key = (
-            f"weights-{name}",
-            number,
-            *(k * (n > 1) for k, n in zip(place, factor.shape, strict=True)),
-        )
+        own = [k if size > 1 else 0 for k, size in zip(place, factor.shape, strict=True)]
+        key = (f"weights-{name}", number, *own)
         if key not in tasks and key not in zeros:
-            chunk = _chunk_of(factor, box)
+            chunk = part_of(factor, box)
             if chunk.any():
                 tasks[key] = chunk
             else:
@@ -154,17 +152,15 @@ def contract(
         return None if key in zeros else key
 
     parts: dict[Shape, tuple[Shape, list[Any]]] = {}
-    edges = [[0, *itertools.accumulate(sizes)] for sizes in chunks]
-    for place, box in zip(np.ndindex(*map(len, chunks)), boxes(edges), strict=True):
+    for place, box in placed_boxes(edges_of(chunks)):
         shape = (*(extent(box)[axis] for axis in result_axes), depth)
         _, keys = parts.setdefault(tuple(place[axis] for axis in result_axes), (shape, []))
         own = [shared_key(number, place, box) for number in range(len(eager))]
         if None not in own:
             cells = box[first:-1]
             region = [int(n[side.start]) for n, side in zip(numbers, cells, strict=True)]
-            task = _Task(
-                [i[side] for i, side in zip(indices, cells, strict=True)], axes, shape, outcome
-            )
+            within = [index[side] for index, side in zip(indices, cells, strict=True)]
+            task = _Task(within, axes, shape, outcome)
             keys.append((f"partial-{name}", *place))
             tasks[keys[-1]] = (
                 partial(_partial_sums, task),
@@ -180,7 +176,5 @@ def contract(
             keys = [(f"add-{name}", len(tasks) + k) for k in range(len(groups))]
             tasks |= {key: (_add, *group) for key, group in zip(keys, groups, strict=True)}
         tasks[name, *place, *extra] = (partial(_finish, shape, outcome, dtype), *keys)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
     result_chunks = [chunks[axis] for axis in result_axes] + [(2,)] * len(extra)
-    meta = np.empty((0,) * len(result_chunks), float if extra else dtype)
-    return da.Array(graph, name, result_chunks, meta=meta)
+    return from_tasks(name, tasks, sources, result_chunks, float if extra else dtype)

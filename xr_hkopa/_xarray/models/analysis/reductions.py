@@ -13,7 +13,7 @@ import xarray as xr
 
 from ...._arrays.keywords import check_choice
 from ...._arrays.masks import compact
-from ...._dask.routes import gather_limit
+from ...._dask.slices import gather_limit
 from ..layouts import open_model
 from ..reconstruct import as_data, expanded
 from ..stored import Layout, Wanted

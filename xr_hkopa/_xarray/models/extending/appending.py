@@ -66,9 +66,8 @@ class _GroupAppend:
     def _write(self, name: Hashable, values: xr.Variable, starts: Mapping[Any, int]) -> None:
         dims = self._old.variables[name].dims
         corner = [starts.get(dim, 0) for dim in dims]
-        self._change.write(
-            posixpath.join(self._group, str(name)), corner, values.transpose(*dims).data
-        )
+        path = posixpath.join(self._group, str(name))
+        self._change.write(path, corner, values.transpose(*dims).data)
 
     def labels(self, new: xr.Dataset) -> None:
         """The variables that came from the data. Those that the group inherits are its parent's."""
@@ -100,19 +99,16 @@ class _GroupAppend:
         start = found.first_rows[1]
         n_rows = first_rows(found.segments)[-1]
         if axis is None:
+            n_later = n_rows - start - part.keys.shape[-1]
             # Every key is written, in case an append that was cut short has left others there.
-            widths: dict[Hashable, Any] = {
-                "payload_row": (start, n_rows - start - part.keys.shape[-1])
-            }
             self._write("payload", part.payload, self._end | {"payload_row": start})
-            self._write("payload_key", padded(part.keys, widths), self._end)
+            self._write("payload_key", padded(part.keys, payload_row=(start, n_later)), self._end)
             self._facts(part.totals.dims, part.totals.data, self._end)
-            for k in range(old.ndim):
-                if self._dim in self._old.variables[name := schema.mark_name(k)].dims:
-                    marks = self._old.variables[name].isel(
-                        {self._dim: [0] * new.dataset.sizes[self._dim]}
-                    )
-                    self._write(name, marks.compute(), self._end)
+            for name in map(schema.mark_name, range(old.ndim)):
+                marks = self._old.variables[name]
+                if self._dim in marks.dims:
+                    repeated = marks.isel({self._dim: [0] * new.dataset.sizes[self._dim]})
+                    self._write(name, repeated.compute(), self._end)
         else:
             self._write("payload", part.payload, {"payload_row": start})
             self._write("payload_key", part.keys, {"payload_row": start})
@@ -189,7 +185,7 @@ def _convert(
     for path, old in nodes.items():
         group = path.strip("/")
         packed = packed_join([open_model(old)], own_name(old, dim))
-        own = ("term", "step", "sweep", *map(schema.block_dim, range(32)))
+        own = schema.indexed_dims(open_model(old).ndim)
         for name in old.variables.keys() - packed.variables.keys():
             if name in old.data_vars or name in own:
                 documents.remove(posixpath.join(group, str(name)))

@@ -22,7 +22,7 @@ from ..layouts.segments import Segment, as_lists, first_rows
 from ..schema import TREE_KEY, Origin
 from ..stored import Layout
 from ..weights import of_join
-from .converting import Rows, rows_of_model
+from .converting import rows_of_model
 from .matching import (
     along,
     check_coords,
@@ -32,9 +32,6 @@ from .matching import (
     have_one_layout,
     own_name,
 )
-
-#: The dimensions of a dense model whose lengths are its capacity.
-CAPACITIES = ("term", "parameter", "step", "sweep")
 
 
 class Arrangement(NamedTuple):
@@ -91,10 +88,10 @@ def arrange(
     return Arrangement(origin, segments, rows, shifts)
 
 
-def padded(
-    variable: xr.Variable, widths: Mapping[Hashable, tuple[int, int]], fill: float = 0
-) -> xr.Variable:
-    widths = {dim: width for dim, width in widths.items() if dim in variable.dims and any(width)}
+def padded(variable: xr.Variable, fill: float = 0, **given: tuple[int, int]) -> xr.Variable:
+    widths: Any = {
+        dim: width for dim, width in given.items() if dim in variable.dims and any(width)
+    }
     return variable.pad(widths, constant_values=fill) if widths else variable
 
 
@@ -135,23 +132,26 @@ def _joined_coords(parts: Sequence[xr.Dataset], dim: Hashable) -> xr.Dataset:
         return portable_coords(first)
     shared = set.intersection(*(set(part.coords) for part in parts))
     coords = [part.coords.to_dataset().drop_vars(part.coords.keys() - shared) for part in parts]
-    # The grid has been checked to a tolerance, so only these may differ.
-    varying = [
-        name
-        for name, ours in coords[0].variables.items()
-        if name not in first.indexes
-        and any(
-            dim in c[name].dims
-            or ((not ours.ndim or ours.dtype.kind in "mM") and not ours.equals(c.variables[name]))
-            for c in coords
-        )
-    ]
+
+    def varies(name: Hashable, ours: xr.Variable) -> bool:
+        """The grid has been checked to a tolerance, so only scalars and times may differ."""
+        theirs = [part.variables[name] for part in coords]
+        if any(dim in each.dims for each in theirs):
+            return True
+        return (not ours.ndim or ours.dtype.kind in "mM") and not all(map(ours.equals, theirs))
+
+    unindexed = {n: v for n, v in coords[0].variables.items() if n not in first.indexes}
+    varying = [name for name, ours in unindexed.items() if varies(name, ours)]
     joined = xr.concat(coords, dim, coords=varying, compat="override", join="override")
     for name, variable in joined.variables.items():
         if dim in variable.dims:  # the first part's units may be too coarse for the others' times
             own = first.variables[name].encoding
             variable.encoding = {k: v for k, v in own.items() if k in ("calendar", "bounds")}
     return portable_coords(joined)
+
+
+def _row_by_row(variable: xr.Variable) -> xr.Variable:
+    return variable.chunk({"payload_row": 1}) if variable.chunks else variable
 
 
 def packed_join(models: Sequence[Layout], dim: Hashable) -> xr.Dataset:
@@ -163,21 +163,19 @@ def packed_join(models: Sequence[Layout], dim: Hashable) -> xr.Dataset:
     n_rows = first_rows(found.segments)[-1]
     capacity = max(part.payload.shape[-1] for part in parts)
 
-    def in_place(variable: xr.Variable, part: Rows, start: int) -> xr.Variable:
-        widths: dict[Hashable, tuple[int, int]] = {
-            "payload_byte": (0, capacity - part.payload.shape[-1])
-        }
+    payloads = []
+    keys = []
+    for part, start in zip(parts, found.first_rows, strict=True):
+        widths = {"payload_byte": (0, capacity - part.payload.shape[-1])}
         if axis is None:
             widths["payload_row"] = (start, n_rows - start - part.keys.shape[-1])
-        variable = padded(variable, widths)
-        return variable.chunk({"payload_row": 1}) if variable.chunks else variable
-
-    arrays = {}
-    for name, field in (("payload", 0), ("payload_key", 1)):
-        placed = [in_place(p[field], p, at) for p, at in zip(parts, found.first_rows, strict=True)]  # type: ignore[arg-type]
-        arrays[name] = _stacked(
-            placed, dim if axis is None else "payload_row", ["payload_byte"]
-        ).data
+        payloads.append(_row_by_row(padded(part.payload, 0, **widths)))
+        keys.append(_row_by_row(padded(part.keys, 0, **widths)))
+    joined = dim if axis is None else "payload_row"
+    arrays = {
+        "payload": _stacked(payloads, joined, ["payload_byte"]).data,
+        "payload_key": _stacked(keys, joined).data,
+    }
     totals = [part.totals for part in parts]
     arrays |= slice_facts(_stacked(totals, dim).data if axis is None else added_totals(totals))
     positions = list(first.positions)
@@ -195,16 +193,13 @@ def packed_join(models: Sequence[Layout], dim: Hashable) -> xr.Dataset:
 def with_room(model: Layout, sizes: Mapping[str, int]) -> dict[Hashable, xr.Variable]:
     """The variables of a dense model, with these capacities."""
     dataset = model.dataset
-    if (
-        "term" not in dataset.dims
-        or (dataset["term"].values != np.arange(dataset.sizes["term"])).any()
+    if "term" not in dataset.dims or list(dataset["term"].values) != list(
+        range(dataset.sizes["term"])
     ):
         raise ValueError("the model's terms were selected; join the whole models, and then select")
-    widths: dict[Hashable, tuple[int, int]] = {
-        dim: (0, size - dataset.sizes[dim]) for dim, size in sizes.items()
-    }
+    widths = {dim: (0, size - dataset.sizes[dim]) for dim, size in sizes.items()}
     variables = dataset.data_vars.variables.items()
-    return {name: padded(v, widths, np.nan if name == "sweeps" else 0) for name, v in variables}
+    return {name: padded(v, np.nan if name == "sweeps" else 0, **widths) for name, v in variables}
 
 
 def stacked_origin(models: Sequence[Layout]) -> Origin:
@@ -215,7 +210,7 @@ def stacked_origin(models: Sequence[Layout]) -> Origin:
 
 
 def largest_capacities(models: Sequence[Layout]) -> dict[str, int]:
-    dims = [dim for dim in CAPACITIES if dim in models[0].dataset.dims]
+    dims = [dim for dim in schema.CAPACITIES if dim in models[0].dataset.dims]
     return {dim: max(model.dataset.sizes.get(dim, 1) for model in models) for dim in dims}
 
 
@@ -227,9 +222,8 @@ def _stack_of_slices(models: Sequence[Layout], dim: Hashable) -> xr.Dataset:
     variables = {
         str(name): _stacked([part[name] for part in parts], dim, whole) for name in parts[0]
     }
-    variables["factors"].encoding = {
-        k: v for k, v in first.dataset.variables["factors"].encoding.items() if k == "fill_value"
-    }
+    encoding = first.dataset.variables["factors"].encoding
+    variables["factors"].encoding = {k: v for k, v in encoding.items() if k == "fill_value"}
     coords = _joined_coords(list(map(data_coords, models)), dim)
     positions = [position.astype(np.int32) for position in first.positions]
     origin = stacked_origin(models)

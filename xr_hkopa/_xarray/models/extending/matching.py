@@ -37,9 +37,8 @@ def fitted_axis(model: Layout, dim: Hashable) -> int | None:
 
 def data_coords(model: Layout) -> xr.Dataset:
     """The coordinates that came from the data."""
-    own = [*map(schema.position_name, range(model.ndim)), schema.GUARD, "term", "step", "sweep"]
-    own += map(schema.block_dim, range(model.ndim))
-    return model.dataset.coords.to_dataset().drop_vars(own, errors="ignore")
+    coords = model.dataset.coords.to_dataset()
+    return coords.drop_vars(schema.own_coords(model.ndim), errors="ignore")
 
 
 def check_coords(parts: Sequence[xr.Dataset], dim: Hashable, is_append: bool = False) -> None:
@@ -61,13 +60,8 @@ def check_coords(parts: Sequence[xr.Dataset], dim: Hashable, is_append: bool = F
             if (first if name in first.variables else other).variables[name].ndim:
                 raise joins.other_grid(f"only one of them has {name!r}")
         if not is_append:  # a part that is itself a join may have such a variable along dim already
-            other = other.drop_vars(
-                [
-                    n
-                    for n in other.variables
-                    if n in first.variables and _is_spread(first, other, n, dim)
-                ]
-            )
+            shared = other.variables.keys() & first.variables.keys()
+            other = other.drop_vars([n for n in shared if _is_spread(first, other, n, dim)])
         joins.check_grid(first, other, [dim], is_same)
     if dim in first.indexes:
         joins.check_labels([part.indexes[dim] for part in parts], dim, is_append)

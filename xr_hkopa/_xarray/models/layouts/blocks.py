@@ -13,7 +13,17 @@ import numpy as np
 import xarray as xr
 
 from ...._arrays.configs import divisors
-from ...._arrays.geometry import boxes, extent, grid_of, outer, regular_edges, shrink_to
+from ...._arrays.geometry import (
+    block_at,
+    boxes,
+    extent,
+    grid_of,
+    outer,
+    overlap,
+    regular_edges,
+    shrink_to,
+    whole,
+)
 from ...._arrays.sizes import CHUNK_CELLS
 from ...._arrays.types import Array, Box, Objects, Shape
 from ...._blocks.totals import Totals
@@ -26,7 +36,7 @@ from ...._model.block_sum import BlockSum, shares_of_slice
 from ...._model.history import STOP_REASONS
 from .. import schema
 from ..building import Builder
-from ..checks import altered, block_key, key_from, whole_numbers
+from ..checks import altered, block_key, key_from, stop_reason_of
 from ..schema import OF_BLOCK, OF_SLICE, VARIABLES, Origin
 from ..stored import Unpacked, runs_in
 from .packing import RECORDS, Capacity, Row, blank, pack, unpack
@@ -119,8 +129,7 @@ def _unpack_block(row: Row, shape: Shape, block: Shape, **keywords: Any) -> list
     place = tuple(row["place"].tolist())
     if np.isnan(row["key"]) or row["slice_key"] != block_key(int(row["key"]), block, place):
         raise altered(f"block {place} fails its check")
-    sides = zip(shape, block, place, strict=True)
-    window = tuple(slice(k * side, min((k + 1) * side, size)) for size, side, k in sides)
+    window = overlap(block_at(place, block), whole(shape))
     return [unpack(row, extent(window), **keywords)._replace(window=window)]
 
 
@@ -187,23 +196,19 @@ class BlockLayout(TermLayout):
         return self._blocks(numbers, (*loop_chunks, *map(runs_in, numbers, self._counts)), lazy)
 
     def in_memory(self) -> BlockSum:
-        dataset = self.dataset.drop_vars(
-            [schema.MASK, schema.MASK_CHECK], errors="ignore"
-        ).compute()
+        masks = [schema.MASK, schema.MASK_CHECK]
+        dataset = self.dataset.drop_vars(masks, errors="ignore").compute()
         numbers = list(map(np.arange, self.grid))
         found = BlockLayout(dataset, self.origin)._blocks(numbers, self.grid, False, True)
         parts = [block.model for [block] in found.flat]
         is_complete = sum(len(part.terms) for part in parts) == dataset["n_terms"]
-        last = len(STOP_REASONS) - 1
         return BlockSum(
             parts,
             self.origin.shape,
             self.block,
             dtype=self.dtype,
             rel_error=float(dataset["rel_error"]) if is_complete else math.nan,
-            stop_reason=STOP_REASONS[
-                whole_numbers(dataset["stop_reason"].values, "stop_reason", 0, last)
-            ],
+            stop_reason=stop_reason_of(dataset["stop_reason"].values),
         )
 
     def block_params(self) -> list[tuple[Box, int]]:
@@ -221,11 +226,11 @@ class BlockLayout(TermLayout):
         return xr.Variable(variables["scale"].dims, shares)
 
     def project(self, builder: Builder) -> xr.Dataset:
-        region = region_for(builder.values, self.block)
+        region = region_for(builder.stack.values, self.block)
         numbers = list(map(np.arange, self.grid))
         chunks = (*self.loop_chunks(), *grid_of(region, self.block))
         regions = self.aligned(self._blocks(numbers, chunks, lazy=True), builder)
-        blocks = project_blocks(builder.values, builder.weights, regions, region, self.block)
-        identities = identities_of(builder.values, builder.weights, builder.ndim, regions.name)
+        blocks = project_blocks(builder.stack, regions, region, self.block)
+        identities = identities_of(builder.stack, regions.name)
         capacity = Capacity(len(self.labels), self.dataset.sizes.get("parameter", 1))
         return block_model(builder, blocks, self.block, identities, capacity)

@@ -40,7 +40,8 @@ def _check_sizes(plan: Plan) -> None:
             )
 
 
-def _parameters(plan: Plan) -> int:
+def parameter_capacity(plan: Plan) -> int:
+    _check_sizes(plan)
     options = plan.options
     size = math.prod(plan.shape)
     if options.configs:
@@ -51,12 +52,9 @@ def _parameters(plan: Plan) -> int:
         return max(size + 1, LEAST_CAPACITY)  # a copy of the cells meets any target
     cheapest = min(int(grid.params.min()) for grid in plan.grids)
     worst = plan.max_terms * max(int(grid.params.max()) for grid in plan.grids) + 1
-    if (
-        plan.max_terms < math.inf
-        and not options.by_size
-        and (options.candidates or options.criterion != "bic")
-    ):
-        # The user chose the sizes, or a criterion that favours large terms.
+    # The user may have chosen the sizes, or a criterion that favours large terms.
+    may_be_large = options.candidates or options.criterion != "bic"
+    if may_be_large and plan.max_terms < math.inf and not options.by_size:
         return int(min(worst, _most_of_use(size)))
     usual = max(
         USUAL_SHARE * size, min(CAPACITY_PER_TERM * plan.max_terms * cheapest, MOST_SHARE * size)
@@ -66,14 +64,9 @@ def _parameters(plan: Plan) -> int:
 
 def capacity_for(plan: Plan) -> Capacity:
     options = plan.options
-    _check_sizes(plan)
-    parameters = _parameters(plan)
+    parameters = parameter_capacity(plan)
     most = parameters // (2 * math.isqrt(math.prod(plan.shape)))
-    terms = (
-        len(options.configs)
-        if options.configs
-        else int(min(plan.max_terms, max(most, options.n_terms or 1)))
-    )
+    terms = len(options.configs or ()) or int(min(plan.max_terms, max(most, options.n_terms or 1)))
     steps = terms + LATER_STEPS * options.by_size
     # One sweep more than format 1 had. xarray then refuses to append to a store of that format,
     # which it would otherwise leave with variables of different lengths.

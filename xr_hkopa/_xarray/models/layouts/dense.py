@@ -18,11 +18,12 @@ from ...._arrays.sizes import CHUNK_CELLS, TASK_NUMBERS
 from ...._arrays.types import Array, Box, Shape
 from ...._dask.mapping import map_chunks, outputs_of, per_element, row_at
 from ...._dask.projecting import like_slices, project_in_chunks, project_slices
-from ...._dask.routes import gather_limit, in_chunks
+from ...._dask.slices import Stack, gather_limit, in_chunks
 from ...._dask.stacks import in_regions
 from ...._model.base import Model
 from ...._model.kronecker_sum import KroneckerSum
 from ...._model.projection import common_shape
+from .. import schema
 from ..building import Builder
 from ..checks import whole_numbers
 from ..stored import TermShape
@@ -147,8 +148,7 @@ class DenseLayout(TermLayout):
 
         With ``long_b``, each ``b`` is a single 1.
         """
-        dims = ("term", "parameter", "step", "sweep")
-        sizes = {dim: self.dataset.sizes.get(dim, 1) for dim in dims}
+        sizes = {dim: self.dataset.sizes.get(dim, 1) for dim in schema.CAPACITIES}
         sizes["center_cell"] = math.prod(self.origin.center or (0,))
         unknowns = sizes["parameter"]
         if shape != self.origin.shape or long_b:
@@ -169,28 +169,22 @@ class DenseLayout(TermLayout):
     def project(self, builder: Builder) -> xr.Dataset:
         capacity = self._room_for(builder.shape)
         facts = self._projected_facts(builder.shape)
-        ndim = builder.ndim
-        is_chunked = in_chunks(builder.values, ndim, "auto")
+        values, weights, ndim = builder.stack
+        is_chunked = in_chunks(values, ndim, "auto")
         slices = self.aligned(self.slices(self.loop_chunks(), True, is_chunked), builder)
         if is_chunked:
-            facts["chunks"] = builder.values.chunksize[-ndim:]
-            models = project_in_chunks(builder.values, builder.weights, slices, ndim)
-            arrays = packed_lazily(models, capacity, builder)
+            facts["chunks"] = values.chunksize[-ndim:]
+            arrays = packed_lazily(project_in_chunks(builder.stack, slices), capacity, builder)
         elif builder.is_lazy or isinstance(slices, da.Array):
             # The result is lazy, and data in memory could change before it is computed.
-            values = builder.values if builder.is_lazy else builder.values.copy()
-            builder.values, weights = in_regions(values, builder.weights, builder.shape)
-            inputs = [
-                builder.values,
-                weights,
-                like_slices(da.asarray(slices, chunks=-1), builder.values, ndim),
-            ]
+            own = Stack(values if builder.is_lazy else values.copy(), weights, ndim)
+            values, weights, _ = builder.stack = in_regions(own, builder.shape)
+            inputs = [values, weights, like_slices(da.asarray(slices, chunks=-1), values, ndim)]
             task = partial(project_slices, ndim=ndim)
-            models = map_chunks(task, inputs, builder.values.chunks[:-ndim], "transform")
+            models = map_chunks(task, inputs, values.chunks[:-ndim], "transform")
             arrays = packed_lazily(models, capacity, builder)
         else:
-            weights = None if builder.weights is None else np.asarray(builder.weights)
-            models = project_slices(builder.values, weights, slices, ndim)
+            models = project_slices(values, builder.stack.gathered().weights, slices, ndim)
             arrays = packed(models, capacity, ndim, builder.dtype)
         return builder.term_model(arrays, kind="dense", **facts).assign_coords(term=self.labels)
 

@@ -23,7 +23,8 @@ from ...._arrays.terms import Term
 from ...._arrays.types import Array, Config, Objects, Shape
 from ...._dask.mapping import along, map_chunks, per_element
 from ...._dask.projecting import project_in_chunks
-from ...._dask.routes import FACTOR_SIZE, gather_limit
+from ...._dask.routes import FACTOR_SIZE
+from ...._dask.slices import gather_limit
 from ...._model.kronecker_sum import KroneckerSum
 from ..building import Builder
 from ..checks import damaged
@@ -222,7 +223,7 @@ class LargeLayout(DenseLayout):
         if not (long_side(*self._grids) and long_side(facts["config"], tile)):
             raise too_many_unknowns(math.prod(facts["config"]) * len(self.labels))
         models, long = (self.aligned(each, builder) for each in self._split())
-        values = da.asarray(builder.values)
+        values = da.asarray(builder.stack.values)
         first = len(builder.loop)
         facts["chunks"] = values.chunksize[first:]
         # The ``b``s under a chunk must not outweigh it by much.
@@ -231,7 +232,7 @@ class LargeLayout(DenseLayout):
         values = values.rechunk({first + k: n for k, n in enumerate(band) if tile[k] > 1})
         within = [np.arange(size) % side for size, side in zip(builder.shape, tile, strict=True)]
         bs = da.moveaxis(at_cells(long, within, values.chunks), first, -1)
-        found = project_in_chunks(values, builder.weights, models, builder.ndim, bs, tile)
+        found = project_in_chunks(builder.stack._replace(values=values), models, bs, tile)
         arrays = packed_lazily(found.rechunk(1) if first else found, capacity, builder)
         long = da.broadcast_to(long, builder.loop + long.shape[first:]).astype(builder.dtype)
         return large_model(builder, enlarged(arrays, long, facts["config"], tile), **facts)

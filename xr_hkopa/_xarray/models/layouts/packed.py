@@ -17,15 +17,29 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from ...._arrays.geometry import box_at, boxes, corner_of, extent, overlap, regular_edges
+from ...._arrays.geometry import (
+    block_at,
+    boxes,
+    chunks_of,
+    corner_of,
+    edges_within,
+    extent,
+    overlap,
+    part_of,
+    placed_boxes,
+    regular_edges,
+    whole,
+)
 from ...._arrays.types import Array, Box, Shape
+from ...._dask.mapping import from_tasks
 from ...._dask.projecting import project_blocks
 from ...._dask.regrouping import is_on_workers
+from ...._dask.slices import Stack
+from ...._model.base import TermFacts
 from ...._model.block_sum import BlockSum
-from ...._model.history import STOP_REASONS
 from .. import schema
 from ..building import Builder
-from ..checks import altered, damaged, moved, position_marks, row_key, whole_numbers
+from ..checks import altered, damaged, moved, position_marks, row_key, stop_reason_of
 from ..stored import Layout, Unpacked, blocks_in, no_term, term_numbers
 from .records import read_records
 from .rows import LEAST_CHUNK_BYTES, capacity_of, model_of_rows, rows_of
@@ -160,12 +174,13 @@ class PackedLayout(Layout):
         regions = np.empty(self.loop_shape + grid, object)
         keys = keys.compute()
         for place, box in zip(np.ndindex(grid), itertools.product(*sides), strict=True):
-            [task] = self._task_in_memory(payload, keys, box)
-            where: Any = (..., *(slice(k, k + 1) for k in place))
-            regions[where] = task()
+            where: Any = (..., *block_at(place, (1,) * self.ndim))
+            regions[where] = self._task_in_memory(payload, keys, box)()
         return regions
 
-    def _task_in_memory(self, payload: xr.Variable, keys: xr.Variable, box: Box) -> tuple[Any, ...]:
+    def _task_in_memory(
+        self, payload: xr.Variable, keys: xr.Variable, box: Box
+    ) -> Callable[[], Array]:
         """A task for variables that are not on Dask.
 
         They may be a file's, and are then read in part.
@@ -176,23 +191,22 @@ class PackedLayout(Layout):
             row = payload[..., place : place + 1, :]
             rows.append(_Row(segment, number, partial(_more_bytes, row=row)))
             arguments += [row[..., :LEAST_CHUNK_BYTES], keys[..., place : place + 1]]
-        return (partial(_unpack_rows, rows, box, payload.shape[:-2], *arguments),)
+        return partial(_unpack_rows, rows, box, payload.shape[:-2], *arguments)
 
     def _unpack_lazily(self, sides: list[list[slice]], loop_chunks: Shape) -> da.Array:
         payload, keys = self.rows
         edges = regular_edges(self.loop_shape, loop_chunks)
-        slices = list(zip(np.ndindex(*(len(e) - 1 for e in edges)), boxes(edges), strict=True))
+        slices = list(placed_boxes(edges))
         grid = tuple(map(len, sides))
         places = list(zip(np.ndindex(grid), itertools.product(*sides), strict=True))
-        tasks = {}
+        tasks: dict[Any, Any] = {}
         sources = []
         if payload.chunks is None:
             keys = keys.compute()
             name = f"hkopa-unpack-{tokenize(keys.values, self.origin.segments, sides, edges)}"
             for (number, within), (place, box) in itertools.product(slices, places):
-                tasks[name, *number, *place] = self._task_in_memory(
-                    payload[within], keys[within], box
-                )
+                task = self._task_in_memory(payload[within], keys[within], box)
+                tasks[name, *number, *place] = (task,)
         else:
             # A task cannot fetch chunks that a cluster holds, so those rows are taken whole.
             length = -1 if is_on_workers(payload.data) else max(payload.chunks[-1][0], 4)
@@ -216,9 +230,8 @@ class PackedLayout(Layout):
                         arguments += [first, (checks.name, *number, chunk)]
                     task = partial(_unpack_rows, rows, box, extent(within))
                     tasks[name, *number, *place] = (task, *arguments)
-        chunks = (*(tuple(np.diff(e).tolist()) for e in edges), *((1,) * count for count in grid))
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
-        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), object))
+        chunks = (*chunks_of(edges), *((1,) * count for count in grid))
+        return from_tasks(name, tasks, sources, chunks, object)
 
     def _all_blocks(self) -> tuple[Any, xr.Dataset]:
         """The blocks of each slice in order, and the slices' facts. A lazy fit runs once."""
@@ -236,16 +249,13 @@ class PackedLayout(Layout):
         windows = [block.window for block in blocks]
         longest = tuple(map(max, zip(*map(extent, windows), strict=True)))
         is_regular = windows == list(boxes(regular_edges(self.origin.shape, longest)))
-        reason = np.asarray(facts["stop_reason"].values[index])
         return BlockSum(
             [block.model for block in blocks],
             self.origin.shape,
             longest,
             dtype=self.dtype,
             rel_error=float(facts["rel_error"].values[index]),
-            stop_reason=STOP_REASONS[
-                whole_numbers(reason, "stop_reason", 0, len(STOP_REASONS) - 1)
-            ],
+            stop_reason=stop_reason_of(facts["stop_reason"].values[index]),
             windows=None if is_regular else tuple(windows),
         )
 
@@ -273,16 +283,7 @@ class PackedLayout(Layout):
                     of_block = (part.rel_error, part.stop_reason, next(shares))
                     lines.append((*of_slice, *place, number, *term, *of_block))
         dims: list[Hashable] = [*self.loop, *map(schema.block_dim, range(self.ndim)), "term"]
-        columns = [
-            *dims,
-            "scale",
-            "config",
-            "tile",
-            "n_params",
-            "rel_error",
-            "stop_reason",
-            "explained",
-        ]
+        columns = [*dims, *TermFacts._fields, "rel_error", "stop_reason", "explained"]
         return pd.DataFrame(lines, columns=columns).set_index(dims)
 
     def explained(self) -> xr.DataArray:
@@ -304,18 +305,13 @@ class PackedLayout(Layout):
             )
         rows = []
         for segment in segments:
-            window = box_at(segment.start, segment.shape)
-            edges = zip(window, regular_edges(segment.shape, segment.region), strict=True)
-            sides = [
-                [slice(w.start + a, w.start + b) for a, b in itertools.pairwise(e)]
-                for w, e in edges
-            ]
+            edges = edges_within(segment.box, segment.region)
+            sides = [list(itertools.starmap(slice, itertools.pairwise(each))) for each in edges]
             regions = self.aligned(self._unpack_lazily(sides, self.loop_chunks()), builder)
-            values = cut_window(builder.values, window)
-            weights = cut_window(builder.weights, window)
-            blocks = project_blocks(
-                values, weights, regions, segment.region, segment.block, segment.start
-            )
+            box = (*whole(builder.loop), *segment.box)
+            values, weights, ndim = builder.stack
+            stack = Stack(values[box], None if weights is None else part_of(weights, box), ndim)
+            blocks = project_blocks(stack, regions, segment.region, segment.block, segment.start)
             rows.append(rows_of(blocks, segment))
         raw = max(capacity_of(s, math.prod(s.region) * builder.dtype.itemsize) for s in segments)
         # Dense terms keep their size, and sparse ones never take more than the cells.
@@ -324,11 +320,3 @@ class PackedLayout(Layout):
         return model_of_rows(
             builder, da.concatenate(rows, -1), capacity, segments, self.origin.kind
         )
-
-
-def cut_window(array: Any, window: Sequence[slice]) -> Any:
-    """Along the last axes of an array that may be None, or broadcast."""
-    if array is None:
-        return None
-    sizes = zip(window, array.shape[-len(window) :], strict=True)
-    return array[(..., *(side if size > 1 else slice(None) for side, size in sizes))]

@@ -14,7 +14,6 @@ import numpy as np
 from ...._arrays.geometry import whole
 from ...._arrays.terms import Term
 from ...._arrays.types import Array, Shape
-from ...._model.base import shares_of
 from ...._model.history import STOP_REASONS, Step
 from ...._model.kronecker_sum import KroneckerSum
 from ..checks import (
@@ -26,17 +25,17 @@ from ..checks import (
     digest,
     key_from,
     size_check,
+    stop_reason_of,
     term_check,
     whole_numbers,
 )
+from ..legacy import format_1
 from ..schema import STEP_FIELDS, VARIABLES
 from ..stored import Unpacked
 
 #: The variables of one model, without any looped dimension.
 Row: TypeAlias = Mapping[str, Array]
 
-#: The variables that format 1 lacks. They are NaN in such slices of a joined model.
-SINCE_FORMAT_2 = ("term_start", "term_explained", "term_check", "slice_key")
 #: The variables that describe the fit, and have no part in the approximation.
 RECORDS = ("history", "sweeps", "term_explained")
 
@@ -116,22 +115,6 @@ def pack(model: KroneckerSum, row: Row, key: int | None = None) -> None:
         row[name][...] = getattr(model, name)
 
 
-def _format_1_terms(row: Row, count: int, labels: Array) -> tuple[list[int], list[int]]:
-    """The places and starts of the terms. Format 1 has only their order to go by."""
-    places = list(range(min(count, len(labels))))
-    sizes = sum(np.prod(row[name][places], axis=1, dtype=float) for name in ("config", "tile"))
-    ends = np.cumsum(np.append(0, sizes))
-    agree = row["n_params"] == ends[-1] + (row["offset"] != 0)
-    if (np.diff(labels) != 1).any() or (labels[:1].any() and not agree):
-        raise ValueError(
-            "a model of format 1 can be cut only to its first terms, in order; "
-            "pass terms= to reconstruct() instead"
-        )
-    if not agree and len(places) == count:
-        raise damaged("n_terms, n_params and offset do not agree")
-    return places, whole_numbers(ends[:-1], "the size of a term", 0, len(row["factors"]))
-
-
 def _term(row: Row, place: int, start: int, shape: Shape, dtype: np.dtype[Any]) -> Term:
     factors = row["factors"]
     scale = float(row["scale"][place])
@@ -148,14 +131,6 @@ def _term(row: Row, place: int, start: int, shape: Shape, dtype: np.dtype[Any]) 
     a = factors[start:middle].reshape(config)
     b = factors[middle:end].reshape(tile)
     return Term(scale, a.astype(dtype), b.astype(dtype))
-
-
-def _check_format_1(term: Term, shape: Shape) -> None:
-    if any(c * t > 2 * n for n, c, t in zip(shape, term.config, term.b.shape, strict=True)):
-        raise damaged(f"configuration {term.config} does not make shape {shape}")
-    norms = (np.square(factor, dtype=np.float64).sum() for factor in (term.a, term.b))
-    if not (term.scale and all(abs(norm - 1) < 1e-4 for norm in norms)):
-        raise altered("a term's scale is not positive, or its factors are not of unit norm")
 
 
 def _check_sizes(row: Row, key: int, places: list[int], labels: Array) -> None:
@@ -181,19 +156,20 @@ def unpack(
     only if they come from a store, because users may change them in memory.
     """
     count = whole_numbers(row["n_terms"], "n_terms", 0, len(row["factors"]))
-    reason = whole_numbers(row["stop_reason"], "stop_reason", 0, len(STOP_REASONS) - 1)
+    reason = stop_reason_of(row["stop_reason"])
     offset = float(row["offset"])
     rel_error = float(row["rel_error"])
     used = row["scale"] > 0
-    if keyed := not np.isnan(row.get("slice_key", np.nan)):
+    keyed = not format_1.is_its_slice(row)
+    if keyed:
         key = whole_numbers(row["slice_key"], "slice_key", 1, KEYS)
         checks = row["term_check"] % np.int64(CHECKS + 1)
         places = np.flatnonzero(used | (checks > 0) | (row["tile"][:, 0] > 0)).tolist()
         starts = whole_numbers(row["term_start"][places], "term_start", 0, len(row["factors"]))
     else:
-        places, starts = _format_1_terms(row, count, labels)
+        places, starts = format_1.find_terms(row, count, labels)
     center = None
-    if center_shape is not None and reason:
+    if center_shape is not None and reason != "empty":
         if not keyed or row["center_check"] != center_check(key, row["center"]):
             raise altered("its center fails its check")
         center = row["center"].astype(dtype).reshape(center_shape)
@@ -202,29 +178,29 @@ def unpack(
         not math.isfinite(offset)
         or max(used.sum(), len(places)) > count
         or is_blank != (row["n_params"] == 0)
-        or (not reason and not (is_blank and math.isnan(rel_error)))
+        or (reason == "empty" and not (is_blank and math.isnan(rel_error)))
     ):
         raise altered("n_terms, n_params, offset and stop_reason do not agree")
     terms = [_term(row, *where, shape, dtype) for where in zip(places, starts, strict=True)]
     for place, term in zip(places, terms, strict=True):
         if not keyed:
-            _check_format_1(term, shape)
+            format_1.check_term(term, shape)
         elif checks[place] != term_check(key, _facts(count, offset, term.scale), term.a, term.b):
             raise altered(f"term {labels[place]} fails its check")
     if keyed and is_from_store:
         _check_sizes(row, key, places, labels)
     try:
         complete = len(terms) == count  # or else the fit's records are not of this model
-        records = _records(row, places, keyed) if "history" in row and complete else {}
-        if keyed and "term_explained" in row:
-            records["explained"] = row["term_explained"][places].tolist()
+        records = _records(row) if "history" in row and complete else {}
+        if records or (keyed and "term_explained" in row):
+            records["explained"] = explained_of(row)[places].tolist()
         model = KroneckerSum(
             terms,
             shape,
             offset,
             dtype=dtype,
             rel_error=rel_error if complete else math.nan,
-            stop_reason=STOP_REASONS[reason],
+            stop_reason=reason,
             center=center,
             **records,
         )
@@ -233,26 +209,18 @@ def unpack(
     return Unpacked(model, whole(shape), places)
 
 
-def _records(row: Row, places: list[int], keyed: bool) -> dict[str, Any]:
+def _records(row: Row) -> dict[str, Any]:
     return {
         "history": [_step(fields) for fields in row["history"].tolist() if fields[0] > 0],
         "sweeps": list(itertools.takewhile(math.isfinite, row["sweeps"].tolist())),
-        "explained": () if keyed else explained_of(row)[places].tolist(),
     }
 
 
 def explained_of(row: Row) -> Array:
     """The share that each term explains, and NaN where there is none. It needs no factors."""
-    present = row["tile"][:, 0] > 0
-    shares = np.full(len(present), np.nan)
-    if not np.isnan(row.get("slice_key", np.nan)):
-        shares[present] = row["term_explained"][present]
-    elif 0 < present.sum() == row["n_terms"]:
-        last = _step(row["history"][row["history"][:, 0] > 0][-1].tolist())
-        left = (1 - last.explained) * (float(row["rel_error"]) / (last.rel_error or 1)) ** 2
-        scales = row["scale"][present]
-        shares[present] = shares_of(np.square(scales / scales.max()).tolist(), left)
-    return shares
+    if format_1.is_its_slice(row):
+        return format_1.explained_of(row)
+    return np.where(row["tile"][:, 0] > 0, row["term_explained"].astype(float), np.nan)
 
 
 def _step(fields: list[float]) -> Step:

@@ -15,7 +15,7 @@ from ...._arrays.geometry import extent
 from ...._arrays.sizes import LONGEST_RUN
 from ...._arrays.terms import Term
 from ...._arrays.types import Array, Box, Shape
-from ...._codec.fields import Cursor, cells_of, inflate, number, section
+from ...._codec.fields import Cursor, axes_of, cells_of, inflated_mask, number, numbers, section
 from ...._model.base import TermSum
 from ...._model.history import STOP_REASONS
 from ...._model.kronecker_sum import KroneckerSum
@@ -41,10 +41,6 @@ def mask_capacity(cells: int) -> int:
     return cells // 8 + cells // 1024 + 1
 
 
-def _numbers(values: Iterable[int]) -> bytes:
-    return b"".join(number(int(value)) for value in values)
-
-
 def _float32(value: float) -> bytes:
     with np.errstate(over="ignore"):
         return np.array(value, "<f4").tobytes()
@@ -54,7 +50,7 @@ def _repeats(array: Array | None) -> bytes:
     """0 for no array. Otherwise 1, plus a bit for each axis along which it does not repeat."""
     if array is None:
         return number(0)
-    return number(1 + sum(1 << axis for axis, size in enumerate(array.shape) if size > 1))
+    return number(1 + axes_of(array.shape))
 
 
 def _dense(model: KroneckerSum) -> bytes:
@@ -63,14 +59,14 @@ def _dense(model: KroneckerSum) -> bytes:
         model.terms, model.explained or [math.nan] * len(model.terms), strict=True
     ):
         fields += [struct.pack("<d", term.scale), _float32(share)]
-        fields += [_numbers(term.a.shape + term.b.shape)]
+        fields += [numbers(term.a.shape + term.b.shape)]
         fields += [cells_of(np.asarray(factor, model.dtype)) for factor in (term.a, term.b)]
     return b"".join(fields)
 
 
 def _sparse(model: SparseSum) -> bytes:
     fields = [struct.pack("<dff", model.step, model.threshold / model.step, model.total_explained)]
-    fields.append(_numbers([*model.tile, *model.ranks, model.position_bytes]))
+    fields.append(numbers([*model.tile, *model.ranks, model.position_bytes]))
     for stream in (model.vector_stream, model.entry_stream):
         fields += [number(stream.n_entries), section(stream.data)]
     return b"".join(fields)
@@ -85,7 +81,7 @@ def record_of(model: TermSum, missing: Array | None) -> bytes:
         kind = _Kind.DENSE
         body = _dense(model)
     reason = STOP_REASONS.index(model.stop_reason or "empty")
-    fields = [_numbers([kind, np.dtype(model.dtype).itemsize, reason, model._n_terms])]
+    fields = [numbers([kind, np.dtype(model.dtype).itemsize, reason, model._n_terms])]
     fields += [struct.pack("<d", model.offset), _float32(model.rel_error), _repeats(missing)]
     if missing is not None:
         fields.append(section(zlib.compress(np.packbits(missing).tobytes(), 3)))
@@ -150,9 +146,7 @@ def _read_record(cursor: Cursor, window: Box) -> Unpacked:
     offset, rel_error = struct.unpack("<df", cursor.take(12))
     missing = None
     if (mask_shape := _read_repeats(cursor, shape)) is not None:
-        count = math.prod(mask_shape)
-        bits = np.unpackbits(inflate(cursor.section(), -(-count // 8)), count=count)
-        missing = bits.view(bool).reshape(mask_shape)
+        missing = inflated_mask(cursor.section(), mask_shape)
     facts = {
         "shape": shape,
         "offset": offset,

@@ -15,15 +15,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
 from ...._arrays.geometry import grid_of, windows
 from ...._arrays.moments import Moments
 from ...._arrays.types import Array, Objects, Shape
 from ...._blocks.totals import Totals
+from ...._dask.blocks.fitting import stored_region
 from ...._dask.blocks.regions import grid_chunks, run_of_regions
-from ...._dask.mapping import map_chunks
+from ...._dask.mapping import from_tasks, map_chunks
 from ...._dask.progress import Progress, compute_watched
+from ...._dense.options import Options
 from ...._model.history import STOP_REASONS
 from .. import schema
 from ..building import LABEL_CHUNK, Builder, assembled
@@ -126,10 +127,7 @@ def _keys(rows: Objects) -> Array:
 
 
 def _row_totals(rows: Objects) -> Array:
-    totals = np.empty(rows.shape, object)
-    for index, row in np.ndenumerate(rows):
-        totals[index] = row.totals
-    return totals
+    return np.array([row.totals for row in rows.flat], object).reshape(rows.shape)
 
 
 def _totals(of_rows: Objects, cells: int) -> Array:
@@ -236,8 +234,7 @@ def flattened(rows: da.Array, ndim: int) -> da.Array:
     keys = itertools.product([name], *map(range, (*rows.numblocks[:-ndim], len(lengths))))
     sources = itertools.product([rows.name], *map(range, rows.numblocks))
     tasks = {key: (flatten, source) for key, source in zip(keys, sources, strict=True)}
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[rows])
-    return da.Array(graph, name, (*loop, lengths), meta=np.empty((0,) * (len(loop) + 1), object))
+    return from_tasks(name, tasks, [rows], (*loop, lengths), object)
 
 
 def rows_of(blocks: da.Array, segment: Segment) -> da.Array:
@@ -267,23 +264,19 @@ def model_of_rows(
             capacity = 4 + max(len(row.data) for row in rows.flat)
     guard = builder.grid_name(as_lists(segments))
     origin = builder.origin(kind=kind, segments=as_lists(segments), salt=int(guard[-8:], 16))
-    labels = (builder.loop_dims, builder.coords())
-    arrays = payload_arrays(rows, capacity) | slice_facts(
-        _slice_totals(rows, math.prod(builder.shape))
+    totals = _slice_totals(rows, math.prod(builder.shape))
+    arrays = payload_arrays(rows, capacity) | slice_facts(totals)
+    return packed_model(
+        arrays, builder.loop_dims, builder.coords(), origin, builder.positions(), guard
     )
-    return packed_model(arrays, *labels, origin, builder.positions(), guard)
 
 
-def sparse_model(
-    builder: Builder,
-    blocks: da.Array,
-    block: Shape,
-    region: Shape,
-    most_params: float,
-    progress: Progress,
-) -> xr.Dataset:
+def sparse_model(builder: Builder, blocks: da.Array, block: Shape, options: Options) -> xr.Dataset:
     """Build a sparse model from a ``Fitted`` for each block."""
+    region = stored_region(builder.shape, block)
+    most_params = options.most_params(math.prod(builder.shape))
     segment = Segment((0,) * builder.ndim, builder.shape, block, region)
     # A parameter takes four bytes, unless a block is stored as a copy of its cells.
     capacity = capacity_of(segment, min(math.prod(region), most_params) * builder.dtype.itemsize)
-    return model_of_rows(builder, rows_of(blocks, segment), capacity, [segment], "sparse", progress)
+    rows = rows_of(blocks, segment)
+    return model_of_rows(builder, rows, capacity, [segment], "sparse", options.progress)

@@ -9,7 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._arrays.geometry import boxes, grid_of
+from ...._arrays.geometry import (
+    block_at,
+    box_at,
+    boxes,
+    edges_within,
+    grid_of,
+    moved_by,
+    overlap,
+    places_under,
+    relative,
+)
 from ...._arrays.types import Box, Shape
 from ..checks import damaged
 from ..schema import Origin
@@ -27,29 +37,21 @@ class Segment(NamedTuple):
     def n_rows(self) -> int:
         return math.prod(grid_of(self.shape, self.region))
 
-    def window(self, number: int) -> Box:
-        """The window of the region with this number."""
-        place = np.unravel_index(number, grid_of(self.shape, self.region))
-        sides = zip(self.start, self.shape, self.region, map(int, place), strict=True)
-        return tuple(slice(at + k * n, at + min((k + 1) * n, size)) for at, size, n, k in sides)
+    @property
+    def box(self) -> Box:
+        return box_at(self.start, self.shape)
 
     def blocks(self, number: int) -> Iterator[Box]:
-        sides = zip(self.window(number), self.block, strict=True)
-        return boxes([[*range(side.start, side.stop, step), side.stop] for side, step in sides])
+        """The windows of the blocks in the region with this number."""
+        place = list(map(int, np.unravel_index(number, grid_of(self.shape, self.region))))
+        region = overlap(moved_by(block_at(place, self.region), self.start), self.box)
+        return boxes(edges_within(region, self.block))
 
     def numbers_under(self, box: Box) -> list[int]:
-        """The numbers of the regions that a box touches."""
-        grid = grid_of(self.shape, self.region)
-        numbers = [0]
-        for side, at, size, n, count in zip(
-            box, self.start, self.shape, self.region, grid, strict=True
-        ):
-            low = max(side.start - at, 0)
-            high = min(side.stop - at, size)
-            if low >= high:
-                return []
-            numbers = [k * count + j for k in numbers for j in range(low // n, -(-high // n))]
-        return numbers
+        """The numbers of the regions that a box touches. It must touch the segment."""
+        shared = relative(overlap(box, self.box), self.box)
+        places = np.ix_(*places_under(shared, self.region))
+        return list(np.ravel_multi_index(places, grid_of(self.shape, self.region)).ravel().tolist())
 
     def moved(self, axis: int, by: int) -> Segment:
         start = list(self.start)

@@ -13,12 +13,12 @@ import xarray as xr
 
 from ...._arrays.types import Array, Shape
 from ...._dask.mapping import per_element
-from ...._model.history import STOP_REASONS
 from .. import masks, schema
-from ..checks import KEYS, altered, damaged, moved, position_checks, whole_numbers
+from ..checks import KEYS, altered, damaged, moved, position_checks, stop_reason_of, whole_numbers
+from ..legacy import format_1
 from ..schema import STEP_FIELDS, VARIABLES, Origin
 from ..stored import Layout, no_term, term_numbers
-from .packing import RECORDS, SINCE_FORMAT_2, Row, explained_of
+from .packing import RECORDS, Row, explained_of
 
 #: A slice may claim this many parameters for each of its cells, or ``ANY_PARAMS`` if that is more.
 PARAMS_PER_CELL = 16
@@ -70,16 +70,15 @@ class TermLayout(Layout):
     @property
     def names(self) -> dict[str, str]:
         """For each variable that ``packing`` knows, its name in the Dataset."""
-        names = [name for name in VARIABLES if self.keyed or name not in SINCE_FORMAT_2]
+        names = [name for name in VARIABLES if self.keyed or name not in format_1.LACKING]
         if self.origin.center is not None:
             names += ["center", "center_check"]
         return {name: name for name in names}
 
     @property
     def unpack_keywords(self) -> dict[str, Any]:
-        is_from_store = all(
-            "dtype" in self.dataset.variables[n].encoding for n in ("scale", "offset")
-        )
+        variables = self.dataset.variables
+        is_from_store = all("dtype" in variables[name].encoding for name in ("scale", "offset"))
         return {
             "dtype": self.dtype,
             "labels": self.labels,
@@ -113,22 +112,6 @@ class TermLayout(Layout):
     def missing(self, like: xr.Variable | None = None) -> xr.Variable | None:
         return masks.missing(self, like)
 
-    def _suspect_dim(self) -> str | None:
-        """A dimension whose positions no selection would give, which is all format 1 can tell."""
-        for axis, (position, index) in enumerate(zip(self.positions, self.indices, strict=True)):
-            if self.dataset.variables[schema.position_name(axis)].dtype.kind == "f":
-                return self.origin.fitted[axis]
-            if (distinct := len(np.unique(index))) < len(index):
-                # Upsampling repeats neighbours. An append starts again, and a lost chunk is all 0.
-                runs = 1 + np.count_nonzero(np.diff(index))
-                labels = self.dataset.indexes.get(position.dims[0])
-                relabelled = labels is None or labels.nunique() > distinct
-                if relabelled and (
-                    runs > distinct or np.mean(index == 0) > 2 / distinct or runs == 1
-                ):
-                    return self.origin.fitted[axis]
-        return None
-
     def variables(self, leave_out: Iterable[str] = RECORDS) -> dict[str, xr.Variable]:
         """The variables in ``names``, over the looped, block and their own dimensions."""
         return {
@@ -139,13 +122,14 @@ class TermLayout(Layout):
 
     def keys(self, chunks: Shape) -> Any:
         """The key of each slice, or NaN in format 1. Computing them checks the positions."""
-        suspect = self._suspect_dim()
+        suspect = format_1.suspect_dim(self)
         if not self.keyed:
             if suspect is not None:
                 raise moved(suspect)
             return np.full(self.loop_shape, np.nan)
         arrays = {"slice_key": self.variable("slice_key", ()).data}
-        for name, position in zip(map(schema.check_name, range(32)), self.positions, strict=False):
+        for axis, position in enumerate(self.positions):
+            name = schema.check_name(axis)
             check = self.variable(name, position.dims).data
             arrays[name] = check if position.ndim else check[..., None]
         origin = self.origin
@@ -181,8 +165,6 @@ class TermLayout(Layout):
 
         configs = rows["config"][where].astype(np.int64)
         tiles = rows["tile"][where].astype(np.int64)
-        last = len(STOP_REASONS) - 1
-        reasons = whole_numbers(of_slice(rows["stop_reason"]), "stop_reason", 0, last)
         complete = present.sum(axis=-1) == rows["n_terms"]
         dims = [*self.loop, *self.block_dims]
         labels = [np.atleast_1d(self.dataset[dim].values) for dim in dims] + [self.labels]
@@ -195,7 +177,7 @@ class TermLayout(Layout):
             "tile": list(map(tuple, tiles.tolist())),
             "n_params": configs.prod(axis=1) + tiles.prod(axis=1),
             "rel_error": of_slice(np.where(complete, rows["rel_error"], np.nan)),
-            "stop_reason": [STOP_REASONS[reason] for reason in reasons],
+            "stop_reason": list(map(stop_reason_of, of_slice(rows["stop_reason"]))),
             "explained": model._shares().values[where],
         }
         return pd.DataFrame(columns).set_index([*dims, "term"])
