@@ -1,4 +1,3 @@
-import os
 import signal
 import subprocess
 import sys
@@ -64,20 +63,3 @@ def test_a_checkpoint_of_something_else_is_refused(tmp_path, out_of_core):
         run(array, n_terms=2)
     with pytest.raises(ValueError, match="not a checkpoint"):
         fit(array, checkpoint=tmp_path)
-
-
-PROGRESS = (
-    "import numpy as np, xr_hkopa; xr_hkopa.fit(np.random.rand(64, 64), n_terms=3, progress=True)"
-)
-
-
-def test_progress_shows_in_a_terminal_and_not_in_a_pipe():
-    termios = pytest.importorskip("termios")
-    assert (
-        subprocess.run([sys.executable, "-c", PROGRESS], capture_output=True, check=True).stderr
-        == b""
-    )
-    ours, theirs = os.openpty()
-    termios.tcsetwinsize(theirs, (24, 100))
-    subprocess.run([sys.executable, "-c", PROGRESS], stderr=theirs, check=True)
-    assert b"3 terms, rel_error" in os.read(ours, 10_000)

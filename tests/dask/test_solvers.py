@@ -74,3 +74,13 @@ def test_the_slices_of_a_stack_share_their_reads(tmp_path):
     assert together < 1.5 * alone
     for k in range(3):
         assert configs_of(model.isel(t=k).hkopa.to_kronecker_sum()) == [(8, 10), (12, 6)]
+
+
+def test_lazy_factors_come_out_with_the_same_bits_each_time(rng):
+    values = rng.normal(size=(60, 37, 49)).cumsum(0).astype("f4")
+    cells = da.from_array(values, 20)
+    options = {"configs": [(60, 1, 1)] * 3, "solver": "svd_compressed", "max_factor_size": 500}
+    first, second = (fit(cells, **options) for _ in range(2))
+    np.testing.assert_array_equal(first.to_array(), second.to_array())
+    spectrum = np.linalg.svd(values.reshape(60, -1).astype(float), compute_uv=False)
+    assert [term.scale for term in first.terms] == pytest.approx(spectrum[:3], rel=0.02)

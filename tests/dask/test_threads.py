@@ -41,3 +41,33 @@ def test_blas_has_one_thread_within_tasks_and_its_own_after():
 
 def test_blas_has_one_thread_for_a_small_fit_and_its_own_for_a_large_one():
     assert passes(IN_MEMORY)
+
+
+OVERLAPPING = """
+import threading
+from functools import partial
+from threadpoolctl import threadpool_limits
+from xr_hkopa._dask.threads import one_blas_thread
+
+def seen_by_the_later_task(limit):
+    began, may_end = threading.Event(), threading.Event()
+    def first():
+        with limit():
+            began.set()
+            may_end.wait()
+    task = threading.Thread(target=first)
+    task.start()
+    began.wait()
+    with limit():
+        may_end.set()
+        task.join()
+        return blas_threads()
+
+assert seen_by_the_later_task(one_blas_thread) == {1}
+assert blas_threads() == before
+assert seen_by_the_later_task(partial(threadpool_limits, 1, "blas")) == before
+"""
+
+
+def test_our_limit_outlasts_the_first_task_and_threadpoolctls_own_does_not():
+    assert passes(OVERLAPPING)

@@ -56,6 +56,13 @@ def test_stored_archives_open(folder):
     )
 
 
+@pytest.mark.parametrize("folder", FOLDERS[1:3], ids=lambda folder: folder.name)
+def test_an_old_archive_opens_from_its_log_when_its_root_was_cut_short(folder, tmp_path):
+    store = shutil.copytree(folder / "archive.zarr", tmp_path / "archive.zarr")
+    (store / "zarr.json").write_bytes((store / "zarr.json").read_bytes()[:40])
+    assert_same(xr.load_dataset(store, engine="hkopa"), expected(folder, "archive"))
+
+
 @pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda folder: folder.name)
 def test_stored_blocks_and_codec_chunks_open(folder):
     with np.load(folder / "expected.npz") as arrays:

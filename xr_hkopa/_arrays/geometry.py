@@ -147,6 +147,12 @@ def outer(indices: Sequence[Array]) -> tuple[Any, ...]:
     return np.ix_(*indices)
 
 
+def cut_to(array: Array, indices: Sequence[Array]) -> Array:
+    """At these indices along its leading axes, except along those of length 1."""
+    sizes = zip(indices, array.shape, strict=False)
+    return np.asarray(array[outer([index if size > 1 else np.arange(1) for index, size in sizes])])
+
+
 def is_run(index: Array) -> bool:
     return len(index) > 0 and bool((index[1:] - index[:-1] == 1).all())
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._arrays.geometry import is_run, whole
+from .._arrays.geometry import bounding_box, cut_to, is_run, whole
 from .._arrays.types import Array
 from .._dask.progress import compute_watched
 from .._files import omitted
@@ -17,7 +17,7 @@ from .._files.inputs import Held, Source
 from .._files.losses import Loss
 from .._files.pictures import naming
 from .._store.manifest import Entry
-from .._store.saving import as_array
+from .._store.saving import as_array, grown
 from .._store.writing import by_chunks
 from .._xarray import assessing, joins
 from .._xarray.archives.cells import Unread
@@ -74,7 +74,7 @@ def _comparison(
     """``given`` has its dimensions in the archive's order, and lies at ``places`` in it."""
     box = whole(given.shape)
     if all(map(is_run, places)):
-        box = tuple(slice(int(own[0]), int(own[-1]) + 1) for own in places)
+        box = bounding_box(places)
     else:
         held = held[tuple(places)]
     if entry is None or not entry.target or given.dtype.kind not in "iuf":
@@ -84,27 +84,16 @@ def _comparison(
     meanings = Meaning.of(given, entry.fills), Meaning.of(held, entry.fills)
     bounds = {}
     for kind, stated in entry.stated.items():
-        bound = as_array(stated, held.ndim) * (
-            abs(meanings[1].scale) if kind in ("max_error", "rmse") else 1
-        )
-        # Steps that another writer has added are exact.
-        bound = np.pad(
-            bound,
-            [
-                (0, max(size - n, 0) if n > 1 else 0)
-                for size, n in zip(entry.shape, bound.shape, strict=True)
-            ],
-        )
-        bounds[kind] = bound[
-            np.ix_(*(own if n > 1 else [0] for own, n in zip(places, bound.shape, strict=True)))
-        ]
-    apart = [axis for axis, dim in enumerate(entry.dims) if dim not in entry.fitted]
+        bound = grown(as_array(stated, held.ndim), entry.shape)  # others' appends are exact
+        if kind in ("max_error", "rmse"):
+            bound = bound * abs(meanings[1].scale)
+        bounds[kind] = cut_to(bound, places)
+    apart = set()
     for kind in bounds.keys() & {"rmse", "rel_error"}:
-        apart += [axis for axis, size in enumerate(bounds[kind].shape) if size > 1]
-    if not bounds.keys() & {"rmse", "rel_error"}:
-        apart = []
+        apart |= {axis for axis, dim in enumerate(entry.dims) if dim not in entry.fitted}
+        apart |= {axis for axis, size in enumerate(bounds[kind].shape) if size > 1}
     keep = entry.keep if meanings[1].scale == 1 else ()
-    return Comparison(held, box, meanings, bounds, tuple(sorted(set(apart))), keep)
+    return Comparison(held, box, meanings, bounds, tuple(sorted(apart)), keep)
 
 
 def _further_facts(given: xr.Variable, comparison: Comparison) -> xr.Dataset:
@@ -166,11 +155,8 @@ class _Check:
             comparison = _comparison(entry, given, stored.to_base_variable(), places)
             chunks = entry.chunks if entry and entry.dims == stored.dims else given.shape
             cells = given.data if given.chunks or not given.ndim else Unread(given)
-            self.pending[key] = (
-                given,
-                comparison,
-                by_chunks(comparison, cells, comparison.box, chunks),
-            )
+            results = by_chunks(comparison, cells, comparison.box, chunks)
+            self.pending[key] = given, comparison, results
 
 
 def check(source: Source, held: Held, accepted: Collection[str], with_assess: bool) -> Facts:

@@ -26,7 +26,7 @@ from .._store import record
 from .._store.keys import local_path, open_store
 from .._xarray.archives import compressing
 from .._xarray.archives.recipes import Settings
-from .._xarray.encodings import EXTRA_FILLS, OMITTED
+from .._xarray.encodings import EXTRA_FILLS, OMITTED, group_encoding
 from .._xarray.fields import Dims, Groups, fields_of, grid_variables, groups_of, qualified
 from .._xarray.models import schema, trees
 from .._xarray.models.fitting import fit_array
@@ -64,9 +64,9 @@ def _options(args: Namespace, side: str) -> dict[str, Any] | None:
             "the input and the output are on different hosts, so --storage-options could reach the "
             "wrong one; use --input-options and --output-options"
         )
-    return (
-        (args.storage_options or {}) | (own or {}) or None if getattr(args, side) in urls else None
-    )
+    if getattr(args, side) not in urls:
+        return None
+    return (args.storage_options or {}) | (own or {}) or None
 
 
 def _input(args: Namespace) -> Input:
@@ -79,14 +79,12 @@ def _output(args: Namespace) -> Input:
 
 def _warned(source: Source, args: Namespace) -> Groups:
     """The source's groups, after a warning of all that is left out of them."""
-    left_out = [loss for loss in source.left_out if not loss.is_among(args.accept_loss)]
-    for loss in left_out[:MOST_WARNINGS]:
-        warnings.warn(str(loss), HkopaWarning, stacklevel=1)
-    if len(left_out) > MOST_WARNINGS:
-        more = len(left_out) - MOST_WARNINGS
-        warnings.warn(
-            f"{more} more things are left out; check lists them all", HkopaWarning, stacklevel=1
-        )
+    texts = [str(loss) for loss in source.left_out if not loss.is_among(args.accept_loss)]
+    more = len(texts) - MOST_WARNINGS
+    if more > 0:
+        texts[MOST_WARNINGS:] = [f"{more} more things are left out; check lists them all"]
+    for text in texts:
+        warnings.warn(text, HkopaWarning, stacklevel=1)
     return source.groups
 
 
@@ -235,22 +233,26 @@ def _save(groups: Groups, args: Namespace, output: Path, lossy: dict[str, set[st
     return _written(output) | {"notes": ["JPEG adds an error of its own."] * is_jpeg}
 
 
+def _with_rest(data: xr.Dataset, tree: xr.DataTree) -> xr.Dataset:
+    """A file's only field, with all else that the file held."""
+    if not tree.children:
+        return data
+    rest: Any = trees.reconstruct_tree(tree.children[REST], None, True, None)
+    whole = data.merge(
+        rest.drop_vars(data.coords, errors="ignore"), compat="override", join="exact"
+    )
+    record = trees.record_of(tree.children[REST])
+    whole.attrs = rest.attrs
+    whole.encoding = group_encoding(whole, record["unlimited_dims"], record.get("omitted"))
+    return whole
+
+
 def reconstruct(args: Namespace) -> Facts:
     output = outputs.check_output(args.output, args.input, outputs.ANY, args.overwrite)
     tree = _need_model(_input(args))
     data = tree.hkopa.reconstruct(args.n_terms, terms=args.terms, mask=args.mask)
     if isinstance(data, xr.DataArray):
-        rest: Any = (
-            trees.reconstruct_tree(tree.children[REST], None, True, None)
-            if tree.children
-            else xr.Dataset()
-        )
-        unlimited = trees.record_of(tree.children[REST])["unlimited_dims"] if tree.children else ()
-        data = data.to_dataset(name=data.name or "data").merge(
-            rest.drop_vars(data.coords, errors="ignore"), compat="override", join="exact"
-        )
-        data.attrs = rest.attrs
-        data.encoding = rest.encoding | {"unlimited_dims": set(unlimited) & set(data.dims)}
+        data = _with_rest(data.to_dataset(name=data.name or "data"), tree)
     found = facts.of_models(tree)
     if args.n_terms is not None or args.terms:  # the stored sizes and errors are of all the terms
         found = {"kind": "model", "n_terms": len(args.terms) if args.terms else args.n_terms}
@@ -291,9 +293,7 @@ def compress(args: Namespace) -> Facts:
         raise FileExistsError(str(error).replace("mode='w'", "--overwrite")) from None
     except (ValueError, TypeError):
         # Bad data would fail again, so there is nothing to resume. But another may have written.
-        if not existed and not getattr(
-            record.latest(open_store(store, False)).record, "generation", 0
-        ):
+        if not existed and not record.last(open_store(store, False)).generation:
             shutil.rmtree(store, ignore_errors=True)
         raise
     if args.dry_run:

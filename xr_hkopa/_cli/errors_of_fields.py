@@ -105,9 +105,8 @@ class Comparison:
         worst = {}
         for kind, bound in parts.within(self.bounds, own).items():
             if kind in ("max_error", "pointwise_error"):
-                with np.errstate(
-                    all="ignore"
-                ):  # an error where the value is zero is infinitely large
+                # An error where the value is zero is infinitely large.
+                with np.errstate(all="ignore"):
                     sizes = np.abs(errors if kind == "max_error" else errors / given)
                     largest = _largest(sizes)
                     worst[kind] = largest, _largest((largest if bound.size == 1 else sizes) / bound)

@@ -63,11 +63,8 @@ def _cause(error: BaseException) -> str:
     if isinstance(error, ImportError) and error.name in EXTRAS:
         return f"this needs {error.name}: pip install 'xr-hkopa[{EXTRAS[error.name]}]'"
     text = " ".join(str(error).split())
-    return (
-        text
-        if text and isinstance(error, ValueError | TypeError | OSError)
-        else f"{type(error).__name__}: {text}"
-    )
+    is_plain = text and isinstance(error, ValueError | TypeError | OSError)
+    return text if is_plain else f"{type(error).__name__}: {text}"
 
 
 class _Ours(logging.Handler):

@@ -88,9 +88,9 @@ class Printer:
             return list(map(self._plain, value))
         if isinstance(value, str):
             return self._hidden(value)
-        return (
-            None if isinstance(value, float) and not math.isfinite(value) else value
-        )  # JSON has no NaN
+        if isinstance(value, float) and not math.isfinite(value):
+            return None  # JSON has no NaN
+        return value
 
     def as_json(self, facts: dict[str, Any]) -> None:
         print(json.dumps(self._plain(facts)))

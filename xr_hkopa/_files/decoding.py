@@ -1,4 +1,8 @@
-"""Variables are decoded where that loses nothing, and otherwise stay as they are stored."""
+"""Variables are decoded where that loses nothing, and otherwise stay as they are stored.
+
+xarray does the decoding. It rounds large integers that it masks, and gives a missing date of cftime
+the reference date, as ``tests/cli/test_libraries.py`` shows. So its result is checked.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._xarray.archives.decoding import DECODING
 from .._xarray.encodings import FILLS, SCALING
 
 #: Two readings of a time agree if they are within this many seconds.
@@ -75,10 +80,8 @@ def decoded(raw: xr.Dataset) -> xr.Dataset:
         elif "units" in variable.encoding and _has_other_times(
             variable, without("decode_times").variables[name]
         ):
-            as_numbers |= {
-                name,
-                variable.attrs.get("bounds", name),
-            }  # bounds take their parent's units
+            # Bounds take their parent's units.
+            as_numbers |= {name, variable.attrs.get("bounds", name)}
     for name in as_numbers & dataset.variables.keys():
         dataset[name] = without("decode_times").variables[name]
     return dataset
@@ -86,13 +89,6 @@ def decoded(raw: xr.Dataset) -> xr.Dataset:
 
 def open_groups(source: Any, **options: Any) -> dict[str, xr.Dataset]:
     """The file is opened only once. netCDF's library can crash on one that is open twice."""
-    steps = (
-        "mask_and_scale",
-        "decode_times",
-        "decode_timedelta",
-        "decode_coords",
-        "concat_characters",
-    )
-    undecoded: dict[str, Any] = dict.fromkeys(steps, False)
+    undecoded: dict[str, Any] = {step: False for step in DECODING if step != "use_cftime"}
     groups = xr.open_groups(source, cache=False, **undecoded, **options)
     return {group: decoded(raw) for group, raw in groups.items()}

@@ -55,10 +55,6 @@ def files_of(name: str) -> list[Path]:
     return [path.absolute() for path in found]
 
 
-def _on_dask(groups: Groups, source: object) -> Groups:
-    return {group: lazy.chunked(dataset, source) for group, dataset in groups.items()}
-
-
 @dataclass(frozen=True)
 class Input:
     name: str
@@ -90,10 +86,9 @@ class Input:
         if not self._store:
             return None
         keys = self._keys()
-        is_zarr_2 = (
-            is_url(self.name) and not keys.get_if_allowed(NODE) and keys.get_if_allowed(".zattrs")
-        )
-        archive = None if is_zarr_2 else find_archive(keys)
+        if is_url(self.name) and not keys.get_if_allowed(NODE) and keys.get_if_allowed(".zattrs"):
+            return None  # it is Zarr format 2
+        archive = find_archive(keys)
         if archive is None:
             return None
         return Held(backend.decoded_groups(archive, {"mask_and_scale": unpack}), refreshed(archive))
@@ -162,20 +157,16 @@ class Input:
             return plain_zarr.read(tree)
         for key in tree.others:
             losses.leave_out(key, f"'{key}' is no part of the Zarr store, and is not kept")
-        groups = (
-            {
-                group: dataset.drop_vars(
-                    [n for n in dataset.variables if f"{group}/{n}".strip("/") not in tree.nodes]
-                )
-                for group, dataset in self._xarray_groups().items()
-                if group.strip("/") in tree.nodes or not self._paths
-            }
-            if tree.strays
-            else self._xarray_groups()
-        )
+        groups = self._xarray_groups()
+        for group in list(groups) if tree.strays else ():
+            names = groups[group].variables
+            strays = [name for name in names if f"{group}/{name}".strip("/") not in tree.nodes]
+            groups[group] = groups[group].drop_vars(strays)
+            if self._paths and group.strip("/") not in tree.nodes:
+                del groups[group]
         if tree.version == 2:
             omitted.note_zarr_2(groups["/"])
-        return _on_dask(groups, self.name)
+        return {group: lazy.chunked(dataset, self.name) for group, dataset in groups.items()}
 
     def model(self) -> xr.DataTree | None:
         """A stored model or tree of models, or None if it is something else."""

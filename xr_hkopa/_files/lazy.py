@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import dask.array as da
@@ -36,19 +37,21 @@ def lazy(array: Any, stored: Shape, what: str) -> da.Array:
     return da.from_array(_Named(array, what), chunks, name=False, meta=meta)
 
 
+def window_of(shape: Shape, segment: Shape, cells: int) -> tuple[int, int]:
+    """The rows and columns of a nearly square window of an image, in whole strips or tiles."""
+    (height, width), (down, across) = shape, segment
+    columns = min(max(math.isqrt(cells) // across, 1) * across, width)
+    return min(max(cells // columns // down, 1) * down, height), columns
+
+
 def chunked(dataset: xr.Dataset, source: object) -> xr.Dataset:
     """Put the numeric variables on Dask, which cannot size the chunks of dates and text."""
     for name, variable in list(dataset.variables.items()):
-        if (
-            name not in dataset.indexes
-            and variable.ndim
-            and variable.size
-            and variable.dtype.kind in "biufc"
-        ):
+        is_numeric = variable.dtype.kind in "biufc"
+        if is_numeric and variable.ndim and variable.size and name not in dataset.indexes:
             encoding = variable.encoding
             stored = encoding.get("shards") or encoding.get("chunks") or encoding.get("chunksizes")
             stored = stored or (1,) * (variable.ndim - 2) + variable.shape[-2:]
-            dataset[name] = variable.copy(
-                deep=False, data=lazy(variable, stored, f"{name!r} in '{source}'")
-            )
+            cells = lazy(variable, stored, f"{name!r} in '{source}'")
+            dataset[name] = variable.copy(deep=False, data=cells)
     return dataset

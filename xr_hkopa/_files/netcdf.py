@@ -21,6 +21,7 @@ JOINING: dict[str, Any] = {
     "coords": "minimal",
     "compat": "equals",
     "join": "exact",
+    "combine_attrs": "drop_conflicts",
 }
 
 
@@ -57,16 +58,12 @@ def global_names(path: Path) -> list[str]:
 def _note_differing_attrs(parts: list[xr.Dataset], joined: xr.Dataset) -> None:
     """A joined Dataset has one value for each attribute, and xarray drops those that conflict."""
     for part in parts:
-        owners: list[tuple[str, Any, Any]] = [
-            ("", part, joined),
-            *((f" of {n!r}", v, joined.variables[n]) for n, v in part.variables.items()),
-        ]
+        owners: list[tuple[str, Any, Any]] = [("", part, joined)]
+        owners += [(f" of {n!r}", v, joined.variables[n]) for n, v in part.variables.items()]
         for owner, own, kept in owners:
             for key in own.attrs.keys() - kept.attrs.keys():
-                losses.leave_out(
-                    str(key),
-                    f"the attribute {key!r}{owner} differs between the files, and is not kept",
-                )
+                text = f"the attribute {key!r}{owner} differs between the files, and is not kept"
+                losses.leave_out(str(key), text)
 
 
 def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
@@ -86,13 +83,13 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
     if stepping and alike and not unlimited:
         dim = "time" if "time" in stepping else stepping[0]
         options: dict[str, Any] = JOINING | {"data_vars": "all", "coords": stepping}
-        joined: Any = xr.concat(parts, dim, combine_attrs="drop_conflicts", **options)
+        joined: Any = xr.concat(parts, dim, **options)
     elif len(unlimited) == 1 and unlimited[0] not in first.indexes and alike:
-        joined = xr.concat(parts, unlimited[0], combine_attrs="drop_conflicts", **JOINING)
+        joined = xr.concat(parts, unlimited[0], **JOINING)
     elif not first.indexes and all(part.identical(first) for part in parts[1:]):
         joined = first
     else:
-        joined = xr.combine_by_coords(parts, combine_attrs="drop_conflicts", **JOINING)
+        joined = xr.combine_by_coords(parts, **JOINING)
     _note_differing_attrs(parts, joined)
     joined.encoding = {"unlimited_dims": set(unlimited), OMITTED: first.encoding.get(OMITTED, {})}
     return joined  # type: ignore[no-any-return]

@@ -102,9 +102,9 @@ def computed(groups: Groups, label: str) -> Groups:
 def write_groups(groups: Groups, path: Path, label: str) -> None:
     if path.suffix != ".zarr":
         # A cluster's workers cannot share the file, so they fit, and this process writes.
-        return netcdf.write(
-            computed(groups, label) if label == "fit" and active_client() else groups, path, label
-        )
+        if label == "fit" and active_client():
+            groups = computed(groups, label)
+        return netcdf.write(groups, path, label)
     options: dict[str, Any] = {"mode": "a", "compute": False, "consolidated": False}
     options["zarr_format"] = omitted.zarr_format(groups["/"])
     pending = [dataset.to_zarr(path, group=group, **options) for group, dataset in groups.items()]
@@ -116,11 +116,10 @@ def _writable(dataset: xr.Dataset, lossy: set[str]) -> xr.Dataset:
     """The Dataset with regular chunks, and with encodings that change no exact value."""
     dataset = dataset.copy()
     for name, variable in dataset.variables.items():
-        variable.attrs, variable.encoding = with_one_fill(variable.attrs, variable.encoding)
+        attrs, encoding = with_one_fill(variable.attrs, variable.encoding)
         if name not in lossy:
-            variable.attrs, variable.encoding = faithful(
-                variable, variable.attrs, variable.encoding
-            )
+            attrs, encoding = faithful(variable, attrs, encoding)
+        variable.attrs, variable.encoding = attrs, encoding
         if variable.chunks and (variable.dtype.kind not in "biuf" or not variable.ndim):
             variable.load()  # dates take their units from all their values
         elif variable.chunks:

@@ -134,12 +134,11 @@ def _move_level(level: dict[str, Any], cells: list[range], version: str) -> None
         raise ValueError(
             f"--isel cannot move the geometry of this OME-Zarr {version}; write all of it"
         )
+    shift = shift + scale * [each.start for each in cells]
+    scale = scale * [each.step for each in cells]
     moved = [
-        {"type": "scale", "scale": (scale * [each.step for each in cells]).tolist()},
-        {
-            "type": "translation",
-            "translation": (shift + scale * [each.start for each in cells]).tolist(),
-        },
+        {"type": "scale", "scale": scale.tolist()},
+        {"type": "translation", "translation": shift.tolist()},
     ]
     if is_single:
         ends = {key: value for key, value in given[0].items() if key in ("input", "output", "name")}
@@ -167,12 +166,9 @@ def _finest_levels(groups: Groups, layout: dict[str, Any], selection: Selection)
                     "so --isel cannot follow them"
                 )
             cells = [_cells(selection, axis, dataset.sizes[axis]) for axis in axes]
-            _move_level(
-                finest,
-                cells,
-                str(plain_zarr.ome_of(documents).get("version", pyramid.get("version", "0.4"))),
-            )
-            omero = plain_zarr.ome_of(documents).get("omero", {})
+            ome = plain_zarr.ome_of(documents)
+            _move_level(finest, cells, str(ome.get("version", pyramid.get("version", "0.4"))))
+            omero = ome.get("omero", {})
             if "c" in axes and len(omero.get("channels", ())) == dataset.sizes["c"]:
                 omero["channels"] = [omero["channels"][k] for k in cells[axes.index("c")]]
     groups["/"] = groups["/"].copy()

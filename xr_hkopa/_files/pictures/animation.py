@@ -1,7 +1,8 @@
 """The chunks of a PNG file, and the frames of an animated one, at any depth.
 
-Pillow cuts colours to 8 bits and merges equal frames. So each frame goes through the codec as a
-PNG file of its own. The format is https://www.w3.org/TR/png-3/.
+Pillow cuts colours to 8 bits and merges equal frames, and imagecodecs misreads a frame that is
+taken away again, as ``tests/cli/test_libraries.py`` shows. So each frame goes through the codec as
+a PNG file of its own. The format is https://www.w3.org/TR/png-3/.
 """
 
 from __future__ import annotations

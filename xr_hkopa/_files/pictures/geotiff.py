@@ -25,6 +25,7 @@ from rasterio.windows import Window
 
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.types import Array
+from ..lazy import window_of
 from . import vrt
 from .naming import EXACT, MASK_OF, image_variable, name_of, with_alpha_apart
 
@@ -67,10 +68,7 @@ def _lazy(path: Path, level: int, file: Any, n_masks: int = 0) -> da.Array:
     """(rows, columns, band) of the pixels or, with ``n_masks``, of the masks."""
     count = n_masks or file.count
     dtype = np.dtype(np.uint8 if n_masks else file.dtypes[0])
-    down, across = file.block_shapes[0]
-    cells = CHUNK_CELLS // file.count
-    columns = min(max(math.isqrt(cells) // across, 1) * across, file.width)
-    rows = min(max(cells // columns // down, 1) * down, file.height)
+    rows, columns = window_of(file.shape, file.block_shapes[0], CHUNK_CELLS // file.count)
     chunks = da.core.normalize_chunks((rows, columns, -1), (*file.shape, count))
     task = partial(_read_chunk, path, level, bool(n_masks))
     return da.map_blocks(task, chunks=chunks, meta=np.empty((0, 0, 0), dtype), dtype=dtype)
@@ -145,9 +143,8 @@ def read(path: Path, beside: set[Path]) -> tuple[dict[str, xr.Variable], dict[st
                 variables[name] = image_variable(_lazy(path, level, own), level, attrs)
                 if n_masks:
                     masks = _lazy(path, level, own, n_masks)
-                    variables[name_of(level, "mask")] = image_variable(
-                        masks, level, {MASK_OF: name, **EXACT}
-                    )
+                    marks = {MASK_OF: name, **EXACT}
+                    variables[name_of(level, "mask")] = image_variable(masks, level, marks)
             if ColorInterp.alpha in file.colorinterp and file.count > 1 and n_masks < 2:
                 with_alpha_apart(variables, name, file.colorinterp.index(ColorInterp.alpha))
         used = set(map(Path, file.files)) - {path}
@@ -194,10 +191,8 @@ def _write_plain(path: Path, cells: da.Array, mask: da.Array | None = None) -> N
     with _open(path, "w", driver="GTiff", width=width, height=height, count=count, **form) as file:
         for array, is_mask in (cells, False), (mask, True):
             if array is not None:
-                whole_bands = array.rechunk({2: -1})
-                da.store(
-                    whole_bands, _WindowWriter(file, is_mask), threading.Lock(), scheduler="threads"
-                )
+                target = _WindowWriter(file, is_mask)
+                da.store(array.rechunk({2: -1}), target, threading.Lock(), scheduler="threads")
 
 
 def write(

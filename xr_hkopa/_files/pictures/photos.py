@@ -24,6 +24,9 @@ REMADE |= {b"acTL", b"fcTL", b"fdAT", b"iDOT"}
 #: How those segments of a JPEG start that the layout holds, or that describe the pixels as stored.
 KEPT_SEGMENTS = (b"JFIF", b"Exif", b"http://ns.adobe.com/xap/", b"ICC_PROFILE", b"MPF", b"Adobe")
 
+#: What Pillow gives as bytes, and takes again under the same name.
+CARRIED = ("exif", "icc_profile", "xmp", "comment")
+
 
 def encoded(data: bytes | None) -> str | None:
     return base64.b64encode(data).decode() if data else None
@@ -64,7 +67,7 @@ def layout_of(path: Path) -> dict[str, Any]:
         if exif := dict(chunks(data)).get(b"eXIf"):  # it may come after the pixels
             info["exif"] = b"Exif\0\0" + exif
     layout["dpi"] = list(map(float, info["dpi"])) if "dpi" in info else None
-    texts = {name: info.get(name) for name in ("exif", "icc_profile", "xmp", "comment")}
+    texts = {name: info.get(name) for name in CARRIED}
     return layout | {name: encoded(text) for name, text in texts.items() if isinstance(text, bytes)}
 
 
@@ -95,25 +98,15 @@ def as_image(cells: Array, cmyk: bool = False) -> Any:
 
 def write(path: Path, cells: Array, layout: dict[str, Any]) -> None:
     """``cells`` are (*frames, rows, columns, band)."""
-    given = {
-        n: base64.b64decode(layout[n])
-        for n in ("exif", "icc_profile", "xmp", "comment")
-        if layout.get(n)
-    }
+    given = {name: base64.b64decode(layout[name]) for name in CARRIED if layout.get(name)}
     is_png = path.suffix.lower() == ".png"
     frames = cells.reshape(-1, *cells.shape[-3:])
     if not is_png:
         first, *others = (as_image(frame, layout.get("cmyk", False)) for frame in frames)
         options: dict[str, Any] = {"dpi": tuple(layout["dpi"])} if layout.get("dpi") else {}
         options |= {"save_all": True, "append_images": others} if others else {}
-        first.save(
-            path,
-            "MPO" if others else "JPEG",
-            quality=JPEG_QUALITY,
-            subsampling=0,
-            **given,
-            **options,
-        )
+        kind = "MPO" if others else "JPEG"
+        first.save(path, kind, quality=JPEG_QUALITY, subsampling=0, **given, **options)
         return
     if len(frames) > 1:
         data = animation.encode(frames, layout)

@@ -7,17 +7,20 @@ from __future__ import annotations
 
 import base64
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import tifffile
+import zarr
 
+from ..._arrays.geometry import extent
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.types import Array
+from ..lazy import window_of
 from ..losses import leave_out
 
 #: Tags that say how the pixels are stored, which the writer makes anew.
@@ -79,30 +82,19 @@ def _as_pixels(cells: Array) -> Array:
 
 def _window(page: Any, rows: slice, columns: slice) -> Array:
     planes, depth, height, width, samples = page.shaped
-    file = page.parent.filehandle
-    if (rows.stop - rows.start, columns.stop - columns.start) == (height, width):
+    size = extent((rows, columns))
+    if size == (height, width):
         return _as_pixels(page.asarray(squeeze=False, maxworkers=1))
     if page.is_memmappable:
         dtype = page.dtype.newbyteorder(page.parent.byteorder)
-        mapped = np.memmap(file.path, dtype, "r", page.dataoffsets[0], page.shaped)
+        mapped = np.memmap(
+            page.parent.filehandle.path, dtype, "r", page.dataoffsets[0], page.shaped
+        )
         return _as_pixels(mapped[:, :, rows, columns].astype(page.dtype))
-    shape = planes, depth, rows.stop - rows.start, columns.stop - columns.start, samples
-    out, (down, across) = np.full(shape, page.nodata, page.dtype), _segment(page)
-    numbers = np.arange(len(page.dataoffsets)).reshape(planes, -(-height // down), -1)
-    for number in numbers[
-        :,
-        rows.start // down : -(-rows.stop // down),
-        columns.start // across : -(-columns.stop // across),
-    ].flat:
-        if page.databytecounts[number]:
-            file.seek(page.dataoffsets[number])
-            data = file.read(page.databytecounts[number])
-            cells, (plane, _, top, left, _), _ = page.decode(
-                data, int(number), jpegtables=page.jpegtables
-            )
-            target = out[plane, :, top - rows.start :, left - columns.start :][:, :down, :across]
-            target[...] = cells[:, : target.shape[1], : target.shape[2]]
-    return _as_pixels(out)
+    box = tuple({"Y": rows, "X": columns}.get(axis, slice(None)) for axis in page.axes)
+    with page.aszarr(maxworkers=1) as store:
+        cells = np.asarray(zarr.open_array(store, mode="r")[box])
+    return _as_pixels(cells.reshape(planes, depth, *size, samples))
 
 
 def _segment(page: Any) -> tuple[int, int]:
@@ -111,9 +103,9 @@ def _segment(page: Any) -> tuple[int, int]:
         return page.imagelength, page.imagewidth
     if page.is_memmappable:
         return 1, page.imagewidth
-    return (
-        (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, page.imagewidth)
-    )
+    if page.is_tiled:
+        return page.tilelength, page.tilewidth
+    return page.rowsperstrip, page.imagewidth
 
 
 def _read(path: Path, offsets: list[int], block_info: Any = None) -> Array:
@@ -133,13 +125,10 @@ def _lazy(path: Path, pages: list[Any]) -> da.Array:
     """(page, depth, rows, columns, band)"""
     page = pages[0]
     planes, depth, height, width, samples = page.shaped
-    cells, (down, across) = CHUNK_CELLS // (planes * samples * depth), _segment(page)
-    columns = min(max(math.isqrt(cells) // across, 1) * across, width)
-    rows = min(max(cells // columns // down, 1) * down, height)
+    cells = CHUNK_CELLS // (planes * samples * depth)
+    window = window_of((height, width), _segment(page), cells)
     shape = len(pages), depth, height, width, planes * samples
-    chunks = da.core.normalize_chunks(
-        (max(cells // (height * width), 1), -1, rows, columns, -1), shape
-    )
+    chunks = da.core.normalize_chunks((max(cells // (height * width), 1), -1, *window, -1), shape)
     task = partial(_read, path, [each.offset for each in pages])
     return da.map_blocks(task, chunks=chunks, meta=np.empty((0,) * 5, page.dtype), dtype=page.dtype)
 
@@ -163,70 +152,78 @@ def _frames_without_pages(path: Path, series: Any) -> da.Array:
     return da.from_array(mapped, (1, -1, -1, -1, -1), name=False).astype(page.dtype)
 
 
-def read(path: Path) -> tuple[list[da.Array], list[list[str]], dict[str, Any]]:
-    """Each kind of page as (*pages, rows, columns, band), OME's names for pages, and the layout."""
+class _Sorted(NamedTuple):
+    """The pages of a file, by kind. Each kind becomes a variable."""
+
+    kinds: list[list[Any]]
+    #: The distinct ``_settings``.
+    settings: list[dict[str, Any]]
+    #: For each page: its kind, its number within that, and the number of its settings.
+    order: list[list[int]]
+
+
+def _sorted_pages(path: Path, file: Any) -> _Sorted:
+    found = _Sorted([], [], [])
+    kinds: dict[Any, int] = {}
+    known: dict[str, int] = {}
     lost: set[str] = set()
+    for page in _all_pages(file.pages):
+        own = _settings(page, lost)
+        if page.dtype is None or not page.size:
+            raise ValueError(f"cannot read the pixels of page {len(found.order)} of '{path}'")
+        meaning = own["photometric"], own["subfiletype"] & 5, tag_of(own, "GDAL_NODATA")
+        kind = kinds.setdefault((page.shaped, page.dtype, meaning), len(kinds))
+        if kind == len(found.kinds):
+            found.kinds.append([])
+        if known.setdefault(repr(own), len(known)) == len(found.settings):
+            found.settings.append(own)
+        found.order.append([kind, len(found.kinds[kind]), known[repr(own)]])
+        found.kinds[kind].append(page)
+    for tag in sorted(lost):
+        leave_out(tag, f"'{path.name}' has a tag that cannot be kept: {tag}")
+    return found
+
+
+def _stack_of(
+    path: Path, file: Any, pages: list[Any], is_alone: bool
+) -> tuple[da.Array, list[str]]:
+    """Pages of one kind in the shape of their series, and OME's names for its axes."""
+    array = _lazy(path, pages)
+    offsets = [page.offset for page in pages]
+    lead = tuple(size for size in array.shape[:2] if size > 1)
+    axes: list[str] = []
+    for series in (level for each in file.series for level in each.levels):
+        own = [getattr(page, "offset", None) for page in series.pages]
+        shape = series.shape[: len(series.shape) - len(pages[0].shape)]
+        if series.is_truncated and own[:1] == offsets and is_alone:
+            array = _frames_without_pages(path, series)
+            lead = shape
+        elif own == offsets and math.prod(shape) == len(pages) and array.shape[1] == 1:
+            lead = tuple(size for size in shape if size > 1)
+            axes = [a.lower() for a, n in zip(series.axes, shape, strict=False) if n > 1]
+    is_named = file.is_ome and len(set(axes) - {"y", "x"}) == len(lead)
+    return array.reshape(*lead, *array.shape[2:]), axes if is_named else []
+
+
+def read(path: Path) -> tuple[Sequence[da.Array], Sequence[list[str]], dict[str, Any]]:
+    """Each kind of page as (*pages, rows, columns, band), OME's names for pages, and the layout."""
     with tifffile.TiffFile(path) as file:
-        pages, kinds, settings, order = list(_all_pages(file.pages)), {}, [], []  # type: ignore[var-annotated]
-        known: dict[str, int] = {}
-        for page in pages:
-            own = _settings(page, lost)
-            if page.dtype is None or not page.size:
-                raise ValueError(f"cannot read the pixels of page {len(order)} of '{path}'")
-            key = (
-                page.shaped,
-                page.dtype,
-                own["photometric"],
-                own["subfiletype"] & 5,
-                tag_of(own, "GDAL_NODATA"),
-            )
-            number, members = kinds.setdefault(key, (len(kinds), []))
-            if known.setdefault(repr(own), len(settings)) == len(settings):
-                settings.append(own)
-            order.append([number, len(members), known[repr(own)]])
-            members.append(page)
-        arrays = []
-        names = []
-        for _, members in kinds.values():
-            array = _lazy(path, members)
-            offsets = [page.offset for page in members]
-            lead = (len(members),) * (len(members) > 1) + array.shape[1:2] * (array.shape[1] > 1)
-            axes: list[str] = []
-            for series in (level for each in file.series for level in each.levels):
-                own_pages = [getattr(page, "offset", None) for page in series.pages]
-                shape = series.shape[: len(series.shape) - len(members[0].shape)]
-                if series.is_truncated and own_pages[:1] == offsets and len(pages) == 1:
-                    array = _frames_without_pages(path, series)
-                    lead = shape
-                    order = [[0, k, 0] for k in range(len(array))]
-                elif (
-                    own_pages == offsets
-                    and math.prod(shape) == len(members)
-                    and array.shape[1] == 1
-                ):
-                    lead = tuple(size for size in shape if size > 1)
-                    axes = [a.lower() for a, n in zip(series.axes, shape, strict=False) if n > 1]
-            is_named = file.is_ome and len(set(axes) - {"y", "x"}) == len(lead)
-            names.append(axes if is_named else [])
-            arrays.append(array.reshape(*lead, *array.shape[2:]))
-        if (
-            sum(s.size for s in file.series if not s.is_multifile)
-            > sum(array.size for array in arrays)
-            and not file.is_ome
-        ):
+        kinds, settings, order = _sorted_pages(path, file)
+        is_alone = len(order) == 1
+        arrays, names = zip(*(_stack_of(path, file, own, is_alone) for own in kinds), strict=True)
+        depths = [pages[0].imagedepth for pages in kinds]
+        if is_alone:  # a whole stack may lie under that page
+            order = [[0, k, 0] for k in range(math.prod(arrays[0].shape[:-3]) // depths[0])]
+        declared = sum(series.size for series in file.series if not series.is_multifile)
+        if declared > sum(array.size for array in arrays) and not file.is_ome:
             raise ValueError(f"cannot read every frame of '{path}', which has too few pages")
-        layout: dict[str, Any] = {
+        is_one_stack = len(kinds) == len(file.series) == 1 and len(order) > 1
+        is_one_run = is_one_stack and file.series[0].dataoffset is not None
+        layout = {
             "format": "tiff",
             "byteorder": file.byteorder,
             "bigtiff": file.is_bigtiff,
+            "contiguous": is_one_run and (file.is_imagej or file.is_shaped),
+            "depths": depths,
         }
-        contiguous = len(kinds) == 1 and len(order) > 1 and file.series[0].dataoffset is not None
-        layout |= {
-            "contiguous": contiguous
-            and (file.is_imagej or file.is_shaped)
-            and len(file.series) == 1
-        }
-        layout |= {"depths": [members[0].imagedepth for _, members in kinds.values()]}
-    for tag in sorted(lost):
-        leave_out(tag, f"'{path.name}' has a tag that cannot be kept: {tag}")
     return arrays, names, layout | {"settings": settings, "pages": order}

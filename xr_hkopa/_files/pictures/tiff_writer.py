@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 import tifffile
 
+from ..._arrays.geometry import boxes, regular_edges
 from ..._arrays.types import Array
 
 #: A larger page is written in tiles, since strips would need it whole in memory.
@@ -47,41 +48,53 @@ class _Pages:
                 rows[: len(rest)] = rest
                 da.store(plane[top:bottom], rows[len(rest) :], lock=False, scheduler="threads")
                 ready = len(rows) if bottom == len(plane) else len(rows) // tile[0] * tile[0]
-                for i, j in itertools.product(
-                    range(0, ready, tile[0]), range(0, rows.shape[1], tile[1])
-                ):
-                    yield rows[i : i + tile[0], j : j + tile[1]].copy()
+                for box in boxes(regular_edges((ready, rows.shape[1]), tuple(tile))):
+                    yield rows[box].copy()
                 rest = rows[ready:].copy()
                 del rows
 
 
 def _keywords(settings: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any]:
     keywords = dict(settings)
-    keywords["extratags"] = [
-        (*tag[:3], base64.b64decode(tag[3]), True) for tag in settings["extratags"]
-    ]
-    texts = [tag[3].rstrip(b"\0") for tag in keywords["extratags"] if tag[0] == 270]
-    keywords["description"] = texts[0] if texts else None
-    keywords["software"] = next(
-        (t[3].rstrip(b"\0") for t in keywords["extratags"] if t[0] == 305), False
-    )
-    keywords["extratags"] = [tag for tag in keywords["extratags"] if tag[0] not in (270, 305)]
+    tags = [(*tag[:3], base64.b64decode(tag[3]), True) for tag in settings["extratags"]]
+    # tifffile takes these two tags only as keywords.
+    texts = {tag[0]: tag[3].rstrip(b"\0") for tag in reversed(tags) if tag[0] in (270, 305)}
+    keywords |= {"description": texts.get(270), "software": texts.get(305, False)}
+    keywords["extratags"] = [tag for tag in tags if tag[0] not in texts]
     if (colormap := settings.get("colormap")) is not None:
         colours = np.reshape(colormap, (3, -1)).astype(np.uint16)
-        keywords["colormap"] = np.pad(
-            colours, [(0, 0), (0, max(256**dtype.itemsize - colours.shape[1], 0))]
-        )
+        missing = max(256**dtype.itemsize - colours.shape[1], 0)
+        keywords["colormap"] = np.pad(colours, [(0, 0), (0, missing)])
     bits = settings.get("bitspersample")
     if bits in (None, 8 * dtype.itemsize) or dtype.kind not in "u":
         keywords["bitspersample"] = None
     else:  # tifffile does not compress packed bits
         keywords["compression"] = 1
-    keywords["predictor"] = (
-        bool(settings.get("predictor")) and keywords["compression"] != 1 and dtype.kind in "iuf"
-    )
+    can_predict = keywords["compression"] != 1 and dtype.kind in "iuf"
+    keywords["predictor"] = bool(settings.get("predictor")) and can_predict
     if settings.get("resolution"):
         keywords["resolution"] = tuple(map(tuple, settings["resolution"]))
     return keywords
+
+
+def _write_page(file: Any, source: _Pages, number: int, keywords: dict[str, Any]) -> None:
+    _, depth, height, width, bands = source.array.shape
+    shape = (depth, height, width) if depth > 1 else (height, width)
+    separate = keywords.get("planarconfig") == 2
+    if separate:
+        shape = (bands, *shape)
+    elif bands > 1:
+        shape = (*shape, bands)
+    may_be_tiled = depth == 1 and not (keywords["bitspersample"] or keywords["contiguous"])
+    data: Any
+    if may_be_tiled and source.page_bytes > WHOLE_BYTES:
+        keywords |= {"tile": keywords.get("tile") or TILE, "rowsperstrip": None}
+        keywords |= {"shape": shape, "dtype": source.array.dtype, "buffersize": WHOLE_BYTES // 2}
+        data = source.tiles(number, keywords["tile"], separate)
+    else:
+        data = source.whole(number)
+        data = (np.moveaxis(data, -1, 0) if separate else data).reshape(shape)
+    file.write(data, volumetric=depth > 1, metadata=None, **keywords)
 
 
 def write(path: Path, arrays: Sequence[da.Array], layout: dict[str, Any]) -> None:
@@ -91,40 +104,10 @@ def write(path: Path, arrays: Sequence[da.Array], layout: dict[str, Any]) -> Non
         for array, depth in zip(arrays, layout["depths"], strict=True)
     ]
     big = layout["bigtiff"] or sum(array.nbytes for array in arrays) > 2**32 - 2**28
-    with tifffile.TiffWriter(
-        path, bigtiff=big, byteorder=layout["byteorder"], ome=False, shaped=False
-    ) as file:
+    form = {"bigtiff": big, "byteorder": layout["byteorder"], "ome": False, "shaped": False}
+    with tifffile.TiffWriter(path, **form) as file:
         for kind, number, settings in layout["pages"]:
-            source = sources[kind]
-            _, depth, height, width, bands = source.array.shape
-            keywords = _keywords(layout["settings"][settings], source.array.dtype)
-            separate = keywords.get("planarconfig") == 2
-            shape = (
-                (bands,) * separate
-                + (depth,) * (depth > 1)
-                + (height, width)
-                + (bands,) * (bands > 1 and not separate)
-            )
-            data: Any
-            if (
-                source.page_bytes > WHOLE_BYTES
-                and depth == 1
-                and not (keywords["bitspersample"] or layout["contiguous"])
-            ):
-                keywords |= {"tile": keywords.get("tile") or TILE, "rowsperstrip": None}
-                data = source.tiles(number, keywords["tile"], separate)
-                keywords |= {
-                    "shape": shape,
-                    "dtype": source.array.dtype,
-                    "buffersize": WHOLE_BYTES // 2,
-                }
-            else:
-                data = source.whole(number)
-                data = (np.moveaxis(data, -1, 0) if separate else data).reshape(shape)
-            file.write(
-                data,
-                contiguous=layout["contiguous"],
-                volumetric=depth > 1,
-                metadata=None,
-                **keywords,
+            keywords = _keywords(layout["settings"][settings], sources[kind].array.dtype)
+            _write_page(
+                file, sources[kind], number, keywords | {"contiguous": layout["contiguous"]}
             )

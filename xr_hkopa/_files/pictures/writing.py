@@ -15,6 +15,11 @@ from ..casting import as_stored
 from .naming import DEPTH, FILE, LAYOUT, MASK_OF, is_tiff, plane_dims, with_alpha_joined
 
 
+def _layout(dataset: xr.Dataset) -> Any:
+    """That of the first file, if the data came from any."""
+    return json.loads(str(dataset[LAYOUT].values.flat[0])) if LAYOUT in dataset.coords else {}
+
+
 def _pixels(array: xr.DataArray, bits: int | None) -> da.Array:
     """(*pages, rows, columns, band), in the type of the file that they came from."""
     depth = np.dtype(array.attrs.get(DEPTH, array.dtype))
@@ -50,7 +55,7 @@ def write(dataset: xr.Dataset, path: Path) -> None:
     from . import conversions, photos, tiff_writer
 
     dataset = with_alpha_joined(dataset)
-    layout = json.loads(str(dataset[LAYOUT].values.flat[0])) if LAYOUT in dataset.coords else {}
+    layout = _layout(dataset)
     if layout.get("format") == "gdal":
         if is_tiff(path):
             return _write_scene(dataset, path, layout)
@@ -87,7 +92,7 @@ def write_folder(dataset: xr.Dataset, folder: Path) -> None:
     count = len(first)
     fits = np.dtype(first.attrs.get(DEPTH, first.dtype)).name in ("uint8", "uint16")
     fits &= first.ndim == 3 or (first.ndim == 4 and first.shape[-1] <= 4)
-    layout = json.loads(str(dataset[LAYOUT].values.flat[0])) if LAYOUT in dataset.coords else {}
+    layout = _layout(dataset)
     is_plain = fits and layout.get("format") not in ("tiff", "gdal")
     names = [f"{k:0{len(str(count))}d}{'.png' if is_plain else '.tif'}" for k in range(count)]
     if FILE in dataset.coords:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._arrays.geometry import cells_within, extent, is_run, outer, shrink_to
+from ..._arrays.geometry import cells_within, cut_to, extent, is_run, outer, shrink_to
 from ..._arrays.missing import keep_within
 from ..._arrays.sizes import CHUNK_CELLS
 from ..._arrays.types import Array, Box, Config, Objects, Shape
@@ -68,12 +68,6 @@ def blocks_in(regions: Objects) -> Iterator[Unpacked]:
     """The blocks of one slice of the result of ``Layout.unpack``."""
     for region in regions.flat:
         yield from region
-
-
-def cut_to(array: Array, indices: Sequence[Array]) -> Array:
-    """At these indices along its leading axes, except along those of length 1."""
-    sizes = zip(indices, array.shape, strict=False)
-    return np.asarray(array[outer([index if size > 1 else np.arange(1) for index, size in sizes])])
 
 
 def missing_at(block: Unpacked, within: Sequence[Array]) -> Array | None:

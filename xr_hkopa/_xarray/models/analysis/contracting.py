@@ -14,6 +14,7 @@ from dask.base import tokenize
 
 from ...._arrays.geometry import (
     cells_within,
+    cut_to,
     edges_of,
     extent,
     other_axes,
@@ -28,7 +29,7 @@ from ...._dask.mapping import FAN_IN, from_tasks
 from ...._dask.slices import slice_at
 from ...._dask.threads import one_blas_thread
 from ...._model.weighted_sums import sum_of_products, weighted_sums
-from ..stored import Layout, blocks_in, cut_to, missing_at
+from ..stored import Layout, blocks_in, missing_at
 
 #: What a contraction gives. "both" adds a last axis, with the sums and the sums of weights.
 #: "dot" is a sum that is NaN where a missing cell has weight.
