@@ -12,7 +12,13 @@ import numpy as np
 from .._arrays.spreading import spread_over
 from .._arrays.types import Array, Shape
 from .._kernels.jit import kernel
-from .._kernels.runs import RUN, cast, read, read_some, run_of, where, write
+from .._kernels.memory import read, read_some, store
+from .._kernels.simd import (
+    RUN,
+    cast,
+    run_of,
+    where,
+)
 from . import integers
 from .fields import Cursor, number
 
@@ -51,8 +57,8 @@ def _pass(values: Array, holes: Array, length: int, inner: int, last: Array, inv
                     is_hole = cast(read_some(holes, row + j, inner - j), np.int32) != 0
                     result = where(is_hole, 0, result)
                     latest = where(is_hole, before, latest)
-                write(values, row + j, inner - j, result)
-                write(last, j, RUN, latest)
+                store(values, row + j, inner - j, result)
+                store(last, j, RUN, latest)
 
 
 def _apply(values: Array, orders: Shape, holes: Array | None, inverse: bool) -> None:

@@ -15,24 +15,22 @@ import numpy as np
 
 from .._arrays.types import Array, Shape
 from .._kernels.jit import inlined, kernel
-from .._kernels.runs import (
+from .._kernels.memory import read, read_some, store
+from .._kernels.simd import (
     RUN,
     as_bits,
+    bit_length,
     cast,
     leading_zeros,
     lesser,
     magnitude,
-    read,
-    read_some,
     run_of,
     total,
     view,
     where,
-    write,
 )
 from . import tables
 from .fields import Cursor, number, section
-from .range_coder import bit_length
 from .tables import PRECISION, TOKENS
 
 #: The contexts of the flags come first. Then come two for each level of the neighbours' size.
@@ -152,10 +150,10 @@ def _tokenise(
             length = 32 - leading_zeros(indices)
             rest = where(length > 2, length - 2, 0)
             tokens = 2 * rest + (indices >> rest)
-            write(symbols, used, RUN, _contexts(near, states, layout) * TOKENS + tokens)
+            store(symbols, used, RUN, _contexts(near, states, layout) * TOKENS + tokens)
             used += RUN
-            write(scratch, 0, RUN, (indices & ((1 << rest) - 1)) << 1 | run >> 31)
-            write(scratch, RUN, RUN, where(length > 0, rest + 1, 0))
+            store(scratch, 0, RUN, (indices & ((1 << rest) - 1)) << 1 | run >> 31)
+            store(scratch, RUN, RUN, where(length > 0, rest + 1, 0))
             for lane in range(RUN):
                 held = bits & 31
                 pending |= np.uint64(scratch[lane]) << np.uint64(held)
@@ -245,7 +243,7 @@ def _decode(
         indices = run = run_of(np.int32(0))
         if token:
             bits = min(bits, 32 * (len(words) - RUN_WORDS))
-            write(scratch, 0, RUN, _contexts(near, states, layout))
+            store(scratch, 0, RUN, _contexts(near, states, layout))
             for lane in range(RUN):
                 token, state, place = _pop(first, scratch[lane], place, stream, owners, spans)
                 first, second, third, fourth = second, third, fourth, state
@@ -260,7 +258,7 @@ def _decode(
             indices = (tokens - 2 * rest) << rest | plain >> 1 & ((1 << rest) - 1)
             run = where(tokens > 0, (indices << layout.trellis) - (states >> 1), 0)
             run = where((plain & 1) > 0, 0 - run, run)
-        write(values, at, len(values) - at, run)
+        store(values, at, len(values) - at, run)
         states = next_states(states, indices) * layout.trellis
 
 

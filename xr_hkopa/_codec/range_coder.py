@@ -90,12 +90,6 @@ def code_plain(
 
 
 @inlined
-def bit_length(value: Any) -> int:
-    """Read off the exponent of a float."""
-    return max(int(np.float64(value).view(np.int64) >> 52) - 1022, 0)
-
-
-@inlined
 def begin(data: Array, encoding: bool) -> State:
     code = 0
     for at in range(0 if encoding else 4):

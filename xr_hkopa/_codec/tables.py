@@ -6,12 +6,12 @@ import numpy as np
 
 from .._arrays.types import Array
 from .._kernels.jit import kernel
+from .._kernels.simd import bit_length
 from .range_coder import (
     EVEN_CHANCE,
     SECOND,
     SLOTS,
     begin,
-    bit_length,
     code_bit,
     code_length,
     code_plain,

@@ -9,7 +9,13 @@ import numpy as np
 from .._arrays.masks import compact
 from .._arrays.types import Array
 from .jit import internal, kernel
-from .simd import WIDE_LANES, add_product, if_over, load, store, wide
+from .memory import load, store
+from .simd import (
+    WIDE_LANES,
+    add_product,
+    where,
+    wide,
+)
 
 #: The cells that are left free before the result, which keep it aligned.
 MARGIN = 16
@@ -48,7 +54,6 @@ def _relax(given: Array, before: Array, after: Array, n_columns: int) -> None:
     """
     zero = wide(given.dtype.type(0))
     fifth = wide(given.dtype.type(0.2))
-    minus_one = wide(given.dtype.type(-1))
     for row in range(0, len(given), n_columns):
         above = max(row - n_columns, 0)
         below = min(row + n_columns, len(given) - n_columns)
@@ -58,7 +63,7 @@ def _relax(given: Array, before: Array, after: Array, n_columns: int) -> None:
             for start in (above + 1, row, row + 1, row + 2, below + 1):
                 mean = add_product(mean, fifth, load(before, start + j, count, zero))
             cells = load(given, row + j, count, zero)
-            store(after, row + j, count, if_over(cells, minus_one, cells, mean))
+            store(after, row + j, count, where(cells == cells, cells, mean))
         after[row] = before[row + 1]
         after[row + n_columns - 1] = before[row + n_columns]
 

@@ -6,7 +6,13 @@ from .._arrays.terms import Group
 from .._arrays.types import Array
 from .jit import kernel
 from .layout import SHORT_ROW, gather, scatter
-from .simd import LANES, add_product, load, spread, total
+from .memory import load
+from .simd import (
+    LANES,
+    add_product,
+    spread,
+    total,
+)
 from .vectors import add_multiple, orthonormalise
 
 

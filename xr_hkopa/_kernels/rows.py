@@ -11,8 +11,13 @@ import numpy as np
 from .._arrays.terms import Group
 from .._arrays.types import Array
 from .jit import inlined, kernel
+from .memory import load, move, store
 from .packed import pack
-from .simd import LANES, add_product, load, move, spread, store
+from .simd import (
+    LANES,
+    add_product,
+    spread,
+)
 
 #: The number of cells summed at a time.
 STRETCH = 4 * LANES
@@ -48,9 +53,9 @@ def _add(cells: Any, repeated: Array, i: int, tiled: Array, j: int) -> Any:
 
 
 @inlined
-def _finish(row: Array, at: int, count: int, cells: Any, level: Any, one: Any, adds: bool) -> None:
+def _finish(row: Array, at: int, count: int, cells: Any, level: Any, adds: bool) -> None:
     start = load(row, at, count, cells) if adds else level
-    store(row, at, count, add_product(cells, start, one))
+    store(row, at, count, cells + start)
 
 
 @kernel
@@ -70,7 +75,6 @@ def _sum_row(
     row's own cells take the place of the offset.
     """
     level = spread(repeated.dtype.type(offset))
-    one = spread(repeated.dtype.type(1))
     for s in range(len(phases)):
         at = s * STRETCH
         c0 = c1 = c2 = c3 = spread(repeated.dtype.type(0))
@@ -83,9 +87,9 @@ def _sum_row(
             c3 = _add(c3, repeated, i + 3 * LANES, tiled, j + 3 * LANES)
         for cells in (c0, c1, c2, c3):
             if at + LANES <= len(row):
-                _finish(row, at, LANES, cells, level, one, adds)
+                _finish(row, at, LANES, cells, level, adds)
             elif at < len(row):
-                _finish(row, at, len(row) - at, cells, level, one, adds)
+                _finish(row, at, len(row) - at, cells, level, adds)
             at += LANES
 
 

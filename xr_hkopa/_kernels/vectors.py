@@ -4,7 +4,13 @@ import numpy as np
 
 from .._arrays.types import Array
 from .jit import internal, kernel
-from .simd import LANES, add_product, load, spread, total
+from .memory import load
+from .simd import (
+    LANES,
+    add_product,
+    spread,
+    total,
+)
 
 
 @kernel
@@ -17,7 +23,7 @@ def dot(x: Array, y: Array) -> float:
         odd = add_product(odd, load(x, j + LANES, LANES, odd), load(y, j + LANES, LANES, odd))
     for j in range(whole, len(x), LANES):
         odd = add_product(odd, load(x, j, len(x) - j, odd), load(y, j, len(x) - j, odd))
-    return float(total(add_product(even, odd, spread(1.0))))
+    return float(total(even + odd))
 
 
 @kernel
@@ -26,7 +32,7 @@ def weighted_dot(x: Array, y: Array, weights: Array) -> float:
     sums = zero = spread(0.0)
     whole = len(x) - len(x) % LANES
     for j in range(0, whole, LANES):
-        product = add_product(zero, load(x, j, LANES, zero), load(y, j, LANES, zero))
+        product = load(x, j, LANES, zero) * load(y, j, LANES, zero)
         sums = add_product(sums, product, load(weights, j, LANES, zero))
     rest = float(total(sums))
     for j in range(whole, len(x)):

@@ -12,7 +12,10 @@ import numpy as np
 
 from .._arrays.types import Array
 from .._kernels.jit import inlined, internal, kernel
-from .._kernels.simd import leading_zeros, trailing_zeros
+from .._kernels.simd import (
+    bit_length,
+    trailing_zeros,
+)
 
 #: A level has at most this many bits, so that any number in a stream fits one word.
 LEVEL_BITS = 56
@@ -67,11 +70,6 @@ class Entries(NamedTuple):
 
 
 @inlined
-def _bit_length(number: int) -> int:
-    return int(64 - leading_zeros(_u(number)))
-
-
-@inlined
 def _order(states: Array, context: int) -> int:
     """A state is 64 times the running mean of the bit lengths in its context."""
     return int(states[_u(context)] >> 6)
@@ -80,7 +78,7 @@ def _order(states: Array, context: int) -> int:
 @inlined
 def _adapt(states: Array, context: int, number: int) -> None:
     state = states[_u(context)]
-    states[_u(context)] = state + ((64 * _bit_length(number) - state) >> 3)
+    states[_u(context)] = state + ((64 * bit_length(number) - state) >> 3)
 
 
 @inlined
@@ -89,7 +87,7 @@ def _context(remaining: int, place: int) -> int:
 
     Both are below 2**31.
     """
-    return 32 * _bit_length(remaining) + _bit_length(place)
+    return int(32 * bit_length(remaining) + bit_length(place))
 
 
 @inlined
@@ -110,7 +108,7 @@ def _write(words: Array, cursor: Cursor, states: Array, context: int, number: in
     _adapt(states, context, number)
     unary = min(number >> order, _UNARY)
     shifted = number - ((unary - 1) << order)
-    length = _bit_length(shifted)
+    length = bit_length(shifted)
     zeros = unary + length - 1 - order
     if zeros + length > 64:
         cursor = _put(words, cursor, _int(0), zeros)
@@ -156,7 +154,7 @@ def _group_order(total: int) -> int:
 
     Their quotients then add up to under 2 * GROUP.
     """
-    return _bit_length(total // (2 * GROUP))
+    return int(bit_length(total // (2 * GROUP)))
 
 
 @internal

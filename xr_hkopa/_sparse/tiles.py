@@ -19,21 +19,20 @@ import numpy as np
 
 from .._arrays.types import Array
 from .._kernels.jit import inlined, internal, kernel
+from .._kernels.memory import load, prefetch, store
 from .._kernels.simd import (
     LANES,
     WIDE_LANES,
-    add_multiple,
     add_product,
-    if_over,
-    least,
-    load,
-    prefetch,
-    smaller,
+    greater,
+    highest,
+    lesser,
+    lowest,
+    magnitude,
     spread,
-    store,
     total,
+    where,
     wide,
-    without_nan,
 )
 
 AXIS = np.dtype(
@@ -70,14 +69,14 @@ def _multiply_in(
             for j in range(n_in):
                 vector = load(matrices, matrix + j * width + column, WIDE_LANES, zero)
                 at = source + j * rest + row
-                s0 = add_multiple(s0, vector, scratch[_unsigned(at)])
-                s1 = add_multiple(s1, vector, scratch[_unsigned(at + 1)])
-                s2 = add_multiple(s2, vector, scratch[_unsigned(at + 2)])
-                s3 = add_multiple(s3, vector, scratch[_unsigned(at + 3)])
-                s4 = add_multiple(s4, vector, scratch[_unsigned(at + 4)])
-                s5 = add_multiple(s5, vector, scratch[_unsigned(at + 5)])
-                s6 = add_multiple(s6, vector, scratch[_unsigned(at + 6)])
-                s7 = add_multiple(s7, vector, scratch[_unsigned(at + 7)])
+                s0 = add_product(s0, vector, scratch[_unsigned(at)])
+                s1 = add_product(s1, vector, scratch[_unsigned(at + 1)])
+                s2 = add_product(s2, vector, scratch[_unsigned(at + 2)])
+                s3 = add_product(s3, vector, scratch[_unsigned(at + 3)])
+                s4 = add_product(s4, vector, scratch[_unsigned(at + 4)])
+                s5 = add_product(s5, vector, scratch[_unsigned(at + 5)])
+                s6 = add_product(s6, vector, scratch[_unsigned(at + 6)])
+                s7 = add_product(s7, vector, scratch[_unsigned(at + 7)])
             at = target + row * n_out + column
             for sums in (s0, s1, s2, s3, s4, s5, s6, s7):
                 store(scratch, at, n_out - column, sums)
@@ -152,7 +151,7 @@ def project(
     numbers: Array,
     floors: Array,
     order: Array,
-    minus_ends: Array,
+    reaches: Array,
     scratch: Array,
     rows: Array,
     found: tuple[Array, Array, Array, Array],
@@ -160,7 +159,7 @@ def project(
     """Project some tiles on the vectors, and list the entries that pass each tile's floor.
 
     ``cells`` (n,) is the block. ``numbers`` and ``floors`` are (tiles,). ``order`` (terms,) has
-    the term at each place of storage, and ``minus_ends`` (terms,) is -1 less each term's place.
+    the term at each place of storage, and ``reaches`` (terms,) is 1 more than each term's place.
     ``found`` receives where each tile's entries end (tiles,), their places (n,), their values
     (n,), and the sum of squares of all that each tile's listed entries leave (tiles,).
     If ``floors`` is empty, ``found`` receives only the values, and all of them.
@@ -202,14 +201,15 @@ def project(
 
         # The entries under the floor are summed. The others are listed, as far as the last of them.
         floor = floors[k]
-        squares = minus_end = zero
+        squares = reach = zero
         for j in range(0, size, WIDE_LANES):
             some = load(scratch, source + j, size - j, zero)
-            small = if_over(some, wide(floor), zero, some)
+            is_large = magnitude(some) > floor
+            small = where(is_large, zero, some)
             squares = add_product(squares, small, small)
-            own = if_over(some, wide(floor), load(minus_ends, j, size - j, zero), zero)
-            minus_end = smaller(minus_end, own)
-        for place in range(-int(least(minus_end))):
+            own = where(is_large, load(reaches, j, size - j, zero), zero)
+            reach = greater(reach, own)
+        for place in range(int(highest(reach))):
             value = scratch[_unsigned(source + order[place])]
             places[_unsigned(n_found)] = place
             values[_unsigned(n_found)] = value
@@ -264,7 +264,7 @@ def expand(
             at = terms[1, place] * depth
             for i in range(0, width, WIDE_LANES):
                 before = load(scratch, at + i, WIDE_LANES, zero)
-                after = add_multiple(before, load(matrices, vector + i, WIDE_LANES, zero), value)
+                after = add_product(before, load(matrices, vector + i, WIDE_LANES, zero), value)
                 store(scratch, at + i, WIDE_LANES, after)
         source = _signed(0)
         for axis in range(1, len(axes)):
@@ -283,10 +283,11 @@ def expand(
                 model = load(scratch, source + r * side + j, inside - j, zero)
                 prefetch(cells, row + j + side + 2 * LANES)
                 if not to_measure:
-                    store(cells, row + j, inside - j, add_multiple(offset, model, 1))
+                    store(cells, row + j, inside - j, offset + model)
                     continue
                 data = load(cells, row + j, inside - j, zero)
-                miss = without_nan(add_multiple(data, model, -1))
+                miss = data - model
+                miss = where(miss == miss, miss, 0)
                 weighted = miss
                 if len(weights):
                     weighted = add_product(zero, miss, load(weights, row + j, inside - j, zero))
@@ -346,10 +347,8 @@ def centre(cells: Array, offset: Array) -> tuple[float, float, float, float, flo
     Returns the lowest and highest cell before that, and the count, sum and sum of squares after.
     """
     zero = spread(cells.dtype.type(0))
-    one = spread(cells.dtype.type(1))
-    minus_one = spread(cells.dtype.type(-1))
-    minus_offset = spread(-offset[0])
-    lows = minus_highs = spread(cells.dtype.type(np.inf))
+    lows = zero + np.inf
+    highs = zero - np.inf
     count = plain = squares = 0.0
     whole = len(cells) - len(cells) % LANES
     # Short runs are summed in the cells' own type, and their totals in float64.
@@ -357,19 +356,19 @@ def centre(cells: Array, offset: Array) -> tuple[float, float, float, float, flo
         counts = sums = products = zero
         for j in range(start, min(start + 512, whole), LANES):
             values = load(cells, j, LANES, zero)
-            lows = smaller(lows, values)
-            minus_highs = smaller(minus_highs, add_product(zero, minus_one, values))
-            values = add_product(minus_offset, one, values)
+            lows = lesser(lows, values)
+            highs = greater(highs, values)
+            values = values - offset[0]
             store(cells, j, LANES, values)
-            counts = add_product(counts, one, without_nan(add_product(one, zero, values)))
-            values = without_nan(values)
-            sums = add_product(sums, one, values)
+            counts = where(values == values, counts + 1, counts)
+            values = where(values == values, values, 0)
+            sums = sums + values
             products = add_product(products, values, values)
         count += total(counts)
         plain += total(sums)
         squares += total(products)
-    low = least(lows)
-    high = -least(minus_highs)
+    low = lowest(lows)
+    high = highest(highs)
     for j in range(whole, len(cells)):
         if cells[j] == cells[j]:
             low = min(low, cells[j])

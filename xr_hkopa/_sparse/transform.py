@@ -11,7 +11,9 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from .._arrays.types import Array, Shape
-from .._kernels.simd import WIDE_LANES
+from .._kernels.simd import (
+    WIDE_LANES,
+)
 from . import tiles
 from .golomb import Entries
 
@@ -75,10 +77,10 @@ def project(
     ends = np.empty(len(numbers), np.int64)
     found = (ends, np.empty(most, np.uint32), np.empty(most, cells.dtype), np.empty(len(numbers)))
     floors = floors.astype(cells.dtype)
-    minus_ends = np.empty(len(order), cells.dtype)
-    minus_ends[order] = -1 - np.arange(len(order))
+    reaches = np.empty(len(order), cells.dtype)
+    reaches[order] = 1 + np.arange(len(order))
     flat = cells.reshape(-1)
-    arguments = (flat, axes, matrices, numbers, floors, order, minus_ends, scratch, rows, found)
+    arguments = (flat, axes, matrices, numbers, floors, order, reaches, scratch, rows, found)
     if not tiles.project(*arguments):
         return project(cells, vectors, order, numbers, floors)
     count = ends[-1] if len(ends) else 0

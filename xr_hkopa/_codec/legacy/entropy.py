@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._arrays.types import Array, Shape
 from ..._kernels.jit import inlined, kernel
+from ..._kernels.simd import bit_length
 from ..range_coder import (
     LONGER,
     MAX_BITS,
@@ -20,7 +21,6 @@ from ..range_coder import (
     SHORTER,
     SLOTS,
     begin,
-    bit_length,
     code_bit,
     code_length,
     code_plain,

@@ -13,19 +13,10 @@ from ..._arrays.geometry import boxes, extent, regular_edges
 from ..._arrays.terms import Group
 from ..._arrays.types import Array, Shape
 from ..._kernels.jit import kernel
+from ..._kernels.simd import bit_length
 from ..._model.expand import expand_grid
 from ..fields import Cursor, inflated_mask
-from ..range_coder import (
-    ONE,
-    SECOND,
-    SLOTS,
-    begin,
-    bit_length,
-    code_bit,
-    code_length,
-    code_plain,
-    readable,
-)
+from ..range_coder import ONE, SECOND, SLOTS, begin, code_bit, code_length, code_plain, readable
 from .entropy import LARGEST_NEIGHBOUR, RUN
 
 CONTEXTS = 52

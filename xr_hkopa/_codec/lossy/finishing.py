@@ -12,7 +12,8 @@ import numpy as np
 
 from ..._arrays.types import Array
 from ..._kernels.jit import inlined, kernel
-from ..._kernels.runs import (
+from ..._kernels.memory import read, read_some, store
+from ..._kernels.simd import (
     RUN,
     as_bits,
     cast,
@@ -20,12 +21,9 @@ from ..._kernels.runs import (
     greater,
     highest,
     magnitude,
-    read,
-    read_some,
     run_of,
     total,
     where,
-    write,
 )
 from .survey import LANE_NUMBERS
 
@@ -128,8 +126,8 @@ def _correct(
                 whole = where(is_wrong, where(cells < given, whole + 1, whole - 1), whole)
                 cells = _cells(sums + whole * finish.step, finish, rounding, decoded)
                 misses |= as_bits(_is_wrong(cells, given, rule))
-        write(steps, at, count, whole)
-        write(decoded, at, count, cells)
+        store(steps, at, count, whole)
+        store(decoded, at, count, cells)
         error = where(given == given, cells - given, 0)
         largest = greater(largest, magnitude(error))
         error = error * (1 / finish.scale)
@@ -147,7 +145,7 @@ def _finish(approximation: Array, steps: Array, finish: Finish, first: int, cell
     for at in range(0, len(cells), RUN):
         whole = cast(read_some(steps, at, len(cells) - at), np.float64)
         sums = _sums(approximation, at, finish) + whole * finish.step
-        write(cells, at, len(cells) - at, _cells(sums, finish, rounding, cells))
+        store(cells, at, len(cells) - at, _cells(sums, finish, rounding, cells))
 
 
 def _flat(approximation: Array | None) -> Array:

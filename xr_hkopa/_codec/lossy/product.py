@@ -6,7 +6,12 @@ import numpy as np
 
 from ..._arrays.types import Array
 from ..._kernels.jit import kernel
-from ..._kernels.runs import RUN, as_bits, read, read_some, run_of, write
+from ..._kernels.memory import read, read_some, store
+from ..._kernels.simd import (
+    RUN,
+    as_bits,
+    run_of,
+)
 
 #: So many runs of columns are taken at a time, so that each row is written in long stretches.
 PANEL_RUNS = 8
@@ -31,7 +36,7 @@ def _multiply(left: Array, right: Array, out: Array, rows: int, panel: Array, us
                 column = first + p * RUN
                 run = read_some(right, k * width + column, width - column)
                 count = used[p, 0]
-                write(panel, (p * depth + count) * RUN, RUN, run)
+                store(panel, (p * depth + count) * RUN, RUN, run)
                 used[p, np.uint64(1 + count)] = k
                 used[p, 0] += as_bits(run != 0) != 0
         for i in range(0, rows, 4):
@@ -46,7 +51,7 @@ def _multiply(left: Array, right: Array, out: Array, rows: int, panel: Array, us
                     d = d + run * left[inner, np.uint64(i + 3)]
                 column = first + p * RUN
                 for row in range(i, min(i + 4, rows)):
-                    write(out, row * width + column, width - column, a)
+                    store(out, row * width + column, width - column, a)
                     a, b, c = b, c, d
 
 

@@ -9,15 +9,14 @@ import numpy as np
 from ..._arrays.moments import Moments
 from ..._arrays.types import Array
 from ..._kernels.jit import kernel
-from ..._kernels.runs import (
+from ..._kernels.memory import read, read_some
+from ..._kernels.simd import (
     RUN,
     cast,
     greater,
     highest,
     lesser,
     lowest,
-    read,
-    read_some,
     run_of,
     total,
     where,

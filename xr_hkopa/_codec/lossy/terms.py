@@ -9,7 +9,12 @@ import numpy as np
 
 from ..._arrays.types import Array, Shape
 from ..._kernels.jit import kernel
-from ..._kernels.runs import RUN, read, run_of, total, write
+from ..._kernels.memory import read, store
+from ..._kernels.simd import (
+    RUN,
+    run_of,
+    total,
+)
 from .. import integers
 from ..fields import Cursor, number, real
 from . import transforms
@@ -40,7 +45,7 @@ def _orthonormalise(rows: Array, width: int) -> None:
             if other == row:
                 overlap = 1 - 1 / np.sqrt(overlap) if overlap > 1e-6 else 1.0
             for j in range(0, width, RUN):
-                write(rows, row + j, RUN, read(rows, row + j) - overlap * read(rows, other + j))
+                store(rows, row + j, RUN, read(rows, row + j) - overlap * read(rows, other + j))
 
 
 @dataclass(frozen=True)

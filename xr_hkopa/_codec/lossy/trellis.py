@@ -14,7 +14,8 @@ import numpy as np
 
 from ..._arrays.types import Array
 from ..._kernels.jit import inlined, kernel
-from ..._kernels.runs import (
+from ..._kernels.memory import read, read_some, store
+from ..._kernels.simd import (
     RUN,
     as_bits,
     cast,
@@ -22,13 +23,10 @@ from ..._kernels.runs import (
     greater,
     lesser,
     magnitude,
-    read,
-    read_some,
     run_of,
     total,
     view,
     where,
-    write,
 )
 
 #: The squared error, in steps, that one bit is worth.
@@ -99,7 +97,7 @@ def _quantise(
         e3 = lesser(e3, as_zero)
         choice = choice | _bit(c1 + e2 < c0 + e0, 1) | _bit(c3 + e1 < c2 + e3, 2)
         choice = choice | _bit(c1 + e0 < c0 + e2, 4) | _bit(c3 + e3 < c2 + e1, 8)
-        write(choices, at, RUN, choice)
+        store(choices, at, RUN, choice)
         c0, c1, c2, c3 = (
             lesser(c0 + e0, c1 + e2),
             lesser(c2 + e3, c3 + e1),
@@ -125,7 +123,7 @@ def _quantise(
             later = earlier
         else:
             later = later >> 1 | (later & 1) << 1
-        write(levels, at, count - at, where(run < 0, 0 - level, level))
+        store(levels, at, count - at, where(run < 0, 0 - level, level))
         squares = squares + cast((size - level) * (size - level), np.float64)
     return float(total(squares))
 

@@ -13,7 +13,14 @@ import numpy as np
 
 from ..._arrays.types import Array
 from ..._kernels.jit import inlined, kernel
-from ..._kernels.runs import RUN, evens, first_pairs, last_pairs, odds, read, read_some, write
+from ..._kernels.memory import read, read_some, store
+from ..._kernels.simd import (
+    RUN,
+    evens,
+    first_pairs,
+    last_pairs,
+    odds,
+)
 
 #: The taps of the low and the high band, from the centre outwards.
 LOW = np.array([0.852698679, 0.377402856, -0.110624404, -0.023849465, 0.037828456])
@@ -66,7 +73,7 @@ def _transform(
             half = (width + 1) >> 1
             for i in range(height):
                 for j in range(0, width, RUN):
-                    write(copy, i * width + j, RUN, read_some(cells, i * pitch + j, width - j))
+                    store(copy, i * width + j, RUN, read_some(cells, i * pitch + j, width - j))
             for i in range(height):
                 # Down the columns, into a line with a margin of one run.
                 down = other if inverse and splits_columns else line
@@ -88,14 +95,14 @@ def _transform(
                         run = run + _pair(copy, up2 + j, down2 + j) * taps[2, parity]
                         run = run + _pair(copy, up3 + j, down3 + j) * taps[3, parity]
                         run = run + _pair(copy, up4 + j, down4 + j) * taps[4, parity]
-                    write(down, RUN + j, RUN, run)
+                    store(down, RUN + j, RUN, run)
 
                 # Along the row.
                 if splits_columns:
                     for j in range(0, half * inverse, RUN):
                         low, high = read(other, RUN + j), read(other, RUN + half + j)
-                        write(line, RUN + 2 * j, RUN, first_pairs(low, high))
-                        write(line, 2 * RUN + 2 * j, RUN, last_pairs(low, high))
+                        store(line, RUN + 2 * j, RUN, first_pairs(low, high))
+                        store(line, 2 * RUN + 2 * j, RUN, last_pairs(low, high))
                     last = RUN + width - 1
                     for j in range(1, 5):
                         line[np.uint64(RUN - j)] = line[np.uint64(RUN + j)]
@@ -104,17 +111,17 @@ def _transform(
                         run = read(line, j) * t0 + _pair(line, j - 1, j + 1) * t1
                         run = run + _pair(line, j - 2, j + 2) * t2
                         run = run + _pair(line, j - 3, j + 3) * t3
-                        write(other, j, RUN, run + _pair(line, j - 4, j + 4) * t4)
+                        store(other, j, RUN, run + _pair(line, j - 4, j + 4) * t4)
                 start = _row_start(i, height, pitch, splits_rows and not inverse)
                 if splits_columns and not inverse:
                     for j in range(0, half, RUN):
                         first, second = read(other, RUN + 2 * j), read(other, 2 * RUN + 2 * j)
-                        write(cells, start + j, half - j, evens(first, second))
-                        write(cells, start + half + j, width - half - j, odds(first, second))
+                        store(cells, start + j, half - j, evens(first, second))
+                        store(cells, start + half + j, width - half - j, odds(first, second))
                 else:
                     result = other if splits_columns else line
                     for j in range(0, width, RUN):
-                        write(cells, start + j, width - j, read(result, RUN + j))
+                        store(cells, start + j, width - j, read(result, RUN + j))
 
 
 @lru_cache(maxsize=64)
