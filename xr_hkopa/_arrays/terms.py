@@ -27,6 +27,15 @@ def orthonormalised(factor: Array) -> tuple[Array, Array]:
     return factor @ np.linalg.inv(triangle), triangle
 
 
+def sign_of(b: Array) -> float:
+    """The sign that fixes a term's: that of the first entry of at least half the largest size.
+
+    It is not the largest entry's own, since in a symmetric tile rounding would pick that.
+    """
+    sizes = np.abs(b)
+    return math.copysign(1.0, b.flat[np.argmax(sizes >= sizes.max() / 2)])
+
+
 class Side(IntEnum):
     """A side of a rearranged matrix, and the place of its factor in a pair."""
 
@@ -146,9 +155,7 @@ class Group:
             norm_a = math.sqrt(a @ a)
             norm_b = math.sqrt(b @ b)
             if norm_a * norm_b > 0:
-                # Not the largest entry itself: in a symmetric tile, rounding would pick it.
-                size = np.abs(b)
-                sign = math.copysign(1.0, b[np.argmax(size >= size.max() / 2)])
+                sign = sign_of(b)
                 terms.append(
                     Term(
                         norm_a * norm_b * unit,

@@ -158,14 +158,15 @@ def _estimate_steps(values: Array, gaps: Array, times: Array, seed: int) -> tupl
 
 def _estimate(values: Array, gaps: Array, seed: int, timed: bool = False) -> tuple[Array, float]:
     rng = np.random.default_rng(seed)
-    hidden = hold_out(np.isnan(values), gaps, region_counts(gaps, timed), rng)
+    cuts = region_counts(gaps, timed)
+    hidden = hold_out(np.isnan(values), gaps, cuts, rng)
     if not hidden.any():
         return GaussianFill(values, timed).estimate.astype(np.float64), math.nan
     shown = np.where(hidden, np.nan, values)
     truth = values[hidden]
     running, ridge, spatial, smooth = _best_gaussian(shown, hidden, truth, timed)
     count, weight, blend = _best_sum(shown, hidden, truth, smooth[hidden], seed)
-    error = error_in_gaps(blend - truth, hidden, values, gaps, timed, rng)
+    error = error_in_gaps(blend - truth, hidden, values, gaps, cuts, timed, rng)
     running.reveal(smooth, values)
     for _ in range(ROUNDS):
         running.improve(ridge, spatial)

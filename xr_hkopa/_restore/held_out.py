@@ -58,9 +58,8 @@ def region_counts(gaps: Array, timed: bool) -> list[int]:
     counts = [min(size, 64) for size in gaps.shape[:-2]]
     counts += [int(np.clip(size // width, 1, 8)) for size in gaps.shape[-2:]]
     if timed:
-        counts[0] = int(
-            np.clip(len(gaps) // max(REGION_DEPTHS * _lasting(gaps), 0.1), 1, counts[0])
-        )
+        duration = max(REGION_DEPTHS * _lasting(gaps), 0.1)
+        counts[0] = int(np.clip(len(gaps) // duration, 1, counts[0]))
     return counts
 
 
@@ -107,7 +106,13 @@ def _step_in_cells(anomalies: Array) -> float:
 
 
 def error_in_gaps(
-    errors: Array, hidden: Array, values: Array, gaps: Array, timed: bool, rng: np.random.Generator
+    errors: Array,
+    hidden: Array,
+    values: Array,
+    gaps: Array,
+    cuts: list[int],
+    timed: bool,
+    rng: np.random.Generator,
 ) -> float:
     """The RMSE that the real gaps should have, from the ``errors`` of the hidden cells.
 
@@ -132,7 +137,6 @@ def error_in_gaps(
         misses = smooth_fill(np.where(trial, np.nan, anomalies))[trial] - anomalies[trial]
         return _error_at_depths(misses, trial_depths, real)
 
-    cuts = region_counts(gaps, timed)
     n_others = TRIALS if math.prod(cuts) < MANY_REGIONS else 0
     others = (hold_out(missing, gaps, cuts, rng) for _ in range(n_others))
     hidden_depths = depths(missing | hidden)[hidden]

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from .._arrays.geometry import grid_of, outer
 from .._arrays.inputs import saturated
 from .._arrays.moments import Moments, rounding_error
-from .._arrays.terms import Term
+from .._arrays.terms import Term, sign_of
 from .._arrays.thresholds import FEW_CELLS
 from .._arrays.types import Array, Box, Shape
 from .._model import display
@@ -157,7 +157,7 @@ class SparseSum(TermSum):
             numbers = np.unravel_index(self._basis.order[place], self.ranks)
             vectors = [each[:, k] for each, k in zip(self._basis.vectors, numbers, strict=True)]
             b = reduce(np.multiply.outer, vectors).astype(self.dtype)
-            sign = np.sign(b.flat[np.argmax(abs(b) >= abs(b).max() / 2)])
+            sign = sign_of(b)
             terms.append(
                 Term(math.sqrt(energy) * self.step, sign * a.reshape(self._grid), sign * b)
             )
