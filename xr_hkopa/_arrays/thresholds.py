@@ -36,8 +36,7 @@ DIRECT_UNKNOWNS = 2**16
 #: An array with this many rows, each as long, is formed a row at a time. Narrower tiles are
 #: subtracted that way too. Set by ``speed``.
 LONG_ROW = 64
-#: A strided window is cut out of its bounding box when it holds this share of the box. Set by
-#: ``speed``.
+#: A strided window is cut from its bounding box if it holds this share of that. Set by ``speed``.
 DENSE_SHARE = 1 / 8
 #: A sparse block of up to this many cells is its own sample. Set by ``sparse_models``.
 WHOLE_SAMPLE = 2**18

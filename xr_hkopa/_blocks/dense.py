@@ -23,7 +23,8 @@ from .._arrays.terms import Group
 from .._arrays.tiling import mirror_to, rearrange, zeros_to
 from .._arrays.types import Array, Box, Shape
 from .._dense.fitting import setting_for
-from .._dense.options import Options, Plan
+from .._dense.options import Options
+from .._dense.plan import Plan
 from .._dense.residual.svd import eigenvalues, leading_eigenvectors
 from .._dense.sources import ArraySource
 from .._kernels.gaps import fill_gaps

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays.geometry import grid_of, windows
 from .._arrays.moments import Moments
 from .._arrays.types import Array, Shape
-from .._dense.options import Plan, least_params, make_plan
+from .._dense.plan import Plan, least_params, make_plan
 from .._dense.slices import fit_slice
 from .._model.base import Fitted, Observed
 from .blocking import Blocking

@@ -14,7 +14,7 @@ from .._arrays.types import Shape
 from .._dense.centering import CenterSums, plan_for_anomalies, with_center
 from .._dense.eofs import fit_eofs, row_axes
 from .._dense.fitting import fit_source, journal_for
-from .._dense.options import Plan
+from .._dense.plan import Plan
 from .._dense.residual.base import Report
 from .._dense.slices import column_band
 from .._model.kronecker_sum import KroneckerSum

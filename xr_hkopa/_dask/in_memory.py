@@ -7,7 +7,7 @@ from contextlib import nullcontext
 
 from .._arrays.thresholds import LARGE_ARRAY
 from .._arrays.types import Shape
-from .._dense.options import Plan
+from .._dense.plan import Plan
 from .._dense.residual.base import Report
 from .._dense.slices import fit_slice
 from .._model.kronecker_sum import KroneckerSum

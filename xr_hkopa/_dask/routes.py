@@ -11,7 +11,8 @@ from typing import Literal, TypeAlias
 
 from .._arrays.notices import HkopaWarning
 from .._arrays.sizes import TASK_NUMBERS
-from .._dense.options import TARGETS, Options, Plan, least_params, make_plan
+from .._dense.options import TARGETS, Options
+from .._dense.plan import Plan, least_params, make_plan
 from .slices import Stack, in_chunks, is_dask
 
 logger = logging.getLogger("xr_hkopa")

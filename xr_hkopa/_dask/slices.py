@@ -15,7 +15,7 @@ import numpy as np
 
 from .._arrays.inputs import float_dtype
 from .._arrays.types import Shape
-from .._dense.options import Plan
+from .._dense.plan import Plan
 from .._model.base import Observed
 
 #: A fit in memory takes up to five times the slice, which at this size suits a 1 GiB worker.

@@ -12,7 +12,7 @@ from .._arrays.moments import Moments
 from .._arrays.sizes import CACHE_CELLS
 from .._arrays.types import Array, Box, Shape
 from .._model.kronecker_sum import KroneckerSum
-from .options import Plan
+from .plan import Plan
 
 
 class CenterSums(NamedTuple):

@@ -7,6 +7,7 @@ handled apart in float64, so a large mean costs no precision.
 
 from __future__ import annotations
 
+import logging
 import math
 import operator
 from collections.abc import Callable
@@ -28,8 +29,11 @@ from .._model.base import shares_of
 from .._model.history import Step
 from .._model.kronecker_sum import KroneckerSum
 from .._paper.criterion import information, noise_threshold
-from .options import Options, Plan
+from .options import Options
+from .plan import Plan
 from .residual.svd import leading_eigenvectors
+
+logger = logging.getLogger("xr_hkopa")
 
 #: What the terms leave must exceed so many last places of the anomalies' sum of squares, and this
 #: share of the one that includes the means.
@@ -245,6 +249,8 @@ def fit_eofs(read: ReadBands, plan: Plan, axes: Shape, dtype: np.dtype[Any]) -> 
     spectrum = _spectrum(sums, options, offset, float(np.finfo(dtype).eps))
     if spectrum is None:
         return None
+
+    logger.debug("%d terms of %s are found as EOFs", len(configs), configs[0])
 
     # The second projects each column on them.
     projectors = spectrum.vectors * spectrum.roots

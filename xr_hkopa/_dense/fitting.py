@@ -19,7 +19,8 @@ from .._model.kronecker_sum import KroneckerSum
 from .._paper.criterion import information
 from .._paper.rules import Outcome
 from .final_terms import final_terms
-from .options import Options, Plan
+from .options import Options
+from .plan import Plan
 from .residual.base import Report, Residual, Setting
 from .residual.checkpoint import FileJournal, Journal
 

@@ -4,19 +4,15 @@ from __future__ import annotations
 
 import math
 import os
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from .._arrays.configs import ConfigSet, all_configs, check_config, padded_shape, sides
-from .._arrays.inputs import check_shape
 from .._arrays.keywords import check_choice, check_positive, check_whole
 from .._arrays.types import Config, Shape
-from .._paper.rules import Rules, StopRule
+from .._paper.rules import StopRule
 
 Solver: TypeAlias = Literal["auto", "svd_compressed", "subspace"]
 TARGETS = ("configs", "n_terms", "budget", "rel_error", "rmse", "explained")
@@ -67,6 +63,12 @@ class Options:
         return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
+        self._check_lists()
+        self._check_numbers()
+        self._check_choices()
+        self._check_targets()
+
+    def _check_lists(self) -> None:
         for name in ("configs", "candidates"):
             if (listed := getattr(self, name)) is not None:
                 if isinstance(listed, str | Mapping) or not isinstance(listed, Iterable):
@@ -74,6 +76,8 @@ class Options:
                 object.__setattr__(self, name, tuple(listed))
                 if not getattr(self, name):
                     raise ValueError(f"{name} is empty; give at least one configuration")
+
+    def _check_numbers(self) -> None:
         for name in ("n_terms", "max_terms", "max_params", "max_sweeps", "max_factor_size"):
             if getattr(self, name) is not None:
                 check_whole(name, getattr(self, name), least=1)
@@ -90,6 +94,8 @@ class Options:
             raise ValueError(
                 f"budget is a share below 1 or a whole number of parameters, not {self.budget}"
             )
+
+    def _check_choices(self) -> None:
         if isinstance(self.criterion, str):
             check_choice("criterion", self.criterion, "bic", "aic", "mse")
         else:
@@ -107,7 +113,6 @@ class Options:
         check_choice("progress", self.progress, "auto", True, False)
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise TypeError(f"checkpoint takes the path of a folder, not {self.checkpoint!r}")
-        self._check_targets()
 
     def _check_targets(self) -> None:
         given = [name for name in TARGETS if getattr(self, name) is not None]
@@ -219,117 +224,3 @@ def center_axes(center: Any, names: Sequence[object]) -> bool | Shape:
         )
     axes = tuple(sorted(map(names.index, listed)))
     return True if len(axes) == len(names) else axes
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Options, checked against the shape of a slice."""
-
-    options: Options
-    shape: Shape
-    grids: tuple[ConfigSet, ...]  # the shape as it is, and padded; the better fit is kept
-    max_terms: float
-    max_params: float
-
-    def rules(self, count: int) -> Rules:
-        """What the paper's loops need of it, for a slice with so many observed cells."""
-        options = self.options
-        avoids_copies = options.search == "fast" and not options.candidates
-        return Rules(
-            options.penalty(count),
-            *options.limits,
-            stop=options.rule,
-            n_terms=options.n_terms,
-            explained=options.explained,
-            max_terms=self.max_terms,
-            max_params=self.max_params,
-            refine=options.refine,
-            copy_size=math.prod(self.shape) if avoids_copies else None,
-            n_starts=options.n_starts,
-            seed=options.seed,
-        )
-
-
-def make_plan(options: Options, shape: Shape, names: Sequence[object] | None = None) -> Plan:
-    check_shape(shape)
-    limit = options.max_factor_size
-    if named := options.configs or options.candidates:
-        checked = tuple(_check_named(config, shape, names, limit) for config in named)
-        grids = [ConfigSet(shape, checked)]
-        if options.configs:
-            options = replace(options, configs=checked)
-            _check_ranks(checked, shape)
-        else:
-            options = replace(options, candidates=checked)
-    else:
-        shapes = dict.fromkeys([shape, padded_shape(shape) if options.pad else shape])
-        grids = [grid for size in shapes if len(grid := all_configs(size, limit))]
-    if not grids:
-        raise ValueError(
-            f"no configuration of shape {shape} is within max_factor_size={limit}; raise it"
-            if limit and len(all_configs(shape))
-            else f"shape {shape} cannot be cut into two or more tiles of two or more cells"
-        )
-    max_terms = options.n_terms or options.max_terms
-    if max_terms is None and options.rule is not None:
-        max_terms = DEFAULT_MAX_TERMS
-    max_params = _max_params(options, shape, grids)
-    grids = [grid for grid in grids if least_params(options, grid) <= max_params]
-    return Plan(options, shape, tuple(grids), max_terms or math.inf, max_params)
-
-
-def _check_named(
-    config: Any, shape: Shape, names: Sequence[object] | None, limit: int | None
-) -> Config:
-    if isinstance(config, Integral) and len(shape) > 1:
-        raise TypeError("give a list of configurations, such as [(16, 32)], even for a single one")
-    checked = check_config(config, shape, names)
-    short, long = sorted(sides(checked, shape))
-    if short == 1:
-        raise ValueError(
-            f"configuration {checked} of shape {shape} has a factor of one cell and so merely "
-            "copies the array; choose two or more tiles of two or more cells"
-        )
-    if limit and long > limit:
-        raise ValueError(
-            f"configuration {checked} needs a factor of {long} numbers, more than "
-            f"max_factor_size={limit}; choose a more even split, or raise the limit"
-        )
-    return checked
-
-
-def _check_ranks(configs: Sequence[Config], shape: Shape) -> None:
-    for config, count in Counter(configs).items():
-        if count > (most := min(sides(config, shape))):
-            raise ValueError(
-                f"configs repeats {config} {count} times, but {most} such terms "
-                f"already reproduce any array of shape {shape}"
-            )
-
-
-def least_params(options: Options, grid: ConfigSet) -> int:
-    """The fewest parameters of the terms, and of an offset."""
-    offset = options.center is True
-    if options.configs:
-        return sum(sum(sides(config, grid.shape)) for config in options.configs) + offset
-    return int(grid.params.min()) * (options.n_terms or 1) + offset
-
-
-def _max_params(options: Options, shape: Shape, grids: Sequence[ConfigSet]) -> float:
-    """The most parameters for the terms and an offset.
-
-    The parameters of a center along axes are set aside.
-    """
-    reserved = options.center_size(shape) if options.center_axes else 0
-    least = min(least_params(options, grid) for grid in grids) + reserved
-    if options.max_params is not None and options.max_params < least:
-        raise ValueError(
-            f"max_params={options.max_params} is too small for this fit, "
-            f"which needs at least {least}"
-        )
-    if (most := options.most_params(math.prod(shape))) < least:
-        raise ValueError(
-            f"budget={options.budget} allows {most:.0f} parameters, too few for one term of shape "
-            f"{shape}; the least that would do is {least}"
-        )
-    return most - reserved

@@ -16,7 +16,7 @@ from .._arrays.thresholds import LARGE_ARRAY, SMALL_ARRAY
 from .._arrays.types import Array, Config
 from .._kernels import climb
 from .._paper.greedy import GreedySearch
-from .options import Plan
+from .plan import Plan
 from .residual.base import Residual
 from .residual.sampling import sampler_for
 from .residual.search_state import SearchState

@@ -18,7 +18,7 @@ from .._model.kronecker_sum import KroneckerSum
 from .centering import CenterSums, plan_for_anomalies, with_center
 from .eofs import ReadBands, fit_eofs, row_axes
 from .fitting import fit_source, ignore_progress
-from .options import Plan, least_params
+from .plan import Plan, least_params
 from .residual.base import Report
 from .sources import ArraySource
 

@@ -15,7 +15,7 @@ from .._paper.backfitting import fit_known
 from .._paper.greedy import GreedySearch
 from .._paper.rules import Outcome
 from .fitting import Run, near_rounding
-from .options import Plan
+from .plan import Plan
 from .residual.base import Setting
 from .residual.checkpoint import digest
 from .residual.dense import DenseResidual

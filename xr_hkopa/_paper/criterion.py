@@ -13,8 +13,7 @@ from .residual import Residual
 #: hundred times.
 MARGIN = math.sqrt(2 * math.log(100))
 #: The paper estimates the noise variance as RSS / cells. A term with more parameters than this
-#: share of the cells has absorbed much of the noise, so the excess is taken off the degrees of
-#: freedom.
+#: share of the cells has absorbed much of the noise, so the excess costs degrees of freedom.
 FREE_SHARE = 0.05
 
 

@@ -78,8 +78,7 @@ def orthogonalize(model: KroneckerSum) -> KroneckerSum:
         return replace(model, terms=terms)
     energies = [(term.scale / unit) ** 2 for term in terms]
     left = 1 - sum(model.explained)
-    # The first term with a share may hold the mean too. Those after it tell the size of the
-    # variance.
+    # The first term with a share may hold the mean too. Later ones tell the variance.
     pairs = [pair for pair in zip(model.terms, model.explained, strict=True) if pair[1]][1:]
     later = sum((term.scale / unit) ** 2 for term, _ in pairs)
     start = left + sum(energies) * sum(share for _, share in pairs) / (later or 1)

@@ -13,7 +13,8 @@ from .._arrays.moments import Moments
 from .._arrays.terms import group_terms
 from .._arrays.types import Array, Shape
 from .._dense.fitting import setting_for
-from .._dense.options import Options, Plan
+from .._dense.options import Options
+from .._dense.plan import Plan
 from .._dense.search import Search
 from .._dense.sources import ArraySource
 from .._kernels.gaps import smooth_fill

@@ -116,9 +116,7 @@ def _fitted(
         steps = wide
     steps = steps[:: math.ceil(len(steps) / TRIALS) or 1]
     weights = np.zeros(3)
-    if not seen[
-        steps
-    ].any():  # the record is too short for a trial, so nothing but the mean is sure
+    if not seen[steps].any():  # the record is too short for a trial, so only the mean is sure
         return weights, math.sqrt(sample.cells[sample.known].var(axis=0).mean())
     missed = (sample.cells[steps] - sample.linear(steps, offsets))[seen[steps]]
     if len(steps) > FEWEST_TRIALS:

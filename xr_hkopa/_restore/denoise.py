@@ -18,8 +18,7 @@ from .._arrays.types import Array
 from .._kernels.gaps import smooth_fill
 from .cycle_spinning import Grids, even_tile
 
-#: The cells of a tile, and the number of shifted grids. Small tiles keep edges, and large tiles
-#: smooth.
+#: The cells of a tile, and the number of shifted grids. Small tiles keep edges, large ones smooth.
 TILINGS = ((36, 12), (144, 12), (576, 8))
 #: A coefficient is kept in the first pass if it exceeds this many standard deviations of noise.
 THRESHOLD = 2.9

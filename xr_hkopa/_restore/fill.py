@@ -15,7 +15,8 @@ from .._arrays.configs import all_configs
 from .._arrays.moments import Moments
 from .._arrays.types import Array
 from .._dense.fitting import fit_source
-from .._dense.options import DEFAULT_MAX_TERMS, Options, make_plan
+from .._dense.options import DEFAULT_MAX_TERMS, Options
+from .._dense.plan import make_plan
 from .._dense.sources import ArraySource
 from .._kernels.gaps import smooth_fill
 from .._model.kronecker_sum import KroneckerSum

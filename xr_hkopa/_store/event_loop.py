@@ -1,7 +1,7 @@
 """Running a store's coroutines from plain code.
 
-This is our one use of Zarr's private API. They must run on Zarr's own event loop, because an S3
-client is tied to the loop that first used it, and no public function runs a coroutine there.
+They must run on Zarr's own event loop, because an S3 client is tied to the loop that first used it.
+No public function runs a coroutine there, so this uses a private one.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Where the kinds of Zarr store differ from what the ``Store`` interface suggests.
 
 Zarr offers no public way to look inside a wrapper, or to ask if a ``ZipStore`` is open. This module
-holds our uses of those two private attributes.
+holds our uses of the private attributes that tell.
 """
 
 from __future__ import annotations

@@ -26,8 +26,7 @@ from .keys import PAUSES, Keys, node
 from .record import RECORD, Record
 from .staging import Access, access_to, staged
 
-#: A write of a region gives another's commit so many seconds to get into place before it takes
-#: over.
+#: The seconds that a write of a region waits for another's commit, before it finishes that itself.
 PATIENCE = 0.5
 
 
@@ -201,8 +200,7 @@ class Transaction:
         elif documents.summary is None and self._effect == Effect.ADDS and documents.existed:
             steps = [chunks, root, nodes]  # until there is a summary, readers go by the nodes
         steps.append(Step(Action.MOVE, late))
-        # Old keys may stand where a replacement needs folders. Otherwise readers need them to the
-        # last.
+        # Old keys may stand where a replacement needs folders. Otherwise they go last, for readers.
         steps = [deletion, *steps] if self._effect == Effect.REPLACES else [*steps, deletion]
         return [step for step in steps if step.keys]
 

@@ -35,9 +35,8 @@ def _moments(cells: Array, axis: Shape) -> Array:
 
 def _deviation(merged: Array) -> Array:
     deviations = merged["norm"] / np.sqrt(np.maximum(merged["count"], 1))
-    return np.where(
-        deviations < NEGLIGIBLE * np.abs(merged["mean"]), 0, deviations
-    )  # that is rounding
+    is_rounding = deviations < NEGLIGIBLE * np.abs(merged["mean"])
+    return np.where(is_rounding, 0, deviations)
 
 
 def standard_deviation(values: xr.Variable, dim: Hashable) -> xr.Variable:

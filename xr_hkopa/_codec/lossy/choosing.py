@@ -30,8 +30,7 @@ GRAM_PLACES = 2048
 WINDOW_SIDE = 16
 #: Each sample of a stack has at most this share of its cells.
 SAMPLE_SHARE = 1 / 16
-#: The EOFs are quantised more coarsely than the maps by this factor. The maps correct most of their
-#: error.
+#: The EOFs take steps this many times as long as the maps, which correct most of their error.
 BASIS_STEP = 8
 #: The DCT is slower than the wavelet, so each axis takes it only if that saves this share of bits.
 COSINE_GAIN = 0.01

@@ -17,8 +17,7 @@ MOSTLY_ROUNDED = 0.9
 #: Rounding to a fixed grid cannot keep a mean. The cells stay exact if it would move the mean by
 #: this share of their typical size, and by more than chance would.
 MOST_DRIFT = 1e-3
-#: Under ``rel_error``, cells from a chunk whose spread was this many times less are left as they
-#: are.
+#: Under ``rel_error``, cells from a chunk whose spread was this many times less stay as they are.
 FINER_UNITS = 16
 
 

@@ -27,7 +27,8 @@ from ..._blocks.solver import BlockSolver, source_changed
 from ..._blocks.sparse import SparseSolver, default_block
 from ..._blocks.totals import Totals
 from ..._dense.fitting import shortfall
-from ..._dense.options import Options, Plan
+from ..._dense.options import Options
+from ..._dense.plan import Plan
 from ..._model.base import Fitted, Observed
 from ..._model.block_sum import BlockSum
 from ..._model.kronecker_sum import KroneckerSum

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 
+from ..._arrays.geometry import boxes, edges_of
 from ..._arrays.moments import Moments
 from ..._arrays.sizes import SAMPLE_SLICES
 from ..._arrays.thresholds import LARGE_ARRAY, is_large
@@ -20,7 +20,8 @@ from ..._blocks.blocking import Blocking, auto_blocks
 from ..._blocks.dense import DenseSolver
 from ..._blocks.solver import Allocation, BlockSolver
 from ..._dense.fitting import best_model
-from ..._dense.options import Options, Plan, make_plan
+from ..._dense.options import Options
+from ..._dense.plan import Plan, make_plan
 from ..._dense.sources import ArraySource
 from ..._model.base import Observed
 from ..mapping import map_chunks
@@ -79,8 +80,9 @@ def price_slices(stack: Stack, solvers: Sequence[BlockSolver], region: Shape) ->
     progress = solvers[0].blocking.options.progress
     chunks = compute_watched(shared.to_delayed().ravel(), progress, "price")
     out = np.empty(shared.shape, object)
-    for where, chunk in zip(da.core.slices_from_chunks(shared.chunks), chunks, strict=True):
-        out[(*where, ...)] = chunk
+    for box, chunk in zip(boxes(edges_of(shared.chunks)), chunks, strict=True):
+        where: Any = (*box, ...)
+        out[where] = chunk
     return out
 
 

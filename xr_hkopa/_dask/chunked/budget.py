@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._arrays.sizes import MOST_PASSES, TASK_NUMBERS
 from ..._arrays.types import Config
-from ..._dense.options import Plan
+from ..._dense.plan import Plan
 from ..._dense.sized.budget import stop_reason
 from ..._dense.sized.goal import Goal, Rating
 from ..._dense.sized.shortlist import Shortlist, shortlist

@@ -21,7 +21,7 @@ from ..._arrays.moments import Moments, rounding_error
 from ..._arrays.precision import NEGLIGIBLE
 from ..._arrays.terms import Group, Side
 from ..._arrays.types import Array, Box, Config, Shape
-from ..._dense.options import Plan
+from ..._dense.plan import Plan
 from ..._dense.residual.checkpoint import Journal
 from ..._dense.residual.tile_weights import POLISH_STEPS, POLISH_TOL
 from ..._model.base import shares_of

@@ -18,8 +18,7 @@ from ..._dense.residual.sampling import Sampler
 from ..._model.expand import expand_points
 from .chunk import View
 
-#: The samples from one chunk: their positions in the table of samples, their values, and any
-#: weights.
+#: The samples from one chunk: their places in the table of samples, their values, and any weights.
 Picked: TypeAlias = tuple[Array, Array, Array | None]
 
 

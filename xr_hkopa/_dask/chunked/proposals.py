@@ -20,7 +20,8 @@ import numpy as np
 from ..._arrays.configs import is_nested, sides, tile_of
 from ..._arrays.terms import Group
 from ..._arrays.types import Config
-from ..._dense.options import DEFAULT_MAX_TERMS, Options, Plan
+from ..._dense.options import DEFAULT_MAX_TERMS, Options
+from ..._dense.plan import Plan
 from ..._dense.residual.base import Residual
 from ..._dense.search import greedy_search
 from ..._kernels.merit import to_score

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import math
 import operator
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -27,6 +28,8 @@ from .moves import LONGEST_STEP, Move, best_moves, moved
 from .reader import Reader
 from .requests import Request, Shapes, Sums, WeightSums, answer, shapes_of
 from .subspace import Subspace
+
+logger = logging.getLogger("xr_hkopa")
 
 #: Numbers in the answers of one read. Several partial answers wait on a worker at a time.
 ANSWER_SIZE = 6 * 2**20
@@ -179,6 +182,8 @@ class ChunkedResidual(Residual):
         return np.asarray(np.maximum(1 - shares, 0) * self._unweighted)
 
     def _leading(self, config: Config, rank: int) -> tuple[Array, Array]:
+        solver = "svd_compressed" if self.compressed else "subspace iteration"
+        logger.debug("%d terms of %s are found by %s", rank, config, solver)
         if self.compressed:
             return self._by_svd_compressed(config, rank)
         subspace = self.running.get(config)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from ..._arrays.sizes import MOST_PASSES
 from ..._arrays.terms import Group
 from ..._arrays.types import Config
-from ..._dense.options import Plan
+from ..._dense.plan import Plan
 from ..._model.history import Step, StopReason
 from ..._paper.backfitting import backfit
 from ..._paper.criterion import record

@@ -15,7 +15,7 @@ from ..._arrays.moments import Moments
 from ..._arrays.terms import group_terms
 from ..._arrays.types import Array, Box
 from ..._dense.fitting import Run, near_rounding
-from ..._dense.options import Plan
+from ..._dense.plan import Plan
 from ..._dense.residual.base import Setting
 from ..._dense.search import greedy_search
 from ..._model.expand import expand_box

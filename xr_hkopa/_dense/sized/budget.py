@@ -21,7 +21,7 @@ from ..._model.history import StopReason
 from ..._paper.backfitting import backfit, is_optimal
 from ..._paper.criterion import record
 from ..._paper.rules import Outcome
-from ..options import Plan
+from ..plan import Plan
 from ..residual.base import Residual
 from ..search import Search
 from .goal import Goal

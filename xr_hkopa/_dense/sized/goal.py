@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._arrays.types import Array
-from ..options import Plan
+from ..plan import Plan
 from ..residual.base import Residual
 
 #: Whether the error is missed. Then the RSS and the size, with the size first if the error is met.

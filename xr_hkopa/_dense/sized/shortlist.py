@@ -20,8 +20,7 @@ from .start import greedy_start
 #: The best tile grows with the array, and more slowly than the square root of its cells.
 #: So these powers of the ratio of cells take the sample's best tile to likely ones.
 GROWTHS = (0.25, 0.1, 0.4)
-#: On a sample, greedy terms must beat the best tile by this factor for the array to count as
-#: hybrid.
+#: An array counts as hybrid if, on a sample, greedy terms beat the best tile by this factor.
 HYBRID_LEAD = 1.3
 
 

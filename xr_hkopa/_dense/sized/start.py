@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from ..._arrays.configs import ConfigSet, all_configs
 from ..._arrays.thresholds import SMALL_ARRAY
 from ..._paper.backfitting import backfit
-from ..options import DEFAULT_MAX_TERMS, Plan
+from ..options import DEFAULT_MAX_TERMS
+from ..plan import Plan
 from ..residual.base import Residual
 from ..residual.dense import DenseResidual
 from ..search import Search

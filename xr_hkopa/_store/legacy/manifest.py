@@ -37,8 +37,7 @@ class Part:
     #: For a single write that was resumed: other arrays, and the blocks that are there instead, as
     #: the ends of runs of block numbers.
     resumed: dict[str, list[int]] = field(default_factory=dict)
-    #: The values of an index, held in place of any arrays, so that opening needs no further
-    #: request.
+    #: The values of an index, held in place of any arrays, which saved a request in opening.
     values: tuple[Any, ...] | None = None
 
     @property

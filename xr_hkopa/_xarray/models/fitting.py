@@ -23,7 +23,8 @@ from ..._dask.routes import FACTOR_SIZE, choose_route
 from ..._dask.slices import Stack, for_slice
 from ..._dask.stacks import in_regions
 from ..._dask.threads import one_blas_thread
-from ..._dense.options import Options, Plan, center_axes, make_plan
+from ..._dense.options import Options, center_axes
+from ..._dense.plan import Plan, make_plan
 from ..._dense.slices import fit_slice
 from ..._model.kronecker_sum import KroneckerSum
 from ..fields import Dims, resolve_dims

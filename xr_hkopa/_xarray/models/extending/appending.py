@@ -59,8 +59,7 @@ class _GroupAppend:
         self._group = group
         self._old = old
         self._dim = dim
-        #: The arrays that describe a whole slice, and that an append along a fitted dimension
-        #: replaces.
+        #: The arrays of whole slices, which an append along a fitted dimension replaces.
         self.replaced: list[str] = []
 
     def _write(self, name: Hashable, values: xr.Variable, starts: Mapping[Any, int]) -> None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from ...._arrays.configs import sides
-from ...._dense.options import Plan
+from ...._dense.plan import Plan
 from ...._dense.sized.budget import LATER_STEPS
 from .packing import Capacity
 
