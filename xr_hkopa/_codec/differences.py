@@ -13,12 +13,7 @@ from .._arrays.spreading import spread_over
 from .._arrays.types import Array, Shape
 from .._kernels.jit import kernel
 from .._kernels.memory import read, read_some, store
-from .._kernels.simd import (
-    RUN,
-    cast,
-    run_of,
-    where,
-)
+from .._kernels.simd import RUN, cast, run_of, where
 from . import integers
 from .fields import Cursor, number
 

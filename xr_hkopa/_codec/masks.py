@@ -10,10 +10,7 @@ from .._arrays.masks import compact
 from .._arrays.types import Array, Shape
 from .._kernels.jit import kernel
 from .._kernels.memory import read
-from .._kernels.simd import (
-    RUN,
-    as_bits,
-)
+from .._kernels.simd import RUN, as_bits
 from .fields import Cursor, axes_of, number, section
 from .range_coder import EVEN_CHANCE, begin, code_bit, end, readable
 

@@ -10,12 +10,7 @@ from .._arrays.masks import compact
 from .._arrays.types import Array
 from .jit import internal, kernel
 from .memory import load, store
-from .simd import (
-    WIDE_LANES,
-    add_product,
-    where,
-    wide,
-)
+from .simd import WIDE_LANES, add_product, where, wide
 
 #: The cells that are left free before the result, which keep it aligned.
 MARGIN = 16

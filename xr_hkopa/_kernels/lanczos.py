@@ -7,12 +7,7 @@ import numpy as np
 from .._arrays.types import Array
 from .jit import inlined, internal, kernel
 from .memory import load, store
-from .simd import (
-    LANES,
-    add_product,
-    spread,
-    total,
-)
+from .simd import LANES, add_product, spread, total
 from .vectors import dot, normalise
 
 #: The steps and the tolerance that rank configurations. With a looser tolerance, the iteration can

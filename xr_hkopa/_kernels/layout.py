@@ -9,11 +9,7 @@ import numpy as np
 from .._arrays.types import Array
 from .jit import brief, inlined, internal, kernel
 from .memory import load, move, store
-from .simd import (
-    LANES,
-    add_product,
-    spread,
-)
+from .simd import LANES, add_product, spread
 
 #: Rows shorter than this do not fill the vector registers, so the matrix is laid out transposed.
 SHORT_ROW = 10

@@ -7,12 +7,7 @@ from .._arrays.types import Array
 from .jit import kernel
 from .layout import SHORT_ROW, gather, scatter
 from .memory import load
-from .simd import (
-    LANES,
-    add_product,
-    spread,
-    total,
-)
+from .simd import LANES, add_product, spread, total
 from .vectors import add_multiple, orthonormalise
 
 

@@ -13,11 +13,7 @@ from .._arrays.types import Array
 from .jit import inlined, kernel
 from .memory import load, move, store
 from .packed import pack
-from .simd import (
-    LANES,
-    add_product,
-    spread,
-)
+from .simd import LANES, add_product, spread
 
 #: The number of cells summed at a time.
 STRETCH = 4 * LANES

@@ -5,12 +5,7 @@ import numpy as np
 from .._arrays.types import Array
 from .jit import internal, kernel
 from .memory import load
-from .simd import (
-    LANES,
-    add_product,
-    spread,
-    total,
-)
+from .simd import LANES, add_product, spread, total
 
 
 @kernel

@@ -8,12 +8,7 @@ from .._arrays.types import Array
 from .jit import inlined, kernel
 from .lanczos import RISE_SAFETY, is_settled, lanczos
 from .memory import load, store
-from .simd import (
-    WIDE_LANES,
-    add_product,
-    total,
-    wide,
-)
+from .simd import WIDE_LANES, add_product, total, wide
 from .vectors import add_multiple, normalise
 
 #: The Lanczos steps, without the weights, from which a score starts.

@@ -12,10 +12,7 @@ import numpy as np
 
 from .._arrays.types import Array
 from .._kernels.jit import inlined, internal, kernel
-from .._kernels.simd import (
-    bit_length,
-    trailing_zeros,
-)
+from .._kernels.simd import bit_length, trailing_zeros
 
 #: A level has at most this many bits, so that any number in a stream fits one word.
 LEVEL_BITS = 56

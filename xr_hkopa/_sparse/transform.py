@@ -11,9 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from .._arrays.types import Array, Shape
-from .._kernels.simd import (
-    WIDE_LANES,
-)
+from .._kernels.simd import WIDE_LANES
 from . import tiles
 from .golomb import Entries
 

@@ -7,11 +7,7 @@ import numpy as np
 from ..._arrays.types import Array
 from ..._kernels.jit import kernel
 from ..._kernels.memory import read, read_some, store
-from ..._kernels.simd import (
-    RUN,
-    as_bits,
-    run_of,
-)
+from ..._kernels.simd import RUN, as_bits, run_of
 
 #: So many runs of columns are taken at a time, so that each row is written in long stretches.
 PANEL_RUNS = 8

@@ -10,17 +10,7 @@ from ..._arrays.moments import Moments
 from ..._arrays.types import Array
 from ..._kernels.jit import kernel
 from ..._kernels.memory import read, read_some
-from ..._kernels.simd import (
-    RUN,
-    cast,
-    greater,
-    highest,
-    lesser,
-    lowest,
-    run_of,
-    total,
-    where,
-)
+from ..._kernels.simd import RUN, cast, greater, highest, lesser, lowest, run_of, total, where
 
 #: The number of each lane, to tell those past the end of an array.
 LANE_NUMBERS = np.arange(RUN, dtype=np.float64)

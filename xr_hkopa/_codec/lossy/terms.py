@@ -10,11 +10,7 @@ import numpy as np
 from ..._arrays.types import Array, Shape
 from ..._kernels.jit import kernel
 from ..._kernels.memory import read, store
-from ..._kernels.simd import (
-    RUN,
-    run_of,
-    total,
-)
+from ..._kernels.simd import RUN, run_of, total
 from .. import integers
 from ..fields import Cursor, number, real
 from . import transforms

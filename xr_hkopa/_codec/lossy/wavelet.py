@@ -14,13 +14,7 @@ import numpy as np
 from ..._arrays.types import Array
 from ..._kernels.jit import inlined, kernel
 from ..._kernels.memory import read, read_some, store
-from ..._kernels.simd import (
-    RUN,
-    evens,
-    first_pairs,
-    last_pairs,
-    odds,
-)
+from ..._kernels.simd import RUN, evens, first_pairs, last_pairs, odds
 
 #: The taps of the low and the high band, from the centre outwards.
 LOW = np.array([0.852698679, 0.377402856, -0.110624404, -0.023849465, 0.037828456])

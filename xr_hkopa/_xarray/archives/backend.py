@@ -17,14 +17,7 @@ from xarray.core import indexing  # xarray's guide to backends prescribes this m
 from ..._arrays.types import Array
 from ..._store import RECORD_GROUP
 from ..attributes import from_json
-from ..encodings import (
-    ARCHIVE,
-    LOSSY,
-    RECODING,
-    dtype_text,
-    group_encoding,
-    unpacked,
-)
+from ..encodings import ARCHIVE, LOSSY, RECODING, dtype_text, group_encoding, unpacked
 from ..fields import qualified
 from .cells import from_cells, given_dtype
 from .decoding import DECODING, decoded, unindexed
