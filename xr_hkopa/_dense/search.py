@@ -21,14 +21,15 @@ from .residual.base import Residual
 from .residual.sampling import sampler_for
 from .residual.search_state import SearchState
 
-#: The full scores in a typical step. A small array is scored so quickly that choosing would cost
-#: more than scoring, so it gets nearly every configuration that could win.
+#: The full scores in a typical step.
 STEP_SCORES = 4
+#: A small array is scored so quickly that choosing would cost more than scoring, so it gets nearly
+#: every configuration that could win.
+SMALL_STEP_SCORES = 64
 #: A large array's last samples are large, and so are surer.
 LARGE_STEP_SCORES = 3
 #: The most for a step that goes by the gain for each parameter, as the exchanges of a budget do.
 MOST_SIZED_SCORES = 16
-SMALL_STEP_SCORES = 64
 #: Where the configurations are many, a step scores about this many cells for each of them.
 CELLS_PER_CONFIG = 16_000
 
