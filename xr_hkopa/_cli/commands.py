@@ -135,9 +135,8 @@ def _data(groups: Groups, args: Namespace) -> tuple[xr.Dataset | xr.DataTree, Di
     return groups["/"], args.dims
 
 
-def _source_like(held: Held | None, args: Namespace) -> Source:
+def _source_like(source: Source, held: Held | None, args: Namespace) -> Source:
     """The input, with its images as an archive holds them."""
-    source = _input(args).source()
     if held is None or naming.LAYOUT not in source.groups["/"].coords:
         return source
     variables = held.manifest.variables
@@ -277,7 +276,7 @@ def compress(args: Namespace) -> Facts:
     source = _input(args).source()
     if where.needs_archive and existed and naming.LAYOUT in source.groups["/"].coords:
         held = _output(args).archive()
-        source = _source_like(held, args)
+        source = _source_like(source, held, args)
         root = source.groups["/"]
         unwanted = [name for name in root.coords if held and name not in held.manifest.variables]
         if not root[naming.LAYOUT].ndim:  # check compares it with the one that the archive has
@@ -305,7 +304,7 @@ def check(args: Namespace) -> Facts:
     held = _output(args).archive(unpack=False) or _output(args).codec_store()
     if held is None:
         raise ValueError(f"'{args.output}' is not an archive; give the source first")
-    source = _source_like(held, args)
+    source = _source_like(_input(args).source(), held, args)
     source = source._replace(groups=_marked(_select(source.groups, args.var), args.fill_value))
     held = held._replace(groups=_marked(held.groups, args.fill_value))
     return checking.check(source, held, args.accept_loss, args.assess)

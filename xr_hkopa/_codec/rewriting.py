@@ -165,6 +165,10 @@ class Chunk:
             given = np.ones(cells.shape, bool) if written is None else written
             same = self._unchanged(box, cells, given)
             written = written if same is None else given & ~same
+        return self.with_written(box, cells, target, written)
+
+    def with_written(self, box: Box, cells: Array, target: Target, written: Array | None) -> Chunk:
+        """As ``with_cells``, in a piece that is no larger than the ``written`` cells need."""
         if written is not None:
             if not written.any():
                 return self

@@ -205,7 +205,7 @@ class Codec(
         box = whole(cells.shape)
         written = ~same_bits(chunk.cells(box), cells) if chunk.pieces else None
         with one_blas_thread():
-            chunk = chunk.with_changes(box, cells, self._target(chunk, None), written)
+            chunk = chunk.with_written(box, cells, self._target(chunk, None), written)
         encoded: Buffer = chunk_spec.prototype.buffer.from_bytes(chunk.to_bytes())
         return encoded
 

@@ -133,8 +133,8 @@ class Drafter:
         arrays = {name: array for name, _, array in found}
         classes = self._classes()
         fields = {name: dims for name, dims in self._fields(classes).items() if name in arrays}
-        recipes = self.settings.recipes(fields, arrays, classes)
         lengths = self.settings.lengths(arrays)
+        recipes = self.settings.recipes(fields, arrays, classes)
         writes = {}
         for name, group, array in found:
             dataset = self.groups[group]

@@ -168,7 +168,6 @@ class Settings:
     def recipes(
         self, fields: Fields, arrays: Mapping[str, xr.DataArray], classes: Collection[str]
     ) -> dict[str, Recipe]:
-        self.lengths(arrays)
         targets = self._targets(fields, arrays, classes)
         keep = self._keep(fields, arrays)
         given = (bound for bound in self.bounds.values() if bound is not None)

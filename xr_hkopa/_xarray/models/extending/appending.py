@@ -183,8 +183,9 @@ def _convert(
     deleted = []
     for path, old in nodes.items():
         group = path.strip("/")
-        packed = packed_join([open_model(old)], own_name(old, dim))
-        own = schema.indexed_dims(open_model(old).ndim)
+        model = open_model(old)
+        packed = packed_join([model], own_name(old, dim))
+        own = schema.indexed_dims(model.ndim)
         for name in old.variables.keys() - packed.variables.keys():
             if name in old.data_vars or name in own:
                 documents.remove(posixpath.join(group, str(name)))
