@@ -1,4 +1,4 @@
-"""An archive reader on Zarr and NumPy alone, written from docs/formats.md."""
+"""An archive reader on Zarr and NumPy alone, written from docs/old-formats.md."""
 
 import io
 import json

@@ -87,6 +87,11 @@ class Moments:
     def rms(self) -> float:
         return math.hypot(self.mean, self.std)
 
+    @property
+    def largest(self) -> float:
+        """The largest magnitude."""
+        return max(-self.low, self.high)
+
     def shifted(self, by: float) -> Moments:
         """The moments of the same cells with a constant added."""
         return replace(self, mean=self.mean + by, low=self.low + by, high=self.high + by)
@@ -102,7 +107,7 @@ class Moments:
     @property
     def unit(self) -> float:
         """A power of two near the largest magnitude. Dividing by it changes no digit."""
-        exponent = math.frexp(max(-self.low, self.high))[1] if self.count else 0
+        exponent = math.frexp(self.largest)[1] if self.count else 0
         return math.ldexp(1.0, min(exponent, 1023))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._arrays.fills import familiar_fills
+from .._arrays.fills import extremes, familiar_fills
 from .._arrays.geometry import box_at, boxes, collapsed, regular_edges, relative
 from .._arrays.moments import Moments
 from .._arrays.types import Array, Box, Shape
@@ -76,8 +76,7 @@ class Comparison:
             return Measured(cells_changed=count_differing(cells, held))
         given, copy = self.meanings[0].values(cells), self.meanings[1].values(held)
         own = relative(box, self.box)
-        whole = survey(np.ascontiguousarray(given, np.result_type(given, np.float32)))
-        for value in familiar_fills(given, whole.low, whole.high):  # nobody declared these
+        for value in familiar_fills(given, *extremes(given)):  # nobody declared these
             given, copy = (np.where(side == value, np.nan, side) for side in (given, copy))
         errors = difference(given, copy)
         kept = sum(count_differing(given == value, copy == value) for value in self.keep)
@@ -118,7 +117,7 @@ class Comparison:
         problems = []
         if self.meanings is not None:
             errors = sum((pair[0] for pair in measured.slices.values()), Moments())
-            largest = max(-errors.low, errors.high, 0.0)
+            largest = max(errors.largest, 0.0)
             figures = {"rmse": errors.rms, "max_error": largest, "bias": errors.mean}
             figures["missing_changed"] = measured.missing_changed
             if math.isinf(largest):

@@ -43,6 +43,15 @@ FEW_VALUES = (20_000, 600)
 LEAST_STATE = 1 << 16
 #: The decoder checks its place in a stream once for each run, which reads fewer words than this.
 RUN_WORDS = 20
+#: A context takes in two values beyond a run, so its rows lie at least this far back.
+REACH = int(RUN) + 2
+
+
+def row_and_area(shape: Shape) -> tuple[int, int]:
+    """The distance back to the nearest row above that lies outside a run, and a map's cells."""
+    *_, height, width = 1, 1, *(size for size in shape if size > 1)
+    row = -(-REACH // width) * width if height > 1 else REACH
+    return row, height * width
 
 
 class Layout(NamedTuple):
@@ -56,10 +65,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, shape: Shape, coarseness: int, trellis: bool) -> Layout:
-        *_, height, width = 1, 1, *(size for size in shape if size > 1)
-        least = int(RUN) + 2
-        row = -(-least // width) * width if height > 1 else least
-        plane = max(height * width, row + least)
+        row, area = row_and_area(shape)
+        plane = max(area, row + REACH)
         return cls(row, plane, coarseness, int(trellis))
 
     @property

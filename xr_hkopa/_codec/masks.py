@@ -12,6 +12,7 @@ from .._kernels.jit import kernel
 from .._kernels.memory import read
 from .._kernels.simd import RUN, as_bits
 from .fields import Cursor, axes_of, number, section
+from .integers import row_and_area
 from .range_coder import EVEN_CHANCE, begin, code_bit, end, readable
 
 #: A cell's context has 11 bits. The contexts of the flags of runs follow.
@@ -63,11 +64,9 @@ def _code(cells: Array, row: int, plane: int, model: Array, data: Array, encodin
 
 def _run(shape: Shape, mask: Array | None, data: Array) -> tuple[Array, int]:
     """Encode ``mask`` into ``data``, or decode if it is None. Returns the cells and bytes."""
-    *_, height, width = 1, 1, *(size for size in shape if size > 1)
-    least = int(RUN) + 2
-    row = -(-least // width) * width if height > 1 else least
+    row, area = row_and_area(shape)
     size = math.prod(shape)
-    plane = max(height * width, row) if height * width < size else row
+    plane = max(area, row) if area < size else row
     start = plane + 2 * row
     cells = np.zeros(start - (-size // RUN * RUN), np.uint8)
     own = cells[start : start + size].view(bool).reshape(shape)

@@ -46,7 +46,7 @@ def _exact(cells: Array) -> bytes:
 
 def _can_be_approximated(special: Special) -> bool:
     moments = special.moments
-    is_held = special.cells.dtype.kind == "f" or max(-moments.low, moments.high) < 2**52
+    is_held = special.cells.dtype.kind == "f" or moments.largest < 2**52
     return is_held and moments.count > exact.FEW_CELLS and 0 < moments.high - moments.low < 1e300
 
 

@@ -129,8 +129,8 @@ class Keys:
                 return (self._folder / key).read_bytes()
             if self.folder_on_disk is not None and not self.folder_on_disk.exists():
                 return None  # asking a writable local store would create its folder
-            kinds.forget_listings(self.store, self._prefix + key)
-            found = run(self.readable().get(self._prefix + key, default_buffer_prototype()))
+            kinds.forget_listings(self.store, self.full(key))
+            found = run(self.readable().get(self.full(key), default_buffer_prototype()))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
         return None if found is None else found.to_bytes()
@@ -228,12 +228,12 @@ class Keys:
             # fsspec documents its coroutines under such names.
             run(store.fs._pipe_file(f"{store.path}/{self._prefix}{key}", data, mode="create"))
             return
-        kinds.forget_listings(store, self._prefix + key)
+        kinds.forget_listings(store, self.full(key))
         try:
             if self._folder is not None:
                 return disk.write(self._folder / key, data, exclusive=True)
             with _creating if isinstance(store, FsspecStore) else nullcontext():
-                run(store.set_if_not_exists(self._prefix + key, _buffer(data)))
+                run(store.set_if_not_exists(self.full(key), _buffer(data)))
         except OSError as error:
             if self.folder_on_disk is None or error.errno not in disk.NO_HARD_LINKS:
                 raise
@@ -273,7 +273,7 @@ class Keys:
 
     def size(self, key: str) -> int:
         with suppress(FileNotFoundError):
-            return run(self.readable().getsize(self._prefix + key))
+            return run(self.readable().getsize(self.full(key)))
         return 0
 
     def delete(self, keys: Iterable[str]) -> None:

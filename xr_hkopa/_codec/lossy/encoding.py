@@ -72,7 +72,7 @@ def _goal(special: Special, target: Target) -> Goal:
     dtype = special.cells.dtype
     whole = 1.0
     if dtype.kind == "f":  # float16 is rounded as integers are, if the marks are too fine for it
-        whole = 2 * float(np.spacing(dtype.type(max(-moments.low, moments.high) / 2)))
+        whole = 2 * float(np.spacing(dtype.type(moments.largest / 2)))
     if dtype.kind != "f" or (dtype.itemsize == 2 and whole > fine_grid / 2):
         phase = 0.5 if dtype.kind == "f" and whole <= grid / 2 else 0.0
         grid = fine_grid = grid if phase else whole
@@ -100,8 +100,7 @@ def _goal(special: Special, target: Target) -> Goal:
 def _rounded_bits(data: Array, goal: Goal) -> float:
     """About the bits of a cell without terms."""
     places, exists, axes = differences.neighbourhoods(data.shape)
-    step = min(2 * goal.bound, math.sqrt(12) * goal.rmse)
-    sample = np.rint((data.reshape(-1)[places].astype(float) - goal.moments.mean) / step)
+    sample = np.rint((data.reshape(-1)[places].astype(float) - goal.moments.mean) / goal.plain_step)
     return differences.best_orders(np.where(exists, sample, 0), axes, data.ndim)[1]
 
 
@@ -182,7 +181,7 @@ def candidates(special: Special, target: Target) -> Iterator[Candidate]:
     else:
         data, goal = special.data, _goal(special, target)
         # Where the cells are further apart than a step, rounding them would gain nothing.
-        if min(2 * goal.bound, math.sqrt(12) * goal.rmse) < 1.2 * special.spacing:
+        if goal.plain_step < 1.2 * special.spacing:
             return
     arrangement = Arrangement(data.shape, choosing.map_axes(data, goal.step))
     given = arrangement.as_maps(special.data)

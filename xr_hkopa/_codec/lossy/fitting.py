@@ -76,6 +76,11 @@ class Goal:
         return min(STEP_FOR_BOUND * self.bound, STEP_FOR_RMSE * self.rmse)
 
     @property
+    def plain_step(self) -> float:
+        """The longest step to which cells could be rounded without terms."""
+        return min(2 * self.bound, math.sqrt(12) * self.rmse)
+
+    @property
     def scale(self) -> float:
         return rounded_down(self.step, 1)
 

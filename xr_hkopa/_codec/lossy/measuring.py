@@ -40,7 +40,7 @@ def _errors(decoded: Array, given: Array, special: Special, target: Target) -> E
     if math.isfinite(target.pointwise_error):
         pointwise = float(np.fmax.reduce(np.abs(differences / given), None))
     norm = moments.rms * math.sqrt(moments.count)
-    return Errors(special.observed, norm, max(-moments.low, moments.high), pointwise)
+    return Errors(special.observed, norm, moments.largest, pointwise)
 
 
 def _packed_again(cells: Array, packing: tuple[float, ...]) -> Array | None:

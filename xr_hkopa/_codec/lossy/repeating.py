@@ -30,7 +30,7 @@ def can_carry_marks(special: Special, target: Target, unit: float) -> bool:
         return bool(
             2.0 ** -marks.mantissa_bits(target.pointwise_error) >= marks.SPARE_PLACES * limits.eps
         )
-    largest = max(-special.moments.low, special.moments.high, float(limits.tiny))
+    largest = max(special.moments.largest, float(limits.tiny))
     return unit >= marks.SPARE_PLACES * float(limits.eps) * rounded_down(largest, 1)
 
 

@@ -80,7 +80,7 @@ class WeightedResidual(DenseResidual):
         """
         distinct = self._distinct_weights
         is_exact = self.setting.exhaustive or not self.groups
-        if distinct.shape == self.shape or is_exact:
+        if self._has_own_weights or is_exact:
             return self._flat, self._weights
         if self._scaled is None:
             self._scaled = self._buffer[self._flat.size :]
